@@ -1,0 +1,1 @@
+"""What the kernel is, and its potentials. NumPy and SciPy only."""

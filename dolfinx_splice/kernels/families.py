@@ -1,0 +1,242 @@
+"""The kernels: immutable values that say what gamma(r) is."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .profiles import Profile, check_profile, resolve_profile
+from .radial import Floats, RadialFunction
+
+
+def sphere_area(dim: int) -> float:
+    """The measure of the unit sphere in ``dim`` dimensions."""
+    return 2 * math.pi ** (dim / 2) / math.gamma(dim / 2)
+
+
+def real_number(name: str, value: object) -> float:
+    """``value`` as a float, or a ``TypeError`` that names the parameter."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {value!r}.")
+    return float(value)
+
+
+class Kernel(ABC):
+    """Base class of the radial kernels. The dimension comes from the mesh."""
+
+    horizon: float
+
+    def _require(self, name: str, low: float, high: float, *, closed: bool = False) -> None:
+        """Store the parameter as a float, if it lies between the bounds."""
+        value = real_number(name, getattr(self, name))
+        if not (low < value < high or (closed and value == low)):
+            bracket = "[" if closed else "("
+            raise ValueError(f"{name} must lie in {bracket}{low:g}, {high:g}), got {value}.")
+        object.__setattr__(self, name, value)
+
+    def _require_finite_horizon(self) -> None:
+        if self.horizon == math.inf:
+            raise ValueError(
+                f"{type(self).__name__} needs a finite horizon. Only FractionalKernel takes "
+                "horizon=math.inf."
+            )
+        self._require("horizon", 0, math.inf)
+
+    def _require_alpha(self) -> None:
+        value = real_number("alpha", self._singularity(3))
+        if not 0 <= value < 5:
+            raise ValueError(f"alpha must satisfy 0 <= alpha < d + 2 in d dimensions, got {value}.")
+        object.__setattr__(self, "alpha", value)
+
+    @abstractmethod
+    def _singularity(self, dim: int) -> float:
+        """The power alpha in the factor ``r**-alpha``."""
+
+    def _unit_shape(self, dim: int) -> RadialFunction:
+        """The kernel up to a factor, as a function of r / horizon."""
+        return RadialFunction.sample(lambda r: r ** -self._singularity(dim))
+
+    def _unit_factor(self, dim: int, second_moment: float) -> float:
+        """What turns ``_unit_shape`` into ``horizon**(dim + 2) * gamma``."""
+        return 2 * dim / second_moment
+
+
+def horizon_of(horizon: Kernel | float) -> float:
+    """A horizon that is given as a number or by its kernel."""
+    width = horizon.horizon if isinstance(horizon, Kernel) else real_number("horizon", horizon)
+    if not width > 0:
+        raise ValueError(f"horizon must be positive, got {width}.")
+    return width
+
+
+@dataclass(frozen=True)
+class FractionalKernel(Kernel):
+    """``C r**(-d - 2s)`` for ``r < horizon``.
+
+    Args:
+        s: The order, in (0, 1).
+        horizon: The range. ``math.inf`` gives the integral fractional Laplacian.
+
+    Example:
+        >>> FractionalKernel(0.75, horizon=0.2)
+        FractionalKernel(s=0.75, horizon=0.2)
+    """
+
+    s: float
+    horizon: float
+
+    def __post_init__(self) -> None:
+        self._require("s", 0, 1)
+        if self.horizon != math.inf:
+            self._require("horizon", 0, math.inf)
+
+    def _singularity(self, dim: int) -> float:
+        return dim + 2 * self.s
+
+
+@dataclass(frozen=True)
+class IntegrableKernel(Kernel):
+    """``C r**-alpha`` for ``r < horizon``, with ``0 <= alpha < d + 2``."""
+
+    alpha: float
+    horizon: float
+
+    def __post_init__(self) -> None:
+        self._require_alpha()
+        self._require_finite_horizon()
+
+    def _singularity(self, dim: int) -> float:
+        return self.alpha
+
+
+@dataclass(frozen=True)
+class ConstantKernel(IntegrableKernel):
+    """``C`` for ``r < horizon``."""
+
+    alpha: float = field(default=0.0, init=False, repr=False)
+
+
+@dataclass(frozen=True)
+class InverseDistanceKernel(IntegrableKernel):
+    """``C / r`` for ``r < horizon``."""
+
+    alpha: float = field(default=1.0, init=False, repr=False)
+
+
+@dataclass(frozen=True)
+class BondBasedKernel(Kernel):
+    """Linear bond-based peridynamics on vector P1: ``(d + 2) C r**-alpha`` along each bond.
+
+    Its local limit is isotropic elasticity with both Lamé parameters equal to one.
+    """
+
+    horizon: float
+    alpha: float = field(default=1.0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._require_alpha()
+        self._require_finite_horizon()
+
+    def _singularity(self, dim: int) -> float:
+        return self.alpha
+
+    def _unit_factor(self, dim: int, second_moment: float) -> float:
+        return (dim + 2) * super()._unit_factor(dim, second_moment)
+
+
+@dataclass(frozen=True)
+class RadialKernel(Kernel):
+    """``C profile(r) r**-alpha`` for ``r < horizon``.
+
+    Args:
+        profile: A pure NumPy function of the distance, finite and non-negative.
+        horizon: The range.
+        alpha: The strength of the singularity at zero.
+        normalize: Choose C so that the local limit is the Laplacian. Otherwise C = 1.
+
+    Example:
+        >>> cone = RadialKernel(lambda r: 1 - r / 0.2, horizon=0.2)
+        >>> cone.horizon
+        0.2
+    """
+
+    profile: Profile
+    horizon: float
+    alpha: float = field(default=0.0, kw_only=True)
+    normalize: bool = field(default=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._require_alpha()
+        self._require_finite_horizon()
+        check_profile(self.profile, self.horizon)
+
+    def _singularity(self, dim: int) -> float:
+        return self.alpha
+
+    def _unit_shape(self, dim: int) -> RadialFunction:
+        return resolve_profile(self.profile, self.horizon, self._singularity(dim), dim)
+
+    def _unit_factor(self, dim: int, second_moment: float) -> float:
+        if self.normalize:
+            return super()._unit_factor(dim, second_moment)
+        return self.horizon ** (dim + 2 - self._singularity(dim))
+
+
+@dataclass(frozen=True)
+class _Decay:
+    """The profile ``exp(-(rate r)**power)``. Unlike a lambda, it compares by value."""
+
+    rate: float
+    power: int
+
+    def __call__(self, r: Floats) -> Floats:
+        return np.exp(-((self.rate * r) ** self.power))
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class GaussianKernel(RadialKernel):
+    """``C exp(-r**2 / (2 sigma**2))`` for ``r < horizon``."""
+
+    sigma: float = 1.0
+
+    def __init__(self, sigma: float, horizon: float, *, normalize: bool = True) -> None:
+        object.__setattr__(self, "sigma", sigma)
+        self._require("sigma", 0, math.inf)
+        super().__init__(_Decay(math.sqrt(0.5) / self.sigma, 2), horizon, normalize=normalize)
+
+    def __repr__(self) -> str:
+        return (
+            f"GaussianKernel(sigma={self.sigma}, horizon={self.horizon}, "
+            f"normalize={self.normalize})"
+        )
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class TemperedFractionalKernel(RadialKernel):
+    """``C exp(-rate r) r**(-d - 2s)`` for ``r < horizon``."""
+
+    s: float = 0.5
+    rate: float = 0.0
+
+    def __init__(self, s: float, rate: float, horizon: float, *, normalize: bool = True) -> None:
+        object.__setattr__(self, "s", s)
+        object.__setattr__(self, "rate", rate)
+        self._require("s", 0, 1)
+        self._require("rate", 0, math.inf, closed=True)
+        super().__init__(_Decay(self.rate, 1), horizon, normalize=normalize)
+
+    def _require_alpha(self) -> None:
+        """The singularity follows from ``s`` and the dimension."""
+
+    def _singularity(self, dim: int) -> float:
+        return dim + 2 * self.s
+
+    def __repr__(self) -> str:
+        return (
+            f"TemperedFractionalKernel(s={self.s}, rate={self.rate}, horizon={self.horizon}, "
+            f"normalize={self.normalize})"
+        )

@@ -1,0 +1,96 @@
+"""Turn a user's profile into a ``RadialFunction``, finding its kinks and jumps."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import AccuracyWarning
+from .radial import STANDARD_BREAKS, Floats, RadialFunction, panel_nodes, unresolved_part
+
+Profile = Callable[[Floats], Floats]
+
+_MAX_PANELS = 20_000
+_FIRST_BREAKS = np.union1d(STANDARD_BREAKS, np.arange(9, 128, 2) / 128)
+
+
+def evaluate_profile(profile: Profile, r: Floats) -> Floats:
+    """The profile's values at ``r``, checked to be real, finite and non-negative."""
+    with np.errstate(all="ignore"):
+        values = np.asarray(profile(r.flatten()))
+    if values.dtype.kind not in "biuf" or values.shape not in ((), (r.size,)):
+        raise ValueError(
+            "The profile must map an array of radii to a real array of the same shape, but gave "
+            f"{values.dtype} of shape {values.shape} for shape {(r.size,)}."
+        )
+    values = np.broadcast_to(values.astype(np.float64), r.size).reshape(r.shape)
+    finite = np.isfinite(values)
+    if not finite.all():
+        raise ValueError(
+            f"The profile is NaN or infinite at r = {r[~finite].max():.3g}. It must be finite "
+            "for 0 < r < horizon; put a singularity at zero into alpha."
+        )
+    # A profile that ends in zero may dip below it by round-off.
+    negative = values < -1e-13 * np.abs(values[r > r.max() / 100]).max()
+    if negative.any():
+        raise ValueError(
+            f"The profile is negative at r = {r[negative].max():.3g}. A kernel must not be "
+            "negative: clip it, or subtract two spliced forms."
+        )
+    return np.maximum(values, 0.0)
+
+
+def resolve_profile(profile: Profile, horizon: float, alpha: float, dim: int) -> RadialFunction:
+    """``profile(horizon * r) * r**-alpha`` on panels that are halved until they resolve it."""
+
+    def shape(r: Floats) -> Floats:
+        return evaluate_profile(profile, horizon * r) * r**-alpha
+
+    breaks = _FIRST_BREAKS
+    while True:
+        function = RadialFunction.sample(shape, breaks)
+        widths = np.diff(breaks)
+        weights = widths * breaks[1:] ** (dim + 1)
+        total = weights @ function.values.mean(axis=1)
+        missed = unresolved_part(function.values)
+        split = (missed * weights > 1e-14 * total) & (widths > 1e-13 * breaks[1:])
+        split &= missed > 1e-13 * function.values.max(axis=1)
+        if not split.any():
+            return function
+        if len(breaks) + split.sum() > _MAX_PANELS:
+            warnings.warn(
+                "The kernel's profile is too rough to resolve (about "
+                f"{missed @ weights / total:.0e} of it is missed), so tol may not be met. "
+                "Smooth the profile.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+            return function
+        breaks = np.union1d(breaks, (breaks[:-1] + widths / 2)[split])
+
+
+def check_profile(profile: Profile, horizon: float) -> None:
+    """Refuse a profile that is no kernel in any dimension."""
+    if not callable(profile):
+        raise TypeError(f"profile must be a NumPy function of the radius, got {profile!r}.")
+    breaks = _FIRST_BREAKS[_FIRST_BREAKS <= 1.0]
+    if not evaluate_profile(profile, horizon * panel_nodes(breaks[:-1], breaks[1:])).any():
+        raise ValueError("The profile is zero everywhere within the horizon.")
+
+
+def find_roughness(shape: RadialFunction) -> Floats:
+    """Rows ``(from, to, jump)``: where the function jumps or acts as if it did, and by how much.
+
+    On each quarter octave, the part that a quartic cannot follow counts as a jump. The last row
+    is the drop to zero at the horizon.
+    """
+    edges = 2.0 ** (np.arange(-80, 1) / 4)
+    t = np.linspace(-1.0, 1.0, 512)
+    # The samples overlap their neighbours, so that a jump at an edge is seen too.
+    left, right = edges[:-1] * 0.98, np.minimum(edges[1:] * 1.02, 1 - 1e-12)
+    values = shape(left[:, None] + np.outer(right - left, (t + 1) / 2))
+    basis = np.linalg.qr(np.vander(t, 5))[0]
+    rest = values - (values @ basis) @ basis.T
+    jumps = np.ptp(rest, axis=1)
+    rows = np.column_stack([left, right, jumps])[jumps > 2e-5 * np.abs(values).max(axis=1)]
+    return np.vstack([rows, [1.0, 1.0, abs(values[-1, -1])]])

@@ -1,0 +1,152 @@
+"""Multiply the pair means by the facet weights, one group of facets at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .facets import GROUP, Facets
+from .jit import Floats, Ints, entry, inline, inner
+from .pattern import Pattern
+from .simd import LANES, load, load_transposed, splat, store
+from .tiles import Integrator, Tile, tile_means
+
+
+class Neighbours(NamedTuple):
+    """For each leading group, the groups in reach, as CSR offsets and indices."""
+
+    starts: Ints
+    groups: Ints
+
+
+class Block(NamedTuple):
+    """One thread's dense product ``<potential> W`` for the facets of one group.
+
+    Attributes:
+        slot_of: The slot of each unknown. Slot 0 stands for all absent unknowns, and stays zero.
+        unknown_of: The unknown in each slot.
+        by_slot: The product, at ``slot * GROUP + facet``.
+        by_facet: Its transpose.
+        line: One row of the matrix, by slot.
+    """
+
+    slot_of: Ints
+    unknown_of: Ints
+    by_slot: Floats
+    by_facet: Floats
+    line: Floats
+
+
+def create_block(unknowns: int, slots: int) -> Block:
+    """Scratch space for one thread, for groups that reach at most ``slots`` unknowns."""
+    slots += 2 * LANES
+    return Block(
+        np.zeros(unknowns, dtype=np.uint32),
+        np.zeros(slots, dtype=np.uint32),
+        np.zeros(slots * GROUP),
+        np.zeros(slots * GROUP),
+        np.zeros(slots),
+    )
+
+
+@inner
+def _accumulate(
+    facets: Facets, other: int, reached: int, tile: Tile, block: Block, used: int
+) -> int:
+    """Add a tile to the block, and return the number of slots in use."""
+    for k in range(reached):
+        f = tile.reached[k]
+        for i in range(facets.unknowns.shape[1]):
+            unknown = np.uint32(facets.unknowns[other * GROUP + f, i])
+            if block.slot_of[unknown] == 0:
+                block.slot_of[unknown], block.unknown_of[used] = used, unknown
+                used += 1
+            start, weight = block.slot_of[unknown] * GROUP, facets.weights[other * GROUP + f, i]
+            for e in range(0, GROUP, LANES):
+                value = load(block.by_slot, start + e) + load(tile.means, f * GROUP + e) * weight
+                store(block.by_slot, start + e, value)
+    return used
+
+
+@inline
+def _transpose_and_clear(block: Block, width: int) -> None:
+    for slot in range(0, width, LANES):
+        for e in range(0, GROUP, LANES):
+            i = slot * GROUP + e
+            packs = load_transposed(block.by_slot, i, i + GROUP, i + 2 * GROUP, i + 3 * GROUP)
+            for k in range(LANES):
+                store(block.by_facet, (e + k) * width + slot, packs[k])
+                store(block.by_slot, i + k * GROUP, splat(0.0))
+
+
+@inner
+def _flush(facets: Facets, group: int, block: Block, used: int, pattern: Pattern) -> None:
+    """Add ``W^T`` times the block to the rows of the group's unknowns, and empty the block."""
+    width = (used + LANES - 1) // LANES * LANES
+    _transpose_and_clear(block, width)
+    unknowns = facets.unknowns[group * GROUP : (group + 1) * GROUP]
+    weights = facets.weights[group * GROUP : (group + 1) * GROUP]
+    # The group is its own first neighbour, so its unknowns hold the first slots.
+    own = 0
+    for e in range(GROUP):
+        for i in range(unknowns.shape[1]):
+            own = max(own, np.int64(block.slot_of[unknowns[e, i]]))
+    for slot in range(1, own + 1):
+        unknown = block.unknown_of[slot]
+        for j in range(0, width, LANES):
+            store(block.line, j, splat(0.0))
+        for e in range(GROUP):
+            for i in range(unknowns.shape[1]):
+                if unknowns[e, i] == unknown:
+                    weight = weights[e, i]
+                    for j in range(0, width, LANES):
+                        term = load(block.by_facet, e * width + j) * weight
+                        store(block.line, j, load(block.line, j) + term)
+        row = pattern.row_of[unknown]
+        columns = pattern.columns[pattern.starts[row] : pattern.starts[row + 1]]
+        values = pattern.values[pattern.starts[row] : pattern.starts[row + 1]]
+        for k in range(len(columns)):
+            values[k] += block.line[block.slot_of[np.uint32(columns[k])]]
+    for slot in range(1, used):
+        block.slot_of[block.unknown_of[slot]] = 0
+
+
+@entry
+def add_groups(
+    integrator: Integrator,
+    facets: Facets,
+    neighbours: Neighbours,
+    groups: Ints,
+    tile: Tile,
+    block: Block,
+    pattern: Pattern,
+) -> None:
+    """Add to ``pattern`` the pairs (e, f) with e in one of ``groups`` and f not before e."""
+    for group in groups:
+        used = 1
+        for k in range(neighbours.starts[group], neighbours.starts[group + 1]):
+            other = np.int64(neighbours.groups[k])
+            if other >= group:
+                reached = tile_means(integrator, facets, group, other, other == group, tile)
+                used = _accumulate(facets, other, reached, tile, block, used)
+        _flush(facets, group, block, used, pattern)
+
+
+@entry
+def sum_groups(
+    integrator: Integrator,
+    facets: Facets,
+    neighbours: Neighbours,
+    groups: Ints,
+    tile: Tile,
+    sources: Floats,
+    sums: Floats,
+) -> None:
+    """Add ``sum_f <potential>_ef * sources[f]`` to ``sums[e]``, for e in one of ``groups``."""
+    for group in groups:
+        for k in range(neighbours.starts[group], neighbours.starts[group + 1]):
+            other = np.int64(neighbours.groups[k])
+            for i in range(tile_means(integrator, facets, group, other, other < 0, tile)):
+                f = tile.reached[i]
+                for e in range(0, GROUP, LANES):
+                    term = load(tile.means, f * GROUP + e) * sources[other * GROUP + f]
+                    store(sums, group * GROUP + e, load(sums, group * GROUP + e) + term)

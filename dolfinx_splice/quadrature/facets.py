@@ -1,0 +1,122 @@
+"""Facets, laid out in compact groups for the pair loop."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import Bools, Floats, Ints
+from .search import bounding_boxes, hilbert_order, merge_boxes
+
+GROUP = 32
+
+# Sizes and budgets are rounded to classes, so that the rule for a pair can be remembered. The odd
+# phase keeps the round numbers of uniform meshes away from the classes' edges.
+_SIZE_CLASSES, _BUDGET_CLASSES, _PHASE = 8, 2, 0.3183
+
+
+class WeightedFacets(NamedTuple):
+    """The facets of a mesh, and how unknowns load them: the matrix is ``W^T <potential> W``.
+
+    Attributes:
+        corners: Shape (facet, corner, 3), with the corners in lexicographic order.
+        unknowns: Shape (facet, slot): the columns of W.
+        weights: Shape (facet, slot): the values of W.
+        normals: Shape (facet, 3), or empty. If given, a pair counts ``n_e . n_f`` times.
+        budgets: The error that the facet's rows bear in its pair with a facet of its own size.
+        scaling: The power of the ratio of sizes by which that shrinks for a larger partner.
+    """
+
+    corners: Floats
+    unknowns: Ints
+    weights: Floats
+    normals: Floats
+    budgets: Floats
+    scaling: float
+
+
+class Facets(NamedTuple):
+    """``WeightedFacets`` in groups of ``GROUP`` neighbours, padded with weightless copies.
+
+    Attributes:
+        source: The index of each facet in the input.
+        frames: Packs of the centre and the edges: one for a segment, three for a triangle.
+        centres: Shape (3, facet).
+        normals: Shape (3, facet), or empty.
+        classes: Shape (2, facet): the class of size and of budget. Higher is more demanding.
+        radii: The largest radius of each size class.
+        budgets: By budget class. Times a size class's entry of ``size_factors``, a pair's budget.
+        boxes: The bounding box of each facet.
+        group_boxes: The bounding box of each group.
+    """
+
+    source: Ints
+    corners: Floats
+    frames: Floats
+    centres: Floats
+    normals: Floats
+    classes: Ints
+    radii: Floats
+    budgets: Floats
+    size_factors: Floats
+    boxes: Floats
+    group_boxes: Floats
+    unknowns: Ints
+    weights: Floats
+
+
+def centres_and_radii(corners: Floats) -> tuple[Floats, Floats]:
+    """The centroid of each simplex, and its distance from the farthest corner."""
+    by_corner = corners.transpose(1, 0, 2)
+    centres = sum(by_corner[1:], by_corner[0]) / len(by_corner)
+    offsets = by_corner - centres
+    return centres, np.sqrt(np.einsum("kni,kni->kn", offsets, offsets).max(axis=0))
+
+
+def _classify(values: Floats, per_octave: int) -> tuple[Ints, Floats]:
+    """Each value's class, counted from the lowest, and the upper end of each class."""
+    classes = np.ceil(per_octave * np.log2(values) + _PHASE).astype(np.int64)
+    lowest = classes.min()
+    return classes - lowest, 2.0 ** ((np.arange(lowest, classes.max() + 1) - _PHASE) / per_octave)
+
+
+def arrange_facets(facets: WeightedFacets, leading: Bools) -> tuple[Facets, int]:
+    """Group the facets, the ``leading`` ones first. Also return how many groups these fill."""
+    dim = facets.corners.shape[1]
+    centres, radii = centres_and_radii(facets.corners)
+    order = hilbert_order(centres[:, :dim])
+    parts = [order[leading[order]], order[~leading[order]]]
+    padded = [np.append(part, part[-1:].repeat(-len(part) % GROUP)) for part in parts]
+    real = np.concatenate([np.arange(len(p)) < len(q) for p, q in zip(padded, parts, strict=True)])
+    source = np.concatenate(padded)
+
+    corners, centres = facets.corners[source], centres[source]
+    frames = np.zeros((len(source), 12 if dim == 3 else 4))
+    if dim == 3:
+        frames[:, 0:3] = centres
+        frames[:, 4:7] = corners[:, 1] - corners[:, 0]
+        frames[:, 8:11] = corners[:, 2] - corners[:, 0]
+    else:
+        frames[:, :2] = centres[:, :2]
+        frames[:, 2:] = (corners[:, -1] - corners[:, 0])[:, :2]
+    radii = np.maximum(radii[source], 1e-30)
+    size_class, class_radii = _classify(radii, _SIZE_CLASSES)
+    budget_class, demands = _classify(
+        radii**-facets.scaling / facets.budgets[source], _BUDGET_CLASSES
+    )
+    boxes = bounding_boxes(corners)
+    arranged = Facets(
+        source,
+        corners,
+        frames,
+        np.ascontiguousarray(centres.T),
+        np.ascontiguousarray((facets.normals[source] if len(facets.normals) else centres[:0]).T),
+        np.stack([size_class, budget_class]),
+        class_radii,
+        1 / demands,
+        class_radii**-facets.scaling,
+        boxes,
+        merge_boxes(boxes, GROUP),
+        facets.unknowns[source].astype(np.int32),
+        facets.weights[source] * real[:, None],
+    )
+    return arranged, len(padded[0]) // GROUP

@@ -1,0 +1,45 @@
+"""How this package's functions are compiled."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+import numpy.typing as npt
+
+Floats = npt.NDArray[np.float64]
+Ints = npt.NDArray[np.integer[Any]]
+Bools = npt.NDArray[np.bool_]
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+# Compiled code never allocates, so it runs without reference counting (_nrt).
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+# Numba notices changes to a cached function's own file only. Naming the cache after all the
+# sources also catches changes to what it calls.
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
+
+
+def entry(function: _F) -> _F:
+    """Compile a function that Python calls. It is cached on disk and releases the GIL."""
+    function.__qualname__ += f"_{_DIGEST}"
+    options: dict[str, Any] = {**_OPTIONS, "nogil": True, "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        return numba.njit(**options)(function)
+
+
+def inner(function: _F) -> _F:
+    """Compile a function that only compiled code calls."""
+    return numba.njit(**_INNER)(function)
+
+
+def inline(function: _F) -> _F:
+    """Like ``inner``, and always inlined."""
+    return numba.njit(forceinline=True, **_INNER)(function)

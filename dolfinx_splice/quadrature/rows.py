@@ -1,0 +1,119 @@
+"""Rows of ``W^T <potential> W``, and its product with a vector."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.potentials import Potential
+from .close_pairs import EVALUATIONS, SHORTFALL
+from .contraction import Block, Neighbours, add_groups, create_block, sum_groups
+from .facets import GROUP, WeightedFacets, arrange_facets
+from .jit import Bools, Floats, Ints
+from .pattern import add_blocks, add_transpose, compact, create_pattern
+from .schedule import Progress, independent_rounds, run_rounds
+from .search import boxes_in_reach
+from .tables import Table, table_noise
+from .tiles import Tile, create_integrator, create_tile
+
+
+class Term(NamedTuple):
+    """The matrix ``factor * (W^T <potential> W + cell blocks)``.
+
+    Attributes:
+        balls: Rows (x, y, z, radius) that enclose each unknown's support.
+        names: The column of each unknown in the result, ascending.
+        cell_unknowns: The unknowns of each block.
+    """
+
+    facets: WeightedFacets
+    potential: Potential
+    table: Table
+    balls: Floats
+    names: Ints
+    cell_unknowns: Ints
+    cell_blocks: Floats
+    factor: float
+
+
+class Rows(NamedTuple):
+    """Rows in CSR form, and what it took to make them.
+
+    Attributes:
+        evaluations: How many values of the potential were needed.
+        noise: The estimated relative error of the worst row from rounding.
+        shortfall: By what factor the worst pair missed its share of the tolerance, or zero.
+    """
+
+    starts: Ints
+    columns: Ints
+    values: Floats
+    evaluations: float
+    noise: float
+    shortfall: float
+
+
+def compute_rows(term: Term, wanted: Bools, threads: int, progress: Progress | None = None) -> Rows:
+    """The ``wanted`` rows of ``term``. A pair that serves two of them is integrated once."""
+    active = wanted[term.facets.unknowns].any(axis=1)
+    facets, leading = arrange_facets(term.facets, active)
+    helpers = np.zeros_like(wanted)
+    helpers[term.facets.unknowns[active]] = True
+    pattern = create_pattern(term.balls, wanted, helpers & ~wanted)
+
+    integrator = create_integrator(facets, term.potential, term.table)
+    neighbours = Neighbours(*boxes_in_reach(facets.group_boxes[:leading], facets.group_boxes, 1.0))
+    slots = min(np.diff(neighbours.starts).max() * GROUP * facets.unknowns.shape[1], len(wanted))
+    scratch = [
+        (create_tile(integrator.rules), create_block(len(wanted), slots)) for _ in range(threads)
+    ]
+
+    def work(groups: Ints, space: tuple[Tile, Block]) -> None:
+        add_groups(integrator, facets, neighbours, groups, *space, pattern)
+
+    run_rounds(
+        work, list(independent_rounds(facets.unknowns[: leading * GROUP])), scratch, progress
+    )
+    add_transpose(pattern, pattern.starts.copy())
+    add_blocks(pattern, term.cell_unknowns, term.cell_blocks)
+    loads = np.sqrt(np.bincount(facets.unknowns.ravel(), facets.weights.ravel() ** 2, len(wanted)))
+    growth = compact(pattern, term.names, term.factor, loads)
+
+    starts, columns, values = pattern.starts[: pattern.wanted + 1], pattern.columns, pattern.values
+    columns.resize(starts[-1], refcheck=False)
+    values.resize(starts[-1], refcheck=False)
+    counts = np.array([tile.counts for tile, _ in scratch])
+    noise = growth * table_noise(term.table)
+    return Rows(
+        starts, columns, values, counts[:, EVALUATIONS].sum(), noise, counts[:, SHORTFALL].max()
+    )
+
+
+def apply_potential(
+    term: Term, sources: Floats, targets: Bools, threads: int
+) -> tuple[Floats, float]:
+    """``factor * W^T <potential> sources`` through the ``targets`` facets, and its evaluations.
+
+    Only pairs with a nonzero source cost anything.
+    """
+    if not (sources.any() and targets.any()):
+        return np.zeros(len(term.names)), 0.0
+    listed = np.concatenate([np.flatnonzero(sources), np.flatnonzero(targets)])
+    is_source = np.arange(len(listed)) < np.count_nonzero(sources)
+    both = WeightedFacets._make(
+        [field[listed] if len(field) else field for field in term.facets[:-1]]
+        + [term.facets.scaling]
+    )
+    facets, leading = arrange_facets(both, is_source)
+    integrator = create_integrator(facets, term.potential, term.table)
+    neighbours = Neighbours(*boxes_in_reach(facets.group_boxes, facets.group_boxes[:leading], 1.0))
+    arranged = sources[listed[facets.source]] * facets.weights.any(axis=1)
+    sums = np.zeros(len(arranged))
+    tiles = [create_tile(integrator.rules) for _ in range(threads)]
+
+    def work(groups: Ints, tile: Tile) -> None:
+        sum_groups(integrator, facets, neighbours, groups, tile, arranged, sums)
+
+    run_rounds(work, [np.array_split(np.arange(leading, len(facets.group_boxes)), 16)], tiles)
+    loads = (facets.weights * sums[:, None]).ravel()
+    result = term.factor * np.bincount(facets.unknowns.ravel(), loads, len(term.names))
+    return result, sum(tile.counts[EVALUATIONS] for tile in tiles)

@@ -1,0 +1,55 @@
+"""Symmetric quadrature rules on points, segments and triangles."""
+
+from functools import cache
+from typing import NamedTuple
+
+import basix
+import numpy as np
+
+from .jit import Floats, Ints
+from .simd import LANES
+
+#: The highest degree used on a simplex, by its dimension. Beyond it, the simplex is halved.
+MAX_DEGREE = (1, 39, 22)
+
+
+class Rules(NamedTuple):
+    """Rules by the simplex's dimension and their degree. The weights sum to one.
+
+    Attributes:
+        points: Rows ``s``, ``t`` and ``weight``, for the point
+            ``centre + s (p1 - p0) + t (p2 - p0)``. Zero weights pad them to whole packs.
+        counts: The number of points.
+    """
+
+    points: Floats
+    counts: Ints
+
+
+def _rule(dim: int, degree: int) -> Floats:
+    if dim == 0:
+        return np.array([[0.0], [0.0], [1.0]])
+    if dim == 1:
+        s, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
+        return np.array([s / 2, 0 * s, weights / 2])
+    points, weights = basix.make_quadrature(
+        basix.CellType.triangle, degree, rule=basix.QuadratureType.xiao_gimbutas
+    )
+    return np.vstack([np.transpose(points) - 1 / 3, 2 * np.asarray(weights)])
+
+
+@cache
+def create_rules(facet_dim: int) -> Rules:
+    """All rules on simplices of dimension up to ``facet_dim``."""
+    rules = {
+        (dim, degree): _rule(dim, degree)
+        for dim in range(facet_dim + 1)
+        for degree in range(1, MAX_DEGREE[dim] + 1)
+    }
+    width = -(-max(rule.shape[1] for rule in rules.values()) // LANES) * LANES
+    points = np.zeros((3, max(MAX_DEGREE) + 1, 3, width))
+    counts = np.zeros(points.shape[:2], dtype=np.int64)
+    for key, rule in rules.items():
+        counts[key] = rule.shape[1]
+        points[key][:, : rule.shape[1]] = rule
+    return Rules(points, counts)

@@ -1,0 +1,81 @@
+"""Share groups of facets among threads, without locks and in a reproducible order."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
+from typing import TypeVar
+
+import numpy as np
+
+from .facets import GROUP
+from .jit import Ints, entry
+
+_Scratch = TypeVar("_Scratch")
+
+#: Told the fraction of the work that is done.
+Progress = Callable[[float], None]
+
+_RUN = 8  # consecutive groups that stay together, for the cache's sake
+_TASKS = 16  # per round
+
+
+@entry
+def _colour(unknowns: Ints, taken: Ints, colours: Ints) -> None:
+    """Colour runs of groups so that no two of a colour share an unknown."""
+    colour, left = 0, len(colours)
+    while left > 0:
+        colour += 1
+        for run in range(len(colours)):
+            if colours[run] != 0:
+                continue
+            own = unknowns[run * _RUN * GROUP : (run + 1) * _RUN * GROUP]
+            clash = False
+            for f in range(len(own)):
+                for i in range(own.shape[1]):
+                    clash |= taken[own[f, i]] == colour
+            if not clash:
+                for f in range(len(own)):
+                    for i in range(own.shape[1]):
+                        taken[own[f, i]] = colour
+                colours[run] = colour
+                left -= 1
+
+
+def independent_rounds(unknowns: Ints) -> Iterator[list[Ints]]:
+    """Rounds of tasks, each an array of groups. The tasks of a round share no unknown."""
+    groups = len(unknowns) // GROUP
+    colours = np.zeros(-(-groups // _RUN), dtype=np.int64)
+    _colour(unknowns, np.zeros(unknowns.max() + 1, dtype=np.int64), colours)
+    for colour in range(1, colours.max() + 1):
+        runs = np.flatnonzero(colours == colour)
+        parts = np.array_split(runs, min(len(runs), _TASKS))
+        tasks = [(_RUN * part[:, None] + np.arange(_RUN)).ravel() for part in parts]
+        yield [task[task < groups] for task in tasks]
+
+
+def run_rounds(
+    work: Callable[[Ints, _Scratch], None],
+    rounds: Sequence[list[Ints]],
+    scratch: Sequence[_Scratch],
+    progress: Progress | None = None,
+) -> None:
+    """Run ``work`` on every task, with one thread for each item of ``scratch``."""
+    free: SimpleQueue[_Scratch] = SimpleQueue()
+    for item in scratch:
+        free.put(item)
+
+    def run(task: Ints) -> int:
+        item = free.get()
+        try:
+            work(task, item)
+        finally:
+            free.put(item)
+        return len(task)
+
+    total, done = sum(len(task) for tasks in rounds for task in tasks), 0
+    with ThreadPoolExecutor(len(scratch)) as pool:
+        for tasks in rounds:
+            for count in pool.map(run, tasks) if len(scratch) > 1 else map(run, tasks):
+                done += count
+                if progress is not None:
+                    progress(done / total)

@@ -1,0 +1,112 @@
+"""Any potential as a table of cubics in the squared distance.
+
+The leading bits of a double select its interval, so a look-up needs no logarithm, power or root,
+every kernel costs the same, and no kernel needs code of its own.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.potentials import Potential
+from .jit import Floats, inline
+from .simd import Pack, float_bits, piecewise_cubic
+
+MAX_BITS = 12
+
+# Interpolating at both ends of an interval makes the table continuous.
+_KNOTS = np.array([0.0, 1 - math.sqrt(0.5), math.sqrt(0.5), 1.0])
+
+
+class Table(NamedTuple):
+    """A potential (level 0), and the radial means of it that touching facets need.
+
+    Attributes:
+        cubics: Coefficients, by level and interval.
+        first: The number of the first interval.
+        shift: How many trailing bits of a double do not count towards its interval.
+        floor: Where the first interval starts.
+        amplitude: The size of the potential's variation, by level and octave.
+    """
+
+    cubics: Floats
+    first: int
+    shift: int
+    floor: float
+    amplitude: Floats
+
+
+def _fit_cubics(x: Floats, values: Floats) -> Floats:
+    """Monomial coefficients of the cubics through four points each, by divided differences."""
+    differences = values.copy()
+    for k in range(1, 4):
+        differences[k:] = (differences[k:] - differences[k - 1 : -1]) / (x[k:] - x[:-k])
+    cubics = np.zeros_like(values)
+    for k in range(3, -1, -1):
+        cubics = np.vstack([differences[k], cubics[:-1]]) - x[k] * cubics
+    return cubics.T
+
+
+@lru_cache(maxsize=8)
+def _tabulate(potential: Potential, dim: int, bits: int, low: int, high: int) -> Table:
+    shift = 52 - bits
+    first = (1023 + low) << bits
+    edges = (np.arange(first, ((1023 + high) << bits) + 1, dtype=np.int64) << shift).view(float)
+    x = edges[:-1] + np.outer(_KNOTS, np.diff(edges))
+
+    levels = [potential.function]
+    for pair_dim in range(2 * dim - 2, 2 * dim - 2 - (dim if dim > 1 else 0), -1):
+        levels.append(levels[-1].ball_mean(pair_dim))
+    cubics = np.stack([_fit_cubics(x, level(np.sqrt(x))) for level in levels])
+    cubics[0, edges[:-1] >= 1.0] = 0.0
+    if dim == 1:
+        cubics[0, 0] = [potential.at_zero, 0.0, 0.0, 0.0]
+
+    # The change per unit of log r, and its maximum nearby: a potential that levels off at the
+    # horizon still has the higher derivatives of its singular part.
+    r = 2.0 ** (np.arange(low - 3, high + 4) / 2)
+    slopes = np.abs(np.diff([level(r) for level in levels])) / math.log(math.sqrt(2))
+    if len(potential.roughness) == 0:  # An infinite horizon: the drop at r = 1 is never seen.
+        slopes[:, r[1:] >= 1.0] = 0.0
+    amplitude = np.lib.stride_tricks.sliding_window_view(slopes, 7, axis=1).max(axis=2)
+    return Table(
+        np.ascontiguousarray(cubics), first, shift, 2.0**low, np.ascontiguousarray(amplitude)
+    )
+
+
+def create_table(potential: Potential, dim: int, tol: float, sizes: tuple[float, float]) -> Table:
+    """Tabulate ``potential`` for a mesh whose cells' heights and diameters lie within ``sizes``.
+
+    A matrix entry is a fourth difference of the potential, so the table's error counts
+    ``(horizon / h)**4`` times.
+    """
+    smallest, largest = min(sizes[0], 1.0), sizes[1]
+    bits = math.ceil(-math.log2(smallest) - math.log2(800 * tol) / 4)
+    if len(potential.roughness) > 1 and potential.order == 2:
+        bits += 3  # Cubics converge more slowly across a jump in the second derivative.
+    bits = min(max(bits, 6 if dim > 1 else 11), MAX_BITS)
+    low = 2 * math.floor(math.log2(smallest)) - (20 if dim > 1 else 2)
+    high = 2 * math.ceil(math.log2(1.1 + 5 * largest))
+    return _tabulate(potential, dim, bits, low, high)
+
+
+def table_noise(table: Table) -> float:
+    """The typical error of a look-up at long range, from rounding and from interpolation."""
+    octave = -round(math.log2(table.floor)) - 2
+    return float(table.amplitude[0, octave] * (1e-16 + 2.0 ** (4 * (table.shift - 52)) / 2000))
+
+
+@inline
+def look_up(table: Table, level: int, squared_distance: Pack) -> Pack:
+    """The tabulated function at four squared distances."""
+    offset = level * table.cubics.shape[1] - table.first
+    return piecewise_cubic(table.cubics, offset, table.shift, table.floor, squared_distance)
+
+
+@inline
+def amplitude_at(table: Table, level: int, distance: float) -> float:
+    """How much the tabulated function varies around ``distance``."""
+    octave = (float_bits(distance * distance) >> 52) - (float_bits(table.floor) >> 52)
+    return table.amplitude[level, min(max(octave, 0), table.amplitude.shape[1] - 1)]

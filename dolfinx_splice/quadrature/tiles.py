@@ -1,0 +1,245 @@
+"""The means of the potential over all pairs from two groups of facets.
+
+Pairs are sorted into one list per rule, so that each list runs through a branch-free vector loop.
+The rule depends on the pair alone: on its size, budget and distance, each rounded to a class.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.potentials import Potential
+from .close_pairs import EVALUATIONS, Pieces, close_mean, create_pieces
+from .facets import GROUP, Facets
+from .far_pairs import segment_means, triangle_means
+from .jit import Floats, Ints, inline, inner
+from .orders import ErrorModel, choose_degree, create_error_model, jumps_between
+from .rules import MAX_DEGREE, Rules, create_rules
+from .search import squared_box_distance
+from .simd import LANES, float_bits, load, splat, store
+from .tables import Table
+
+# A pair's list: one of these, or _CLOSE plus the degree of its rule.
+_UNDECIDED, _OUT_OF_REACH, _CLOSE = 0, 1, 2
+_BIN_BITS = 5  # 32 classes of squared distance to the octave
+_STRETCH = 1.0123456789  # keeps round distances away from the edges of the classes
+
+
+class Integrator(NamedTuple):
+    """What the pair loop reads. Threads share it.
+
+    Attributes:
+        choices: The list of each (budget, size, distance) class, decided on first use.
+        first_bin: The number of the first class of distance.
+        distances: The edges of the classes of distance.
+    """
+
+    table: Table
+    model: ErrorModel
+    rules: Rules
+    choices: Ints
+    first_bin: int
+    distances: Floats
+
+
+class Tile(NamedTuple):
+    """One thread's scratch space, and its result.
+
+    Attributes:
+        means: The result, at ``f * GROUP + e``.
+        reached: The facets f of the second group whose part of ``means`` is set.
+        counts: See ``close_pairs.EVALUATIONS``.
+    """
+
+    means: Floats
+    reached: Ints
+    keys: Ints
+    lists: Ints
+    lengths: Ints
+    points: Floats
+    pieces: Pieces
+    counts: Floats
+
+
+def create_integrator(facets: Facets, potential: Potential, table: Table) -> Integrator:
+    """Prepare the pair loop for these facets."""
+    dim = facets.corners.shape[1]
+    extent = np.linalg.norm(np.ptp(facets.group_boxes.reshape(-1, 3), axis=0))
+    ends = np.array([table.floor, 2 * extent**2 + 2]).view(np.int64) >> (52 - _BIN_BITS)
+    edges = (np.arange(ends[0], ends[1] + 2) << (52 - _BIN_BITS)).view(np.float64)
+    distances = np.sqrt(edges / _STRETCH)
+    distances[0] = 0.0
+    choices = np.zeros((len(facets.budgets), len(facets.radii), len(edges) - 1), dtype=np.uint8)
+    model, rules = create_error_model(potential, dim), create_rules(dim - 1)
+    return Integrator(table, model, rules, choices.reshape(-1), int(ends[0]), distances)
+
+
+def create_tile(rules: Rules) -> Tile:
+    """Scratch space for one thread."""
+    lists = _CLOSE + max(MAX_DEGREE) + 1
+    return Tile(
+        np.zeros(GROUP * GROUP),
+        np.zeros(GROUP, dtype=np.int64),
+        np.zeros(GROUP, dtype=np.uint64),
+        np.zeros((lists, GROUP * GROUP + 8 * LANES), dtype=np.uint16),
+        np.zeros(lists, dtype=np.uint32),
+        np.zeros(3 * LANES * rules.points.shape[-1]),
+        create_pieces(rules),
+        np.zeros(2),
+    )
+
+
+@inline
+def _pair_budget(facets: Facets, budget_class: int, size_class: int, distance: float) -> float:
+    """A row's budget is shared among the facets at one distance, and larger ones weigh more."""
+    spread = max(distance / facets.radii[size_class], 2.0)
+    partners = (spread if facets.corners.shape[1] < 3 else spread * spread) * max(spread / 16, 1.0)
+    return facets.budgets[budget_class] * facets.size_factors[size_class] / partners
+
+
+@inner
+def _decide(integrator: Integrator, facets: Facets, key: int) -> int:
+    """The list for the worst pair of the classes that ``key`` stands for."""
+    rest, distance_class = divmod(key, len(integrator.distances) - 1)
+    budget_class, size_class = divmod(rest, len(facets.radii))
+    near, far = integrator.distances[distance_class], integrator.distances[distance_class + 1]
+    radius, facet_dim = facets.radii[size_class], facets.corners.shape[1] - 1
+    if near - 2 * radius >= 1.0:
+        return _OUT_OF_REACH
+    if facet_dim == 0:
+        return _CLOSE + 1
+    if near < 2.05 * radius:
+        return _CLOSE
+    # Averaging over the other facet makes it act as if it were a little smaller.
+    gap = math.sqrt((near - 0.7 * radius) ** 2 - radius**2)
+    jump = jumps_between(integrator.model, near - 2 * radius, far + 2 * radius)
+    budget = _pair_budget(facets, budget_class, size_class, near)
+    degree, error = choose_degree(
+        integrator.table, integrator.model, 0, facet_dim, radius, gap, jump, budget
+    )
+    return _CLOSE if error > 1.0 else _CLOSE + degree
+
+
+@inline
+def _class_keys(integrator: Integrator, facets: Facets, e_start: int, f: int, keys: Ints) -> None:
+    """For facet f and each facet of a group, the position of the pair in ``choices``."""
+    bins = len(integrator.distances) - 1
+    end = e_start + GROUP
+    xs, ys, zs = (
+        facets.centres[0, e_start:end],
+        facets.centres[1, e_start:end],
+        facets.centres[2, e_start:end],
+    )
+    sizes, budgets = facets.classes[0, e_start:end], facets.classes[1, e_start:end]
+    x, y, z = facets.centres[0, f], facets.centres[1, f], facets.centres[2, f]
+    size, budget = facets.classes[0, f], facets.classes[1, f]
+    size_stride, budget_stride = np.uint32(bins), np.uint32(bins * len(facets.radii))
+    for e in range(len(xs)):
+        dx, dy, dz = xs[e] - x, ys[e] - y, zs[e] - z
+        squared = _STRETCH * (dx * dx + dy * dy + dz * dz) + integrator.table.floor
+        keys[e] = (
+            np.uint32(max(budgets[e], budget)) * budget_stride
+            + np.uint32(max(sizes[e], size)) * size_stride
+            + (np.uint64(float_bits(squared)) >> np.uint64(52 - _BIN_BITS))
+            - np.uint64(integrator.first_bin)
+        )
+
+
+@inner
+def _sort_pairs(
+    integrator: Integrator, facets: Facets, group: int, other: int, triangle: bool, tile: Tile
+) -> int:
+    """Fill the lists, and return how many facets of the other group are in reach."""
+    choices, keys, lists, lengths = integrator.choices, tile.keys, tile.lists, tile.lengths
+    reached = 0
+    for f in range(GROUP):
+        if squared_box_distance(facets.boxes[other * GROUP + f], facets.group_boxes[group]) >= 1.0:
+            continue
+        tile.reached[reached] = f
+        reached += 1
+        for e in range(0, GROUP, LANES):
+            store(tile.means, f * GROUP + e, splat(0.0))
+        _class_keys(integrator, facets, group * GROUP, other * GROUP + f, keys)
+        for e in range(f + 1 if triangle else GROUP):
+            choice = choices[keys[e]]
+            if choice == _UNDECIDED:
+                choice = np.uint8(_decide(integrator, facets, np.int64(keys[e])))
+                choices[keys[e]] = choice
+            length = lengths[choice]
+            lists[choice, length] = f * GROUP + e
+            lengths[choice] = length + 1
+    return reached
+
+
+@inner
+def _close_means(
+    integrator: Integrator, facets: Facets, starts: tuple[int, int], tile: Tile
+) -> None:
+    for k in range(tile.lengths[_CLOSE]):
+        pair = np.int64(tile.lists[_CLOSE, k])
+        e, f = starts[0] + pair % GROUP, starts[1] + pair // GROUP
+        squared = 0.0
+        for axis in range(3):
+            squared += (facets.centres[axis, e] - facets.centres[axis, f]) ** 2
+        size_class = max(facets.classes[0, e], facets.classes[0, f])
+        budget_class = max(facets.classes[1, e], facets.classes[1, f])
+        tile.means[pair] = close_mean(
+            integrator.table,
+            integrator.model,
+            integrator.rules,
+            facets.corners[e],
+            facets.corners[f],
+            _pair_budget(facets, budget_class, size_class, math.sqrt(squared)),
+            tile.pieces,
+            tile.counts,
+        )
+
+
+@inline
+def _weigh_by_normals(facets: Facets, starts: tuple[int, int], reached: int, tile: Tile) -> None:
+    normals, stride = facets.normals, facets.normals.shape[1]
+    for k in range(reached):
+        f = tile.reached[k]
+        for e in range(0, GROUP, LANES):
+            cosine = splat(0.0)
+            for axis in range(3):
+                along = load(normals, axis * stride + starts[0] + e)
+                cosine = cosine + along * normals[axis, starts[1] + f]
+            store(tile.means, f * GROUP + e, load(tile.means, f * GROUP + e) * cosine)
+
+
+@inner
+def tile_means(
+    integrator: Integrator, facets: Facets, group: int, other: int, triangle: bool, tile: Tile
+) -> int:
+    """Fill ``tile.means``, and return the length of ``tile.reached``.
+
+    With ``triangle``, only pairs with e < f count, and e = f counts half.
+    """
+    for choice in range(len(tile.lengths)):
+        tile.lengths[choice] = 0
+    reached = _sort_pairs(integrator, facets, group, other, triangle, tile)
+    starts, facet_dim = (group * GROUP, other * GROUP), facets.corners.shape[1] - 1
+    _close_means(integrator, facets, starts, tile)
+    for choice in range(_CLOSE + 1, len(tile.lengths)):
+        length = np.int64(tile.lengths[choice])
+        if length == 0:
+            continue
+        while length % LANES:
+            tile.lists[choice, length] = tile.lists[choice, length - 1]
+            length += 1
+        pairs, table = tile.lists[choice, :length], integrator.table
+        rule = integrator.rules.points[facet_dim, choice - _CLOSE]
+        n = integrator.rules.counts[facet_dim, choice - _CLOSE]
+        if facet_dim == 2:
+            triangle_means(table, facets.frames, starts, pairs, rule, n, tile.means, tile.points)
+        else:
+            segment_means(table, facets.frames, starts, pairs, rule, n, tile.means)
+        tile.counts[EVALUATIONS] += length * n * n
+    if triangle:
+        for f in range(GROUP):
+            tile.means[f * GROUP + f] *= 0.5
+    if facets.normals.shape[1] > 0:
+        _weigh_by_normals(facets, starts, reached, tile)
+    return reached
