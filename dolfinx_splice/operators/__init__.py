@@ -1,0 +1,1 @@
+"""Function space + kernel -> PETSc operator: facet weights, halo, load balance."""

@@ -1,0 +1,107 @@
+"""Share rows among the ranks, in compact parts of equal work."""
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.ndimage import correlate1d, map_coordinates
+
+from ..quadrature.jit import Floats, Ints
+from .collective import reduce_array
+from .space import Space
+
+_GRID_CELLS = 2**14
+_BUCKETS, _REFINEMENTS = 64, 4
+_TOLERATED = 1.04  # Below this imbalance, moving rows costs more than it saves.
+
+
+def count_neighbours(space: Space, points: Floats, horizon: float) -> Floats:
+    """Roughly how many nodes lie within the horizon of each point, from a coarse histogram."""
+    dim = space.dim
+    reach = min(horizon, float(np.linalg.norm(space.extent)))
+    ends = [[(sign * x).max(initial=-np.inf) for x in points.T[:dim]] for sign in (-1, 1)]
+    low, high = reduce_array(space.comm, ends, MPI.MAX) * [[-1], [1]]
+    margin = reach + space.sizes[1]
+    low, high = np.maximum(low - margin, 0.0), np.minimum(high + margin, space.extent[:dim])
+    bins = round(_GRID_CELLS ** (1 / dim))
+    width = (high - low) / bins
+
+    # Cells outnumber nodes, so counting them gives a smoother density.
+    centres = (space.boxes[:, 0, :dim] + space.boxes[:, 1, :dim]) / 2
+    index = np.floor((centres - low) / width).astype(np.int64)
+    inside = np.logical_and.reduce([(k >= 0) & (k < bins) for k in index.T])
+    counts = np.bincount(np.ravel_multi_index(index[inside].T, (bins,) * dim), minlength=bins**dim)
+    density = reduce_array(space.comm, counts, MPI.SUM).reshape((bins,) * dim)
+    density *= space.nodes.total / space.V.mesh.topology.index_map(dim).size_global
+
+    # A cube of the ball's volume stands in for it.
+    half_side = (1.0, 0.886, 0.806)[dim - 1] * (reach + min(space.sizes[0], reach))
+    for axis in range(dim):
+        half = min(half_side / width[axis], bins)
+        offsets = np.arange(-np.ceil(half), np.ceil(half) + 1)
+        overlap = np.clip(np.minimum(offsets + 0.5, half) - np.maximum(offsets - 0.5, -half), 0, 1)
+        density = correlate1d(density, overlap, axis=axis, mode="constant")
+    position = (points[:, :dim] - low) / width - 0.5
+    return map_coordinates(density, position.T, order=1, mode="nearest")
+
+
+def _weighted_cuts(
+    comm: MPI.Comm, part: Ints, keys: Floats, weights: Floats, shares: Floats
+) -> Floats:
+    """For each part, the key in [0, 1] below which its share of the weight lies."""
+    parts = len(shares)
+    low, width = np.zeros(parts), 1.0
+    for _ in range(_REFINEMENTS):
+        width /= _BUCKETS
+        bucket = np.clip(np.floor((keys - low[part]) / width), 0, _BUCKETS - 1).astype(np.int64)
+        local = np.bincount(part * _BUCKETS + bucket, weights, parts * _BUCKETS)
+        below = reduce_array(comm, local, MPI.SUM).reshape(parts, _BUCKETS).cumsum(axis=1)
+        low += width * (below < (shares * below[:, -1])[:, None]).sum(axis=1)
+    return low + width
+
+
+def bisect_points(comm: MPI.Comm, points: Floats, weights: Floats, parts: int) -> Ints:
+    """Each point's part, by recursive coordinate bisection. No rank sees another's points."""
+    first = np.zeros(len(points), dtype=np.int64)  # A point belongs to parts first..first + size.
+    sizes = np.zeros(parts, dtype=np.int64)
+    sizes[0] = parts
+    # A slight shear breaks the ties of uniform meshes.
+    sheared = (points @ (np.eye(3) + 1e-3 * np.array([[0, 1, 1], [1, 0, 0.03], [0.03, 0.03, 0]]))).T
+    while sizes.max() > 1:
+        ends = np.full((2, 3, parts), -np.inf)
+        for axis in range(3):
+            np.maximum.at(ends[0, axis], first, -sheared[axis])
+            np.maximum.at(ends[1, axis], first, sheared[axis])
+        negated_low, high = reduce_array(comm, ends, MPI.MAX)
+        spans = np.maximum(high + negated_low, 1e-300)
+        axes = spans.argmax(axis=0)[first]
+        keys = (sheared[axes, np.arange(len(first))] + negated_low[axes, first]) / spans[
+            axes, first
+        ]
+        lower = (sizes + 1) // 2
+        cuts = _weighted_cuts(comm, first, keys, weights, lower / np.maximum(sizes, 1))
+        first = first + lower[first] * ((keys > cuts[first]) & (sizes[first] > 1))
+        split = np.flatnonzero(sizes > 1)
+        sizes[split + lower[split]] = sizes[split] - lower[split]
+        sizes[split] = lower[split]
+    return first
+
+
+def weighted_quantile(comm: MPI.Comm, keys: Floats, weights: Floats, share: float) -> float:
+    """The key in [0, 1] below which ``share`` of all ranks' weight lies, rounded up."""
+    part = np.zeros(len(keys), dtype=np.int64)
+    return float(_weighted_cuts(comm, part, keys, weights, np.array([share]))[0])
+
+
+def assign_workers(space: Space, rows: Ints, horizon: float) -> Ints:
+    """The rank that computes each of these owned rows."""
+    comm = space.comm
+    owner = np.full(len(rows), comm.rank)
+    if comm.size == 1:
+        return owner
+    points = space.points[rows]
+    # The close pairs of a row cost as much as this many entries.
+    work = count_neighbours(space, points, horizon) + (3, 60, 100)[space.dim - 1]
+    loads = comm.allgather(work.sum())
+    if max(loads) <= _TOLERATED * np.mean(loads):
+        return owner
+    return bisect_points(comm, points, work, comm.size)

@@ -1,0 +1,81 @@
+"""Which rows' horizons leave the mesh, and where."""
+
+import numpy as np
+
+from ..quadrature.distance import mark_within
+from ..quadrature.jit import Bools, Floats, Ints
+from ..quadrature.search import bounding_boxes, boxes_in_reach, sort_boxes
+from .collective import anywhere, send_to
+from .halo import find_recipients
+from .patch import facet_corners
+from .space import Space
+
+# The chords of a curved collar fall a little short of its width. A horizon that sticks out by
+# this part of a cell changes a row by less than 1e-5.
+_SLACK = 0.03
+_BATCH = 20_000
+
+
+def open_walls(space: Space, is_open: Bools) -> Floats:
+    """The corners of the owned boundary facets that have an open node, given the owned nodes'."""
+    corners, nodes = space.boundary
+    return corners[space.nodes.with_ghosts(is_open)[nodes].any(axis=1)]
+
+
+def _cells_near(space: Space, cells: Ints, walls: Floats, horizon: float, slack: float) -> Ints:
+    """Those of the owned ``cells`` that are within the horizon of any rank's ``walls``."""
+    horizon = min(horizon, 2 * float(np.linalg.norm(space.extent)))
+    boxes = space.boxes[cells]
+    sent, ranks = find_recipients(space.comm, bounding_boxes(walls), boxes, horizon)
+    (walls,) = send_to(space.comm, ranks, walls[sent])
+    if len(walls) == 0:
+        return cells[:0]
+    walls = walls[sort_boxes(bounding_boxes(walls))]
+    wall_boxes = bounding_boxes(walls)
+    sides = (boxes[:, 1] - boxes[:, 0]).max(axis=1)
+    reach = horizon * (1 - 1e-9) - slack * np.minimum(sides, horizon)
+    found = np.zeros(len(cells), dtype=bool)
+    for start in range(0, len(cells), _BATCH):
+        batch = slice(start, start + _BATCH)
+        faces = np.ascontiguousarray(space.patch.corners[cells[batch]][:, facet_corners(space.dim)])
+        near = boxes_in_reach(boxes[batch], wall_boxes, horizon)
+        mark_within(faces, reach[batch], *near, walls, found[batch])
+    return cells[found]
+
+
+def exposed_nodes(
+    space: Space, horizon: float, rows: Bools, walls: Floats, *, slack: float = _SLACK
+) -> Bools:
+    """Those of the owned ``rows`` whose support comes within the horizon of any rank's walls."""
+    if not anywhere(space.comm, len(walls)):
+        return np.zeros_like(rows)
+    cells = _cells_near(space, space.cells_of(rows), walls, horizon, slack)
+    return rows & space.nodes.mark(space.patch.nodes[cells].ravel())
+
+
+def require_enclosed(space: Space, horizon: float, rows: Bools, walls: Floats) -> None:
+    """Raise if the horizon of one of the owned ``rows`` crosses one of any rank's walls."""
+    exposed = exposed_nodes(space, horizon, rows, walls)
+    count = space.comm.allreduce(int(exposed.sum()))
+    if count == 0:
+        return
+    points = [point for point in space.comm.allgather(space.points[exposed][:1]) if len(point)]
+    point = points[0][0]
+    centres = walls.mean(axis=1)
+    nearest = centres[np.argsort(np.linalg.norm(centres - point, axis=1))[:1]]
+    crossing = min(
+        np.concatenate(space.comm.allgather(nearest)), key=lambda x: np.linalg.norm(x - point)
+    )
+    remedy = (
+        f"Either mesh a collar of width {horizon:g} outside that boundary and fix u on all of it, "
+        f"or keep a local layer of width {horizon:g} between the boundary and the cells of the "
+        "nonlocal dofs, as NonlocalRegion.interior does."
+        if np.isfinite(horizon)
+        else "No collar or local layer is wide enough for an infinite horizon: fix u to zero on "
+        "the whole boundary."
+    )
+    raise ValueError(
+        f"The horizon of {count} nonlocal dofs leaves the mesh where u is not fixed to zero: for "
+        f"example the dof at {space.describe(point)}, near the boundary point "
+        f"{space.describe(crossing)}. {remedy}"
+    )

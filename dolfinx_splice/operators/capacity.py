@@ -1,0 +1,93 @@
+"""Refuse, before allocating, a matrix that cannot fit."""
+
+import resource
+from pathlib import Path
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import psutil
+
+from ..quadrature.jit import Floats, Ints
+
+_SAMPLES = 64
+_CGROUP_FILES = (
+    ("memory.max", "memory.current", "inactive_file"),
+    ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes", "total_inactive_file"),
+)
+
+
+def available_memory() -> float:
+    """The bytes that this machine, or this container, can still give."""
+    available = float(psutil.virtual_memory().available)
+    root = Path("/sys/fs/cgroup")
+    for limit, usage, cache in _CGROUP_FILES:
+        try:
+            stats = dict(
+                map(str.split, (root / usage).with_name("memory.stat").read_text().splitlines())
+            )
+            free = int((root / limit).read_text()) - int((root / usage).read_text())
+            available = min(available, free + int(stats.get(cache, 0)))
+        except (OSError, ValueError):  # No such cgroup, or no limit.
+            continue
+    return available
+
+
+def _address_space() -> float:
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return np.inf if limit == resource.RLIM_INFINITY else limit - psutil.Process().memory_info().vms
+
+
+def estimate_row_length(balls: Floats, rows: Ints) -> float:
+    """The mean number of ``balls`` within the horizon of those in ``rows``, from a sample."""
+    if len(rows) == 0:
+        return 0.0
+    generator = np.random.default_rng(0)
+    sample = balls[generator.choice(rows, min(_SAMPLES, len(rows)), replace=False)]
+    stride = max(len(balls) // 200_000, 1)
+    x, y, z, radii = np.ascontiguousarray(balls[generator.permutation(len(balls))[::stride]].T)
+    counts = [
+        np.count_nonzero((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2 < (1 + radius + radii) ** 2)
+        for a, b, c, radius in sample
+    ]
+    return stride * float(np.mean(counts))
+
+
+def check_capacity(comm: MPI.Comm, computed: float, owned: float, copies: float) -> None:
+    """Raise ``MemoryError`` on all ranks unless every rank has room for its entries.
+
+    Args:
+        comm: The ranks.
+        computed: The entries that this rank computes.
+        owned: The entries that it ends up with.
+        copies: How many times the caller will hold them.
+    """
+    index = np.dtype(PETSc.IntType)
+    needed = max(computed, copies * owned) * (8 + index.itemsize)
+    here = MPI.Get_processor_name(), needed, available_memory(), _address_space(), owned
+    hosts, *numbers = zip(*comm.allgather(here), strict=True)
+    needs, free, limits, entries = np.array(numbers)
+    host = np.unique(hosts, return_inverse=True)[1]
+    host_needs = np.bincount(host, needs)[host]
+
+    if (host_needs > free).any():
+        k = np.argmax(host_needs - free)
+        cause = (
+            f"{host_needs[k] / 1e9:.3g} GB on one machine, which has {free[k] / 1e9:.3g} GB free"
+        )
+    elif (needs > limits).any():
+        k = np.argmax(needs - limits)
+        cause = f"{needs[k] / 1e9:.3g} GB on one rank, which may take {limits[k] / 1e9:.3g} GB"
+    elif entries.max() > np.iinfo(index).max:
+        cause = (
+            f"{entries.max():.2g} of them ({needs.max() / 1e9:.3g} GB) on one rank, more than "
+            f"PETSc's {8 * index.itemsize}-bit indices can count"
+        )
+    else:
+        return
+    raise MemoryError(
+        f"The nonlocal rows have about {entries.sum():.2g} entries, and need {cause}. Use a "
+        "smaller ratio of horizon to mesh size, a smaller region, or more ranks on more "
+        "machines. On a uniform mesh, go matrix-free: LinearProblem(..., matrix_free=True)."
+    )

@@ -1,0 +1,77 @@
+"""Recognise a uniform mesh, on which every nonlocal row is the same stencil, shifted."""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..quadrature.jit import Ints
+from .collective import Ownership, anywhere, reduce_array, send_to
+from .patch import Patch
+from .space import Space
+
+
+class Lattice:
+    """A box of equal squares or cubes, all cut into simplices in the same way.
+
+    Attributes:
+        spacing: The step along each axis.
+        shape: The number of vertices along each axis.
+        positions: The lattice position of each owned node.
+
+    Raises:
+        ValueError: If the space is anything else.
+    """
+
+    def __init__(self, space: Space, tol: float) -> None:
+        comm, dim = space.comm, space.dim
+        if space.degree != 1 or space.block_size != 1:
+            raise NotImplementedError("The matrix-free operator needs a scalar P1 space.")
+        sides = (space.boxes[:, 1] - space.boxes[:, 0])[:, :dim]
+        widest = reduce_array(comm, sides.max(axis=0, initial=0.0), MPI.MAX)
+        steps = np.rint(space.extent[:dim] / widest).astype(np.int64)
+        self.spacing, self.shape = space.extent[:dim] / steps, tuple(int(n) + 1 for n in steps)
+
+        exact = space.patch.corners[:, :, :dim] / self.spacing
+        corners = np.rint(exact).astype(np.int64)
+        within = corners - corners.min(axis=1, keepdims=True)
+        # A cell's kind is the set of the cube's corners that it uses.
+        kinds = np.unique((1 << (np.minimum(within, 1) @ (1 << np.arange(dim)))).sum(axis=1))
+        self._kinds = np.unique(np.concatenate(comm.allgather(kinds)))
+        cells = space.V.mesh.topology.index_map(dim).size_global
+        if (
+            anywhere(comm, (np.abs(exact - corners) > tol / 100).any())
+            or space.nodes.total != math.prod(self.shape)
+            or cells != len(self._kinds) * math.prod(steps.tolist())
+        ):
+            raise ValueError(
+                "The matrix-free operator needs a uniform mesh of a box, with all its squares or "
+                "cubes cut alike, as create_interval, create_rectangle (diagonal left or right) "
+                "and create_box make it. On this mesh, use matrix_free=False."
+            )
+        self.positions = np.rint(space.points[:, :dim] / self.spacing).astype(np.int64)
+
+        # A directory, spread over the ranks, of the node at each position.
+        self._directory = Ownership(comm, space.nodes.count)
+        flat = np.ravel_multi_index(self.positions.T, self.shape)
+        flat, names = send_to(
+            comm, self._directory.owners(flat), flat, space.nodes.names[: len(flat)]
+        )
+        self._names = names[np.argsort(flat)]
+
+    def nodes_at(self, positions: Ints) -> Ints:
+        """The global node at each position, an array with the axes first. Collective."""
+        return self._directory.read(self._names, np.ravel_multi_index(tuple(positions), self.shape))
+
+    def sample_patch(self, reach: Ints) -> Patch:
+        """The cells up to ``reach`` steps around a vertex. Nodes are numbered in C order."""
+        dim, shape = len(reach), 2 * reach + 1
+        used = np.array([np.flatnonzero(kind >> np.arange(1 << dim) & 1) for kind in self._kinds])
+        offsets = used[..., None] >> np.arange(dim) & 1
+        cubes = np.indices(tuple(shape - 1)).reshape(dim, -1).T
+        positions = (cubes[:, None, None] + offsets).reshape(-1, dim + 1, dim)
+        corners = np.zeros((*positions.shape[:2], 3))
+        corners[..., :dim] = (positions - reach) * self.spacing
+        nodes = np.ravel_multi_index(tuple(np.moveaxis(positions, 2, 0)), tuple(shape))
+        return Patch(corners, nodes, nodes)

@@ -1,0 +1,75 @@
+"""The modelling error ``(A_nonlocal - A_local) u = J^T <G> J u``, without a matrix."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.common import Timer
+
+from ..kernels.families import Kernel
+from ..quadrature.jit import Floats
+from ..quadrature.rows import apply_potential
+from .assembler import RowAssembler, thread_count
+from .balance import weighted_quantile
+from .collective import Ownership, send_to
+from .halo import fetch_patch
+
+_TOLERANCE = 3e-2  # An estimate needs no more.
+_KEPT = 0.25  # the share of the facets, those with the largest jumps, that count
+_OCTAVES = 20  # below the largest jump, beyond which none counts
+
+
+class ModellingError:
+    """Applies the difference between a kernel's operator and its local limit.
+
+    Attributes:
+        evaluations: How many values of the potential this rank needed in the last call.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, kernel: Kernel) -> None:
+        assembler = RowAssembler(V, kernel, _TOLERANCE)
+        self.space = space = assembler.space
+        # Each rank needs the whole supports of its nodes, and all within the horizon of those.
+        owners = space.nodes.owners(space.patch.nodes.ravel())
+        (targets,) = send_to(space.comm, owners, space.boxes.repeat(space.dim + 1, axis=0))
+        self._terms = assembler.terms_on(fetch_patch(space, targets, assembler.setting.unit)[0])
+        self._unknowns = Ownership(space.comm, assembler.shape[0])
+        self.evaluations = 0.0
+
+    def __call__(self, u: Floats) -> Floats:
+        """The owned entries of the estimate, from the owned entries of u."""
+        space, size = self.space, self.space.block_size
+        names = self._terms[-1].names if self._terms else np.zeros(0, dtype=np.int64)
+        values = self._unknowns.read(u, names).reshape(-1, size)
+        owned = space.nodes.owners(names[::size] // size) == space.comm.rank
+        result = np.zeros_like(values)
+        self.evaluations = 0.0
+        with Timer("dolfinx_splice: modelling error"):
+            jumps, shares = np.zeros((0, size)), np.zeros(0)
+            if self._terms:
+                facets = self._terms[0].facets
+                jumps = np.einsum("fk,fkc->fc", facets.weights, values[facets.unknowns])
+                shares = owned[facets.unknowns].mean(axis=1)
+            kept = self._significant(np.linalg.norm(jumps, axis=1), shares)
+            # The scalar term acts on each component, and the dilatation term on all at once.
+            for c in range(size if self._terms else 0):
+                result[:, c] = self._apply(0, kept * jumps[:, c], shares)
+            if len(self._terms) > 1:
+                normal_jumps = (jumps * self._terms[1].facets.normals[:, :size]).sum(axis=1)
+                result += self._apply(1, kept * normal_jumps, shares).reshape(-1, size)
+        return result[owned].ravel()
+
+    def _apply(self, term: int, sources: Floats, shares: Floats) -> Floats:
+        result, evaluations = apply_potential(
+            self._terms[term], sources, shares > 0, thread_count()
+        )
+        self.evaluations += evaluations
+        return result
+
+    def _significant(self, sizes: Floats, shares: Floats) -> Floats:
+        """A factor for each jump: one for the large ones, fading to zero for the small ones."""
+        comm = self.space.comm
+        largest = comm.allreduce(sizes[shares > 0].max(initial=0.0), op=MPI.MAX)
+        depths = np.clip(-np.log2(sizes / (largest or 1.0) + 1e-300) / _OCTAVES, 0.0, 1.0)
+        cut = weighted_quantile(comm, depths, shares, _KEPT)
+        return np.clip((cut - depths) * _OCTAVES, 0.0, 1.0)

@@ -1,0 +1,146 @@
+"""A DOLFINx function space, checked and read into plain arrays."""
+
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem, mesh
+
+from ..quadrature.jit import Bools, Floats, Ints
+from ..quadrature.search import bounding_boxes
+from .checks import check_space
+from .collective import Ownership, reduce_array, shared_errors
+from .patch import Patch, facet_corners, hat_gradients
+
+
+class Nodes(Ownership):
+    """The block dofs of a space."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        index_map = V.dofmap.index_map
+        super().__init__(V.mesh.comm, index_map.size_local)
+        self.names = np.append(np.arange(self.count) + self.start, index_map.ghosts)
+
+    def with_ghosts(self, values: npt.NDArray[Any]) -> npt.NDArray[Any]:
+        """Extend the values of the owned nodes to all local ones."""
+        return np.concatenate([values, self.read(values, self.names[self.count :])])
+
+
+class Space:
+    """The owned cells of a supported space, as they are when it is created.
+
+    Attributes:
+        patch: The owned cells, with the mesh's lowest corner moved to the origin.
+        cell_nodes: The local nodes of each owned cell.
+        extent: The size of the whole mesh along each axis.
+        sizes: The least height and the largest diameter of any cell of the mesh.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self.V, self.degree = V, check_space(V)
+        self.comm, self.dim = V.mesh.comm, V.mesh.topology.dim
+        self.block_size = V.dofmap.index_map_bs
+        self.nodes = Nodes(V)
+        geometry = V.mesh.geometry
+        self._raw = geometry.x.copy()
+        self._x = self._flatten()
+        count = V.mesh.topology.index_map(self.dim).size_local
+        cells = geometry.dofmaps[0][:count]
+        self.cell_nodes = V.dofmap.list[:count]
+        nodes = self.nodes.names.take(self.cell_nodes)
+        vertices = nodes if self.degree == 1 else geometry.input_global_indices.take(cells)
+        self.patch = Patch(self._x.take(cells, axis=0), vertices, nodes)
+        self.boxes = bounding_boxes(self.patch.corners)
+        self.sizes = self._measure_cells()
+
+    def _flatten(self) -> Floats:
+        """The coordinates from the lowest corner on, with the mesh's own axes first."""
+        with shared_errors(self.comm):
+            if not np.isfinite(self._raw).all():
+                raise ValueError("The mesh has NaN or infinite coordinates.")
+        ends = [[(sign * x).max(initial=-np.inf) for x in self._raw.T] for sign in (-1, 1)]
+        low, high = reduce_array(self.comm, ends, MPI.MAX) * [[-1], [1]]
+        self._origin, self._noise = low, 8 * np.spacing(np.abs([low, high]).max())
+        spanned = high - low > max(1e-12 * (high - low).max(), self._noise)
+        if spanned.sum() > self.dim or (self.block_size > 1 and spanned[self.dim :].any()):
+            raise NotImplementedError(
+                f"This is a {'surface' if self.dim == 2 else 'curve'} mesh: its {self.dim}D cells "
+                "do not lie along the first coordinate axes. Surface meshes and other manifolds "
+                "are not supported. A flat mesh must have a constant z."
+            )
+        self._axes = np.argsort(~spanned, kind="stable")
+        self.extent = ((high - low) * spanned)[self._axes]
+        return np.ascontiguousarray(((self._raw - low) * spanned)[:, self._axes])
+
+    def _measure_cells(self) -> tuple[float, float]:
+        gradients = hat_gradients(self.patch.corners)[1]
+        heights = np.einsum("kan,kan->kn", gradients, gradients).max(axis=0) ** -0.5
+        diagonals = self.boxes[:, 1] - self.boxes[:, 0]
+        diameters = np.sqrt(np.einsum("na,na->n", diagonals, diagonals))
+        with shared_errors(self.comm):
+            flat = np.flatnonzero(~(heights > 1e-9 * diameters + self._noise))
+            if len(flat):
+                raise ValueError(
+                    "The mesh has a degenerate cell, of zero volume, at "
+                    f"{self.describe(self.patch.corners[flat[0]].mean(axis=0))}. Remesh, or "
+                    "remove the cell."
+                )
+        ends = [-heights.min(initial=np.inf), diameters.max(initial=0.0)]
+        least, largest = reduce_array(self.comm, ends, MPI.MAX)
+        return -float(least), float(largest)
+
+    def has_moved(self) -> bool:
+        """Whether the mesh's coordinates on this rank have changed since."""
+        return not np.array_equal(self._raw, self.V.mesh.geometry.x)
+
+    def to_mesh_coordinates(self, points: Floats) -> Floats:
+        """Undo the shift of ``patch``."""
+        return points[..., np.argsort(self._axes)] + self._origin
+
+    def describe(self, point: Floats) -> str:
+        """A point of ``patch`` in the user's coordinates, for a message."""
+        values = self.to_mesh_coordinates(point)[: self.V.mesh.geometry.dim]
+        return "(" + ", ".join(f"{value:.9g}" for value in values) + ")"
+
+    @cached_property
+    def points(self) -> Floats:
+        """Where the owned nodes lie."""
+        corners = self._x.take(self.V.mesh.geometry.dofmaps[0], axis=0)
+        points = np.zeros((len(self.nodes.names), 3))
+        points[self.V.dofmap.list] = corners if self.degree else corners.mean(axis=1, keepdims=True)
+        return points[: self.nodes.count]
+
+    def cells_of(self, marked: Bools) -> Ints:
+        """The owned cells that have a marked node, given the marks of the owned nodes."""
+        return np.flatnonzero(self.nodes.with_ghosts(marked).take(self.cell_nodes.T).any(axis=0))
+
+    @cached_property
+    def boundary(self) -> tuple[Floats, Ints]:
+        """The corners and the local nodes of the owned facets on the mesh's boundary.
+
+        For P0, the node is the cell's.
+        """
+        topology, dim = self.V.mesh.topology, self.dim
+        topology.create_connectivity(dim - 1, dim)
+        topology.create_connectivity(dim, dim - 1)
+        facets = mesh.exterior_facet_indices(topology)
+        to_cells = topology.connectivity(dim - 1, dim)
+        cells = to_cells.array[to_cells.offsets[facets]]
+        own = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[cells]
+        position = (own == facets[:, None]).argmax(axis=1)
+        local = position[:, None] if dim == 1 else facet_corners(dim)[position]
+        corners = self._x[self.V.mesh.geometry.dofmaps[0][cells[:, None], local]]
+        return corners, self.V.dofmap.list[cells[:, None], local if self.degree else [0]]
+
+    @cached_property
+    def on_boundary(self) -> Bools:
+        """Which owned nodes have a basis function that does not vanish on the boundary."""
+        return self.nodes.mark(self.nodes.names[self.boundary[1].ravel()])
+
+    @property
+    def has_row(self) -> Bools:
+        """Which owned nodes can have a nonlocal row: a hat on the boundary cannot."""
+        return ~self.on_boundary if self.degree else np.ones(self.nodes.count, dtype=bool)

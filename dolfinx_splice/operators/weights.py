@@ -1,0 +1,181 @@
+"""Facet weights: how P1, P0 and bond-based forms become sums over pairs of facets."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.potentials import KernelModel, Potential
+from ..quadrature.facets import WeightedFacets
+from ..quadrature.jit import Floats, Ints
+from ..quadrature.rows import Term
+from ..quadrature.tables import create_table
+from .patch import Patch, facet_corners, hat_gradients, support_balls
+
+# The part of tol that one pair may use, by (dimension, degree). See quadrature/orders.py.
+_SHARE = {(2, 1): 0.4, (2, 0): 0.03, (3, 1): 1.0, (3, 0): 0.1}
+
+
+class Setting(NamedTuple):
+    """What all ranks agree on before they compute rows.
+
+    Attributes:
+        unit: The length that counts as one in ``model`` and in patches.
+        sizes: The least height and the largest diameter of a cell in the whole mesh, in units.
+        mass: A multiple of the mass matrix to add, in units.
+    """
+
+    model: KernelModel
+    degree: int
+    unit: float
+    sizes: tuple[float, float]
+    tol: float
+    mass: float = 0.0
+
+
+class _Sides(NamedTuple):
+    """For each facet, its two cells and their corners opposite it, in the shape (2, facet).
+
+    A facet with one cell lists it twice, and has ``shared`` zero.
+    """
+
+    cells: Ints
+    opposite: Ints
+    shared: Floats
+
+
+def _pair_sides(patch: Patch) -> _Sides:
+    count = patch.dim + 1
+    columns = [patch.vertices[:, k].ravel() for k in facet_corners(patch.dim).T]
+    low, high = np.minimum.reduce(columns), np.maximum.reduce(columns)
+    low, high = low - low.min(), high - low.min()
+    key = low * (high.max() + 1) + high
+    if patch.dim == 3:
+        middle = sum(columns)
+        order = np.lexsort((middle, key))
+        same = (np.diff(key[order]) == 0) & (np.diff(middle[order]) == 0)
+    else:
+        order = np.argsort(key)
+        same = np.diff(key[order]) == 0
+    if (same[1:] & same[:-1]).any():
+        raise ValueError("A facet belongs to more than two cells. Remove the duplicate cells.")
+    first = np.flatnonzero(np.append(True, ~same))
+    shared = np.append(same, False)[first]
+    sides = order[np.stack([first, first + shared])]
+    return _Sides(sides // count, sides % count, shared.astype(np.float64))
+
+
+def _sorted_corners(patch: Patch, sides: _Sides) -> Floats:
+    """The facets' corners in an order that does not depend on the numbering."""
+    local = facet_corners(patch.dim)[sides.opposite[0]] + (patch.dim + 1) * sides.cells[0, :, None]
+    corners = patch.corners.reshape(-1, 3).take(local, axis=0)
+    for i, j in [(0, 1), (1, 2), (0, 1)][: math.comb(patch.dim, 2)]:
+        x, y, z = (corners[:, i] - corners[:, j]).T
+        swap = np.flatnonzero(np.where(x != 0, x, np.where(y != 0, y, z)) > 0)
+        corners[swap, i], corners[swap, j] = corners[swap, j], corners[swap, i]
+    return corners
+
+
+def _side_budgets(setting: Setting, volumes: Floats, slopes: Floats) -> Floats:
+    """By corner and cell, the error in a pair's mean that the opposite facet's rows can bear.
+
+    It is an estimate of a row's norm, over the weights that multiply the mean.
+    """
+    model, dim = setting.model, setting.model.dim
+    if setting.degree == 0:
+        norms = volumes * model.saturating_moment(1 / slopes.sum(axis=0), 1)
+        bearable = norms / (dim * volumes * slopes) ** 2
+    else:
+        widths = math.sqrt(2 * dim / (dim + 1)) / slopes
+        norms = volumes * model.saturating_moment(widths, 2) / (dim + 1)
+        bearable = (norms / slopes).min(axis=0) / slopes.sum(axis=0) / (dim * volumes * slopes) ** 2
+    # Thin cells crowd more facets into the same distance.
+    roundness = np.minimum(
+        (dim + 1.5)
+        / (math.factorial(dim) * volumes * slopes.max(axis=0) ** dim) ** (1 / max(dim - 1, 1))
+        / 1.2,
+        1.0,
+    )
+    return _SHARE[max(dim, 2), setting.degree] * setting.tol * bearable * roundness
+
+
+def _hat_weights(cell_nodes: Ints, stiffness: Floats, sides: _Sides) -> tuple[Ints, Floats]:
+    """The integral over each facet of the Laplacian of each hat: the matrix J."""
+    count = cell_nodes.shape[1]
+    (cell, other), (corner, other_corner) = sides.cells, sides.opposite
+    rows = (count - 1) * stiffness.reshape(-1, count)
+    nodes, weights = cell_nodes.take(cell, axis=0), rows.take(cell * count + corner, axis=0)
+    other_nodes = cell_nodes.take(other, axis=0)
+    other_weights = rows.take(other * count + other_corner, axis=0) * sides.shared[:, None]
+    for k in range(count):
+        weights += (nodes == other_nodes[:, k, None]) * other_weights[:, k, None]
+    apex = np.arange(len(cell)), other_corner
+    return np.column_stack([nodes, other_nodes[apex]]), np.column_stack(
+        [weights, other_weights[apex]]
+    )
+
+
+def _unroll(nodes: Ints, size: int) -> Ints:
+    """The scalar unknowns of blocks of ``size``, merged into the last axis."""
+    return (size * nodes[..., None] + np.arange(size, dtype=nodes.dtype)).reshape(
+        *nodes.shape[:-1], -1
+    )
+
+
+def create_terms(patch: Patch, setting: Setting, index_type: type) -> list[Term]:
+    """The scalar term of the nonlocal matrix and, for a bond-based kernel, the dilatation term."""
+    model, dim = setting.model, patch.dim
+    names, cell_nodes = np.unique(patch.nodes, return_inverse=True)
+    names, cell_nodes = names.astype(index_type), cell_nodes.astype(np.int32)
+    balls = support_balls(patch, cell_nodes, len(names))
+    volumes, gradients = hat_gradients(patch.corners)
+    slopes = np.sqrt(np.einsum("kan,kan->kn", gradients, gradients))
+    sides = _pair_sides(patch)
+    corners = _sorted_corners(patch, sides)
+
+    # The weights grow with the facet's size, and the half power is a margin for graded meshes.
+    scaling = max(dim - 1 - setting.degree, 0) + 0.5
+    budgets = _side_budgets(setting, volumes, slopes)[sides.opposite, sides.cells].min(axis=0)
+    side = sides.opposite[0], sides.cells[0]
+
+    def inward_normals() -> Floats:
+        normals = np.zeros((len(corners), 3))
+        normals[:, :dim] = gradients[side[0], :, side[1]] / slopes[side][:, None]
+        return normals
+
+    def term(facets: WeightedFacets, potential: Potential, size: int, blocks: Floats) -> Term:
+        return Term(
+            facets,
+            potential,
+            create_table(potential, dim, setting.tol, setting.sizes),
+            balls.repeat(size, axis=0),
+            _unroll(names, size),
+            _unroll(cell_nodes, size),
+            np.ascontiguousarray(blocks),
+            setting.unit ** (dim - 2),
+        )
+
+    if setting.degree == 0:
+        areas = dim * volumes[side[1]] * slopes[side]
+        weights = np.column_stack([areas, -areas * sides.shared])
+        unknowns = cell_nodes[sides.cells.T, 0]
+        facets = WeightedFacets(corners, unknowns, weights, inward_normals(), budgets, scaling)
+        return [term(facets, model.potential, 1, setting.mass * volumes[:, None, None])]
+
+    stiffness = np.einsum("ian,jan->nij", gradients * volumes, gradients, order="C")
+    unknowns, weights = _hat_weights(cell_nodes, stiffness, sides)
+    facets = WeightedFacets(corners, unknowns, weights, np.zeros((0, 3)), budgets, scaling)
+    blocks = model.local * stiffness
+    if setting.mass:
+        mass = (1 + np.eye(dim + 1)) / ((dim + 1) * (dim + 2))
+        blocks += setting.mass * volumes[:, None, None] * mass
+    terms = [term(facets, model.potential, 1, blocks)]
+    if model.dilatation is not None:
+        # The gradient of a hat jumps along the normal, so div u jumps by J u . n.
+        normals = inward_normals()
+        weights = (weights[:, :, None] * normals[:, None, :dim]).reshape(len(weights), -1)
+        facets = facets._replace(unknowns=_unroll(unknowns, dim), weights=weights, normals=normals)
+        divergence = gradients.reshape(-1, len(volumes))
+        blocks = 2 * model.local * np.einsum("in,jn->nij", divergence * volumes, divergence)
+        terms.append(term(facets, model.dilatation, dim, blocks))
+    return terms
