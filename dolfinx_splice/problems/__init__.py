@@ -1,0 +1,1 @@
+"""LinearProblem and its relatives: boundary conditions, KSP, reuse between solves."""

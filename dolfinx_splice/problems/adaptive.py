@@ -1,0 +1,124 @@
+"""Let the nonlocal region find itself: solve, estimate the modelling error, mark, repeat."""
+
+import math
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ..coupling.forms import Term
+from ..errors import MismatchError
+from ..kernels.families import real_number
+from ..operators.balance import weighted_quantile
+from ..operators.collective import anywhere, reduce_array
+from ..operators.patch import hat_gradients
+from ..quadrature.jit import Bools, Floats
+from .linear import LinearProblem
+
+_OCTAVES = 40  # below the largest indicator, at which a dof is never marked
+_FREE_ROUNDS = 4  # in which the region may also shrink; later ones only add, so that they end
+
+
+@dataclass(frozen=True)
+class AdaptiveResult:
+    """The outcome of ``solve_adaptively``.
+
+    Attributes:
+        u: The solution on the final region.
+        error: Its estimated L2 distance from the fully nonlocal solution, relative to its norm.
+        solves: How many regions were tried.
+        converged: Whether ``error`` is within the tolerance.
+    """
+
+    u: fem.Function
+    error: float
+    solves: int
+    converged: bool
+
+
+def _only_term(problem: LinearProblem) -> Term:
+    if not isinstance(problem, LinearProblem):
+        raise TypeError(f"Expected a LinearProblem, got {type(problem).__name__}.")
+    terms = problem.a._terms
+    if len(terms) != 1 or any(term.splice is not terms[0].splice for term in problem.L._terms):
+        raise MismatchError("The automatic region needs a problem with exactly one splice.")
+    state = terms[0].splice
+    if state.assembler.space.degree != 1 or math.isinf(state.kernel.horizon):
+        raise MismatchError("The automatic region needs P1 elements and a finite horizon.")
+    return terms[0]
+
+
+def _mark(comm: MPI.Comm, density: Floats, masses: Floats, left_out: float, most: float) -> Bools:
+    """The fewest dofs, ``most`` at most, that leave a residual of squared norm ``left_out``."""
+    squares = density**2 * masses
+    total, count = reduce_array(comm, [squares.sum(), len(density)], MPI.SUM)
+    if total <= left_out:
+        return np.zeros(len(density), dtype=bool)
+    largest = comm.allreduce(density.max(initial=0.0), op=MPI.MAX)
+    depths = np.clip(-np.log2(density / largest + 1e-300) / _OCTAVES, 0.0, 1.0)
+    cut = weighted_quantile(comm, depths, squares, 1 - left_out / total)
+    if most < count:  # Step back by more than the quantile's rounding.
+        cut = min(cut, weighted_quantile(comm, depths, np.ones(len(depths)), most / count) - 1e-6)
+    return depths < min(cut, 1.0)
+
+
+def solve_adaptively(
+    problem: LinearProblem, *, tol: float = 1e-2, max_fraction: float = 1.0, max_solves: int = 12
+) -> AdaptiveResult:
+    """Solve, and move the problem's region to where the nonlocal model matters.
+
+    It starts from the region as it is, which may be empty. Called once for each time step, it
+    lets the region grow and shrink. Dofs whose horizon would leave the mesh where u is not zero
+    stay local, and do not count towards the error.
+
+    Args:
+        problem: A problem with one splice, whose local form is the kernel's local limit.
+        tol: The modelling error to reach, in the L2 norm and relative to the solution.
+        max_fraction: The largest share of the dofs that may be nonlocal.
+        max_solves: The most regions to try.
+    """
+    term = _only_term(problem)
+    if not (real_number("tol", tol) >= 0 and 0 <= real_number("max_fraction", max_fraction) <= 1):
+        raise ValueError("tol must not be negative, and max_fraction must lie in [0, 1].")
+    if max_solves < 1:
+        raise ValueError(f"max_solves must be at least 1, got {max_solves}.")
+    state, region = term.splice, term.splice.region
+    state.refresh()
+    space, size = state.assembler.space, state.assembler.space.block_size
+    comm, most = space.comm, math.floor(max_fraction * space.nodes.total)
+    volumes = hat_gradients(space.patch.corners)[0]
+    masses = space.nodes.sum(space.patch.nodes.ravel(), volumes.repeat(space.dim + 1))
+
+    def norm(values: Floats) -> float:
+        return math.sqrt(comm.allreduce((values.reshape(-1, size) ** 2).sum(axis=1) @ masses))
+
+    dirichlet = problem._conditions()
+    allowed = state.possible_nodes(dirichlet)
+    region._set(region._mask & allowed)
+    count = size * space.nodes.count
+    # Actions in L, as in Crank-Nicolson, have their own modelling error.
+    known = sum(
+        t.factor() * t.operand.x.array[:count] for t in problem.L._terms if t.operand is not None
+    )
+    for solves in range(1, max_solves + 1):
+        u = problem.solve().x.array[:count]
+        residual = state.modelling_error()(term.factor() * u - known) * state.unknowns(allowed)
+        current = region._mask
+        outside = residual * state.unknowns(~current)
+        error = norm(problem._solve_homogeneous(outside)) / (norm(u) or 1.0)
+        fits = error <= tol and region.size <= most
+        if solves == max_solves or (fits and (solves > 1 or error > tol / 3 or region.size == 0)):
+            break
+        density = np.linalg.norm(residual.reshape(-1, size), axis=1) / masses
+        left_out = comm.allreduce((density**2 * masses)[~current].sum())
+        left_out *= (0.6 * tol / error) ** 2 if error else 0.0
+        if solves > _FREE_ROUNDS and region.size <= most:
+            marked = current | _mark(comm, density * ~current, masses, left_out, most - region.size)
+        else:
+            marked = _mark(comm, density, masses, left_out, most)
+        if not anywhere(comm, (marked != current).any()):
+            break
+        region._set(marked)
+    return AdaptiveResult(problem.u, error, solves, error <= tol)

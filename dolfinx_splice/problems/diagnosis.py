@@ -1,0 +1,67 @@
+"""Name the cause of a problem that cannot be solved, before the solver tries."""
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from ..errors import IllPosedError
+from ..operators.collective import anywhere, reduce_array
+from ..operators.sparse import multiply
+from ..quadrature.jit import Bools, Floats
+
+
+def require_finite(comm: MPI.Comm, values: Floats) -> None:
+    """Refuse a right-hand side that is not finite."""
+    if anywhere(comm, not np.isfinite(values).all()):
+        raise IllPosedError(
+            "The right-hand side contains NaN or infinity. Check the functions and constants of "
+            "the linear form."
+        )
+
+
+def rigid_modes(V: fem.FunctionSpace) -> Floats:
+    """Rows of owned values: the constants, and the rotations if V holds displacements."""
+    count, size = V.dofmap.index_map.size_local, V.dofmap.index_map_bs
+    modes = [np.tile(unit, (count, 1)) for unit in np.eye(size)]
+    if size > 1 and size == V.mesh.topology.dim:
+        x = V.tabulate_dof_coordinates()[:count]
+        x = x - reduce_array(V.mesh.comm, x.sum(axis=0), MPI.SUM) / V.dofmap.index_map.size_global
+        axes = np.eye(3) if size == 3 else np.eye(3)[2:]
+        modes += [np.cross(axis, x)[:, :size] for axis in axes]
+    return orthonormalise(V.mesh.comm, np.reshape(modes, (len(modes), count * size)))
+
+
+def orthonormalise(comm: MPI.Comm, modes: Floats) -> Floats:
+    """An orthonormal basis of the rows, which are spread over the ranks."""
+    return np.linalg.inv(np.linalg.cholesky(reduce_array(comm, modes @ modes.T, MPI.SUM))) @ modes
+
+
+def require_regular(A: PETSc.Mat, diagonal: Floats, fixed: Bools, modes: Floats) -> None:
+    """Refuse a matrix with an empty row, or one that annihilates a combination of ``modes``."""
+    comm = A.comm.tompi4py()
+    if A.getNullSpace().handle:
+        return
+    if anywhere(comm, not diagonal.all()):
+        probe = np.random.default_rng(0).uniform(1.0, 2.0, len(diagonal))
+        empty = comm.allreduce(int(np.count_nonzero(multiply(A, probe) == 0)))
+        if empty:
+            raise IllPosedError(
+                f"The problem is singular: {empty} dofs have no equation. Each needs a term of "
+                "the form or a Dirichlet condition. P0 has no local model, so outside the region "
+                "it needs a volume condition, or P0P1Problem."
+            )
+        return
+    # Only combinations that vanish on the Dirichlet dofs can be in the null space.
+    pinned = modes[:, fixed]
+    weights, combinations = np.linalg.eigh(reduce_array(comm, pinned @ pinned.T, MPI.SUM))
+    for mode in combinations[:, weights <= 1e-13 * weights.max()].T @ modes:
+        sums = [np.abs(multiply(A, mode) / diagonal).sum(), np.abs(mode).sum()]
+        image, size = reduce_array(comm, sums, MPI.SUM)
+        if image < 1e-12 * size:
+            raise IllPosedError(
+                "The problem is singular: adding a constant (or a rigid motion) to u changes "
+                "nothing. Add a Dirichlet or Robin condition or a mass term, or attach the null "
+                "space with problem.A.setNullSpace."
+            )

@@ -1,0 +1,202 @@
+"""Optimisation-based coupling: two problems, glued by minimising their mismatch."""
+
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..coupling.assemble import assemble_matrix
+from ..coupling.bilinear import MatrixAssembler
+from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
+from ..coupling.forms import SplicedForm, as_spliced
+from ..coupling.linear import VectorAssembler
+from ..errors import MismatchError
+from ..operators.collective import anywhere
+from ..operators.sparse import keep_rows, multiply, to_petsc
+from ..quadrature.jit import Bools, Floats
+from .base import assign, solution_function
+from .diagnosis import require_finite
+from .options import Options, SolverOptions, require_convergence
+
+_BFGS = {
+    "tao_type": "lmvm",
+    "tao_lmvm_mat_lmvm_hist_size": 200,
+    "tao_lmvm_mat_lmvm_scale_type": "scalar",
+    "tao_gatol": 0.0,
+    "tao_grtol": 0.0,
+    "tao_gttol": 1e-10,
+    "tao_max_it": 5000,
+    "tao_max_funcs": 50000,
+}
+
+
+class _Subproblem(NamedTuple):
+    """A factored matrix that has rows of the identity outside the dofs that it solves for."""
+
+    solver: PETSc.KSP
+    solved: Bools
+    controls: Bools
+
+    def solve(self, rhs: Floats, *, adjoint: bool = False) -> Floats:
+        x, b = self.solver.getOperators()[0].createVecs()
+        b.array[:] = rhs
+        (self.solver.solveTranspose if adjoint else self.solver.solve)(b, x)
+        return x.array_r.copy()
+
+
+def _factor(assembler: MatrixAssembler, solved: Bools, controls: Bools) -> _Subproblem:
+    solver = PETSc.KSP().create(assembler.V.mesh.comm)
+    solver.setOperators(to_petsc(assembler.rows(solved), assembler.V, consume=True))
+    solver.setType("preonly")
+    solver.getPC().setType("lu")
+    subproblem = _Subproblem(solver, solved, controls)
+    subproblem.solve(np.zeros(len(solved)))
+    require_convergence(solver, "A subproblem is singular: check the boundary conditions.")
+    return subproblem
+
+
+class OptimizationProblem:
+    """Couple the local and the nonlocal model by optimisation, where ``LinearProblem`` splices.
+
+    The controls are the local model's values on the interface and the nonlocal model's values on
+    its interaction collar. BFGS minimises half the squared L2 norm of the two solutions'
+    difference where both are defined, with an adjoint gradient.
+
+    Args:
+        a: A bilinear form on scalar P1 that holds one ``splice``.
+        L: The linear form, in plain UFL.
+        petsc_options_prefix: The prefix of the TAO options.
+        bcs: Dirichlet conditions.
+        u: Where to put the solution.
+        overlap: The layers of cells that the two subdomains share. With one, the result is that
+            of the splice. More extend the local subdomain into the region.
+        petsc_options: Options for PETSc's TAO, such as ``tao_gttol``.
+
+    Attributes:
+        u: The nonlocal solution in the region, and the local one elsewhere.
+        u_local: The local solution, zero outside its subdomain.
+        u_nonlocal: The nonlocal solution, zero outside its subdomain and collar.
+        objective: The mismatch at the end of the last solve.
+        iterations: The BFGS iterations of the last solve.
+        solver: The optimiser.
+    """
+
+    def __init__(
+        self,
+        a: SplicedForm,
+        L: ufl.Form,
+        *,
+        petsc_options_prefix: str,
+        bcs: Conditions = None,
+        u: fem.Function | None = None,
+        overlap: int = 1,
+        petsc_options: Options | None = None,
+    ) -> None:
+        a = as_spliced(a, 2)
+        self._V = V = a.function_space
+        load = as_spliced(L, 1, V)
+        if len(a._terms) != 1 or load._terms or V.ufl_element().degree != 1 or V.value_shape:
+            raise MismatchError(
+                "Optimisation-based coupling needs scalar P1, one splice in a, and none in L."
+            )
+        if not isinstance(overlap, int | np.integer) or overlap < 1:
+            raise ValueError(
+                f"overlap must be a number of cell layers, at least 1, got {overlap!r}."
+            )
+        self._splice, self._overlap, self.bcs = a._terms[0].splice, overlap, bcs
+        self._assemblers = MatrixAssembler(a), MatrixAssembler(a._local_model())
+        self._vector = VectorAssembler(load)
+        self._options = SolverOptions(petsc_options_prefix, petsc_options, _BFGS)
+        self._subproblems: tuple[_Subproblem, ...] = ()
+        self.u = solution_function(V, u)
+        self.u_local, self.u_nonlocal = (fem.Function(V, name=n) for n in ("u_local", "u_nonlocal"))
+        self.objective, self.iterations = np.nan, 0
+        self.solver: PETSc.TAO = None
+
+    def _set_up(self, free: Bools) -> None:
+        """Find the subdomains, their controls and their overlap, and factor the two matrices."""
+        space = self._splice.assembler.space
+
+        def nodes_of(cells: np.ndarray) -> Bools:
+            return space.nodes.mark(space.patch.nodes[cells].ravel())
+
+        region = self._splice.region._mask & free
+        local = free & ~region
+        for _ in range(self._overlap - 1):
+            local = nodes_of(space.cells_of(local)) & free
+        reached = space.nodes.mark(
+            np.unique(keep_rows(self._assemblers[0].rows(region), region).indices)
+        )
+        local_cells = space.cells_of(local)
+        overlap = np.intersect1d(local_cells, space.cells_of(reached & free))
+        collar = (reached | nodes_of(overlap)) & free & ~region
+        interface = nodes_of(local_cells) & free & ~local
+        if not anywhere(space.comm, collar.any()):
+            raise ValueError("There is nothing to couple: the region is empty, or is everything.")
+        self._subproblems = (
+            _factor(self._assemblers[0], region, collar),
+            _factor(self._assemblers[1], local, interface),
+        )
+        weight = fem.Function(fem.functionspace(self._V.mesh, ("DG", 0)))
+        weight.x.array[weight.function_space.dofmap.list[overlap]] = 1.0
+        self._mass = assemble_matrix(
+            weight * ufl.TrialFunction(self._V) * ufl.TestFunction(self._V) * ufl.dx
+        )
+
+    def _minimise(self, load: Floats, dirichlet: Dirichlet) -> list[Floats]:
+        subproblems, mass = self._subproblems, self._mass
+        comm, split = self._V.mesh.comm, [subproblems[0].controls.sum()]
+        # Scaling the controls by the mass matrix makes the Hessian close to the identity.
+        diagonal = mass.getDiagonal().array
+        scales = np.concatenate([diagonal[part.controls] for part in subproblems]) ** -0.5
+
+        def states(controls: PETSc.Vec) -> list[Floats]:
+            result = []
+            for part, values in zip(
+                subproblems, np.split(scales * controls.array_r, split), strict=True
+            ):
+                rhs = np.where(part.solved, load, dirichlet.values)
+                rhs[part.controls] = values
+                result.append(part.solve(rhs))
+            return result
+
+        def evaluate(_: PETSc.TAO, controls: PETSc.Vec, gradient: PETSc.Vec) -> float:
+            difference = np.subtract(*states(controls))
+            weighted = multiply(mass, difference)
+            nonlocal_, local = (p.solve(weighted, adjoint=True)[p.controls] for p in subproblems)
+            gradient.array[:] = scales * np.concatenate([nonlocal_, -local])
+            return comm.allreduce(difference @ weighted) / 2
+
+        controls = PETSc.Vec().createMPI((len(scales), None), comm=comm)
+        controls.set(0.0)
+        self.solver = PETSc.TAO().create(comm)
+        self.solver.setObjectiveGradient(evaluate, controls.duplicate())
+        self.solver.setSolution(controls)
+        self._options.configure(self.solver)
+        with self._options.active():
+            self.solver.solve()
+        # With a wide overlap the minimum is positive, and rounding ends the line search there.
+        if self.solver.getConvergedReason() != PETSc.TAO.ConvergedReason.DIVERGED_LS_FAILURE:
+            require_convergence(self.solver, "Raise tao_max_it or tao_gttol.")
+        self.objective = self.solver.getObjectiveValue()
+        self.iterations = self.solver.getIterationNumber()
+        return states(controls)
+
+    def solve(self) -> fem.Function:
+        """Minimise the mismatch, starting from zero controls, and return ``u``."""
+        PETSc.garbage_cleanup(self._V.mesh.comm)
+        dirichlet = read_conditions(self._V, self.bcs)
+        if any([assembler.update(dirichlet) for assembler in self._assemblers]):
+            self._subproblems = ()
+        if not self._subproblems:
+            self._set_up(~dirichlet.fixed)
+        load = self._vector.assemble(dirichlet)
+        require_finite(self._V.mesh.comm, load)
+        nonlocal_, local = self._minimise(load, dirichlet)
+        assign(self.u_nonlocal, nonlocal_)
+        assign(self.u_local, local)
+        assign(self.u, np.where(self._subproblems[0].solved, nonlocal_, local))
+        return self.u

@@ -1,0 +1,87 @@
+"""PETSc options: our defaults, then ``petsc_options``, then the command line."""
+
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+Options = Mapping[str, Any]
+
+_MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01}
+_GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 100}
+
+
+def _command_line(prefix: str) -> dict[str, str | None]:
+    """PETSc sees ``sys.argv`` only if the script passed it on before any import. So look here."""
+    found = {}
+    for word, following in zip(sys.argv[1:], [*sys.argv[2:], "-end"], strict=False):
+        if word.startswith(f"-{prefix}"):
+            found[word[len(prefix) + 1 :]] = (
+                None if re.match("--?[A-Za-z]", following) else following
+            )
+    return found
+
+
+class SolverOptions:
+    """The options of one solver. They are in PETSc's database only while they are needed."""
+
+    def __init__(
+        self, prefix: str, options: Options | None, defaults: Options | None = None
+    ) -> None:
+        if not isinstance(prefix, str) or not prefix:
+            raise ValueError('petsc_options_prefix must be a non-empty string, such as "heat_".')
+        self.prefix = prefix
+        given = {key.lstrip("-"): value for key, value in (options or {}).items()}
+        given |= _command_line(prefix) | PETSc.Options(prefix).getAll()
+        self._values: dict[str, Any] = {"ksp_rtol": 1e-10, "ksp_max_it": 1000, **(defaults or {})}
+        if given.get("ksp_type", "gmres") == "gmres":
+            self._values |= _GMRES
+        if given.get("ksp_type") == "preonly":
+            self._values["pc_type"] = "lu"  # One multigrid cycle would be no solution.
+        elif given.get("pc_type", "gamg") == "gamg":
+            self._values |= _MULTIGRID
+        if "ksp_norm_type" in given:
+            self._values.pop("ksp_pc_side", None)
+        self._values |= given
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Put the options into the database. Multigrid reads some as late as the solve."""
+        database = PETSc.Options(self.prefix)
+        added = [key for key in self._values if not database.hasName(key)]
+        for key in added:
+            database[key] = self._values[key]
+        try:
+            yield
+        finally:
+            for key in added:
+                del database[key]
+
+    def configure(self, solver: PETSc.KSP | PETSc.SNES | PETSc.TAO) -> None:
+        """Apply the options to a new solver."""
+        solver.setOptionsPrefix(self.prefix)
+        with self.active():
+            try:
+                solver.setFromOptions()
+            except PETSc.Error as error:
+                raise ValueError(f"PETSc refused the solver options: {error}") from error
+
+
+def require_convergence(solver: PETSc.KSP | PETSc.SNES | PETSc.TAO, hint: str = "") -> None:
+    """Raise ``RuntimeError`` if the last solve failed."""
+    reason = solver.getConvergedReason()
+    if reason > 0:
+        return
+    names = {value: name for name, value in vars(solver.ConvergedReason).items() if name.isupper()}
+    raise RuntimeError(
+        f"The {type(solver).__name__} solver did not converge: {names.get(reason, reason)} after "
+        f"{solver.getIterationNumber()} iterations. "
+        + (
+            hint
+            or "The problem may be singular or indefinite: check the boundary conditions, or try "
+            'petsc_options={"ksp_type": "preonly", "pc_type": "lu"}.'
+        )
+    )

@@ -1,0 +1,175 @@
+"""The paper's P0-P1 splice: one system for two meshes with collocated dofs."""
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.sparse import csr_array
+
+from ..coupling.bilinear import MatrixAssembler
+from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
+from ..coupling.forms import SplicedForm, as_spliced
+from ..coupling.linear import VectorAssembler
+from ..coupling.p0p1 import P0P1Coupling
+from ..operators.boundary import open_walls, require_enclosed
+from ..operators.collective import Ownership, anywhere
+from ..operators.space import Nodes
+from ..operators.sparse import keep_rows, multiply, rows_to_petsc, thin
+from ..quadrature.jit import Bools, Floats
+from .base import assign, solution_function
+from .diagnosis import orthonormalise, require_finite, require_regular
+from .options import Options, SolverOptions, require_convergence
+
+_Pair = tuple[SplicedForm | ufl.Form, SplicedForm | ufl.Form]
+
+
+class P0P1Problem:
+    """Solve with P0 rows in the region and P1 rows outside it.
+
+    Each argument pairs the P0 part with the P1 part, in that order. Each row's load is tested with
+    that row's own basis function.
+
+    Args:
+        coupling: The two spaces.
+        a: The bilinear forms. The first holds ``splice(None, kernel, region)``.
+        L: The linear forms.
+        petsc_options_prefix: As for ``LinearProblem``.
+        bcs: Conditions on either space: on the collar's cells, and on the local mesh's boundary.
+            Those on the local mesh's side that faces the region are ignored.
+        u: Where to put the two solutions.
+        petsc_options: As for ``LinearProblem``.
+
+    Attributes:
+        A: The matrix of the last solve. Its unknowns on each rank are the P0 dofs, followed by the
+            P1 dofs on the domain's boundary.
+        b: Its right-hand side.
+        u: The P0 and the P1 solution. Where their dofs coincide, so do their values.
+        solver: The Krylov solver.
+    """
+
+    def __init__(
+        self,
+        coupling: P0P1Coupling,
+        a: _Pair,
+        L: _Pair,
+        *,
+        petsc_options_prefix: str,
+        bcs: Conditions = None,
+        u: tuple[fem.Function, fem.Function] | None = None,
+        petsc_options: Options | None = None,
+    ) -> None:
+        if not (
+            isinstance(a, tuple | list) and isinstance(L, tuple | list) and len(a) == len(L) == 2
+        ):
+            raise TypeError("a and L must each be a pair: the form on P0, then the form on P1.")
+        self._coupling, self.bcs = coupling, list(bcs or ())
+        self._spaces = coupling.nonlocal_space, coupling.local_space
+        self._comm = comm = coupling.nonlocal_space.mesh.comm
+        self._options = SolverOptions(petsc_options_prefix, petsc_options)
+        self._matrices = [MatrixAssembler(as_spliced(a[k], 2, self._spaces[k])) for k in (0, 1)]
+        self._vectors = [VectorAssembler(as_spliced(L[k], 1, self._spaces[k])) for k in (0, 1)]
+        if [term.splice.region for term in self._matrices[0].terms] not in ([coupling.region],):
+            raise ValueError("The P0 form must hold one splice, on the coupling's own region.")
+        self.u = tuple(solution_function(V, u and u[k]) for k, V in enumerate(self._spaces))
+        self.A: PETSc.Mat = None
+        self.b: PETSc.Vec = None
+        self.solver = PETSc.KSP().create(comm)
+        self._options.configure(self.solver)
+
+        self._nodes = cells, vertices = coupling._space.nodes, Nodes(coupling.local_space)
+        cell_of = coupling._cell_of[: vertices.count]
+        self._rim = cell_of < 0
+        self._unknowns = unknowns = Ownership(comm, cells.count + int(self._rim.sum()))
+        own = unknowns.start + np.arange(unknowns.count)
+        numbers = np.empty(vertices.count, dtype=np.int64)
+        numbers[self._rim] = own[cells.count :]
+        numbers[~self._rim] = cells.read(own, cell_of[~self._rim])
+        #: The unknown of each owned dof of each space.
+        self._numbers = own[: cells.count], numbers
+        is_local = self._rim.copy()
+        is_local[~self._rim] = cells.read(coupling._local, cell_of[~self._rim])
+        #: The dofs whose rows each space supplies.
+        self._supplies = ~coupling._local, is_local
+
+    def _conditions(self) -> list[Dirichlet]:
+        on_cells = [
+            bc for bc in self.bcs if self._spaces[0]._cpp_object.contains(bc.function_space)
+        ]
+        cells = read_conditions(self._spaces[0], on_cells)
+        vertices = read_conditions(self._spaces[1], [bc for bc in self.bcs if bc not in on_cells])
+        coupling = self._coupling
+        if anywhere(self._comm, not np.array_equal(coupling.region._mask, coupling._marked)):
+            raise ValueError("The region has moved. Create a new P0P1Coupling and problem for it.")
+        if anywhere(self._comm, (coupling._collar & ~cells.fixed).any()):
+            raise ValueError("All cells of the collar need a Dirichlet condition on the P0 space.")
+
+        # Where the local mesh ends on the P0 mesh's boundary, its conditions are the exterior's.
+        dofs, space = self._spaces[1].dofmap.list, coupling._space
+        cell_of = coupling._cell_of[dofs]
+        is_open = self._nodes[1].with_ghosts(self._rim & ~vertices.zero)[dofs].any(axis=1)
+        along = (cell_of < 0).sum(axis=1) == space.dim
+        walls = open_walls(space, space.nodes.mark(cell_of[along & is_open].max(axis=1)))
+        horizon = self._matrices[0].terms[0].splice.kernel.horizon
+        require_enclosed(space, horizon, coupling._marked & ~cells.fixed, walls)
+        return [cells, vertices]
+
+    def _collect(self, parts: list[Floats]) -> Floats:
+        """One value for each unknown, from the space that supplies its row."""
+        numbers = [n[rows] for n, rows in zip(self._numbers, self._supplies, strict=True)]
+        values = [part[rows] for part, rows in zip(parts, self._supplies, strict=True)]
+        return self._unknowns.sum(np.concatenate(numbers), np.concatenate(values).astype(float))
+
+    def _merge(self, blocks: list[csr_array]) -> PETSc.Mat:
+        """The sum of two spaces' matrices, renumbered to the common unknowns."""
+        total = None
+        for block, nodes, numbers in zip(blocks, self._nodes, self._numbers, strict=True):
+            entries = np.ones(len(numbers)), numbers, np.arange(len(numbers) + 1)
+            selection = rows_to_petsc(
+                csr_array(entries, shape=(nodes.count, self._unknowns.total)), self._unknowns
+            )
+            part = rows_to_petsc(block, nodes).ptap(selection)
+            total = part if total is None else total + part
+        return total
+
+    def _assemble(self, fixed: Bools, conditions: list[Dirichlet]) -> None:
+        blocks = [
+            keep_rows(matrix.rows(rows & ~dirichlet.fixed), rows)
+            for matrix, rows, dirichlet in zip(
+                self._matrices, self._supplies, conditions, strict=True
+            )
+        ]
+        self.A = self._merge(blocks)
+        multigrid = self.solver.getPC().getType() == "gamg" and self.solver.getType() != "preonly"
+        self.solver.setOperators(
+            self.A, self._merge([thin(blocks[0]), blocks[1]]) if multigrid else self.A
+        )
+        constant = orthonormalise(self._comm, np.ones((1, len(fixed))))
+        require_regular(self.A, self.A.getDiagonal().array, fixed, constant)
+
+    def solve(self) -> tuple[fem.Function, ...]:
+        """Solve the problem, and return the P0 and the P1 solution."""
+        PETSc.garbage_cleanup(self._comm)
+        conditions = self._conditions()
+        fixed = self._collect([dirichlet.fixed for dirichlet in conditions]) > 0
+        values = self._collect([dirichlet.values for dirichlet in conditions])
+        changed = [m.update(d) for m, d in zip(self._matrices, conditions, strict=True)]
+        if any(changed) or self.A is None:
+            try:
+                self._assemble(fixed, conditions)
+            except Exception:
+                self.A = None
+                raise
+        loads = [v.assemble(d) for v, d in zip(self._vectors, conditions, strict=True)]
+        rhs = np.where(fixed, values, self._collect(loads))
+        require_finite(self._comm, rhs)
+        x, self.b = self.A.createVecs()
+        self.b.array[:] = rhs - multiply(self.A, values)
+        with self._options.active():
+            self.solver.solve(self.b, x)
+        self.b.array[:] = rhs
+        require_convergence(self.solver)
+        solution = np.where(fixed, values, x.array_r)
+        for u, numbers in zip(self.u, self._numbers, strict=True):
+            assign(u, self._unknowns.read(solution, numbers))
+        return self.u
