@@ -13,7 +13,6 @@ from ..operators.boundary import exposed_nodes
 from ..operators.checks import check_indices, check_space, evaluate_marker
 from ..operators.collective import shared_errors
 from ..operators.space import Nodes, Space
-from ..operators.warmup import compile_once
 from ..quadrature.jit import Bools, Floats
 
 Marker = Callable[[Floats], npt.ArrayLike]
@@ -74,7 +73,6 @@ class NonlocalRegion:
         """
         width = horizon_of(horizon)
         region, space = cls(V, _nowhere), Space(V)
-        compile_once(space.comm)
         everything = np.ones(space.nodes.count, dtype=bool)
         region._allowed = ~exposed_nodes(space, width, everything, space.boundary[0], slack=0.0)
         region._set(everything if marker is None else region._evaluate(marker))

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import exprel
 
 from .families import BondBasedKernel, FractionalKernel, Kernel, sphere_area
 from .profiles import find_roughness
@@ -104,7 +103,8 @@ def _power_potential(factor: float, power: float, dim: int, order: int) -> Poten
         factor /= (root + dim - 2) * (1.0 if shift == nearest else root)
 
     def values(r: Floats) -> Floats:
-        return factor * r**nearest * np.log(r) * exprel(roots[nearest] * np.log(r))
+        root, log = roots[nearest], np.log(r)
+        return factor * r**nearest * (np.expm1(root * log) / root if root else log)
 
     at_zero = -factor / power if nearest == 0 and power > 0 else 0.0
     return Potential(RadialFunction.sample(values), at_zero, np.zeros((0, 3)), order)

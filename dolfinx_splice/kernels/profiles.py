@@ -55,6 +55,13 @@ def resolve_profile(profile: Profile, horizon: float, alpha: float, dim: int) ->
         missed = unresolved_part(function.values)
         split = (missed * weights > 1e-14 * total) & (widths > 1e-13 * breaks[1:])
         split &= missed > 1e-13 * function.values.max(axis=1)
+        # Beside a jump or an integrable peak, a very short panel holds next to nothing.
+        poles = (widths < 1e-9 * breaks[1:]) & (missed * weights > 1e-4 * total)
+        if poles.any():
+            raise ValueError(
+                f"The profile is not integrable at r = {horizon * breaks[poles.argmax()]:.6g}. It "
+                "may be singular at r = 0 only."
+            )
         if not split.any():
             return function
         if len(breaks) + split.sum() > _MAX_PANELS:

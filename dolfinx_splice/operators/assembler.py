@@ -28,7 +28,7 @@ from .halo import fetch_patch
 from .patch import Patch
 from .space import Space
 from .sparse import empty_rows, place_rows, return_to_owners
-from .warmup import compile_once
+from .warmup import compile_once, exercise_rows
 from .weights import Setting, create_terms
 
 _UNCHECKED_ENTRIES = 5e6  # A matrix this small is not worth an estimate.
@@ -81,7 +81,7 @@ class RowAssembler:
         tol = check_tolerance(tol)
         self.kernel, self._progress, self.work = kernel, progress, Work()
         self.space = space = Space(V)
-        compile_once(space.comm)
+        compile_once(space.comm, exercise_rows)
         self._warned = False
         unit = kernel.horizon
         if math.isinf(unit):

@@ -3,13 +3,12 @@
 from mpi4py import MPI
 
 import numpy as np
-from scipy.ndimage import correlate1d, map_coordinates
 
 from ..quadrature.jit import Floats, Ints
 from .collective import reduce_array
 from .space import Space
 
-_GRID_CELLS = 2**14
+_BINS = (256, 128, 32)  # of the histogram along each axis, by dimension
 _BUCKETS, _REFINEMENTS = 64, 4
 _TOLERATED = 1.04  # Below this imbalance, moving rows costs more than it saves.
 
@@ -22,7 +21,7 @@ def count_neighbours(space: Space, points: Floats, horizon: float) -> Floats:
     low, high = reduce_array(space.comm, ends, MPI.MAX) * [[-1], [1]]
     margin = reach + space.sizes[1]
     low, high = np.maximum(low - margin, 0.0), np.minimum(high + margin, space.extent[:dim])
-    bins = round(_GRID_CELLS ** (1 / dim))
+    bins = _BINS[dim - 1]
     width = (high - low) / bins
 
     # Cells outnumber nodes, so counting them gives a smoother density.
@@ -35,13 +34,12 @@ def count_neighbours(space: Space, points: Floats, horizon: float) -> Floats:
 
     # A cube of the ball's volume stands in for it.
     half_side = (1.0, 0.886, 0.806)[dim - 1] * (reach + min(space.sizes[0], reach))
-    for axis in range(dim):
-        half = min(half_side / width[axis], bins)
-        offsets = np.arange(-np.ceil(half), np.ceil(half) + 1)
-        overlap = np.clip(np.minimum(offsets + 0.5, half) - np.maximum(offsets - 0.5, -half), 0, 1)
-        density = correlate1d(density, overlap, axis=axis, mode="constant")
-    position = (points[:, :dim] - low) / width - 0.5
-    return map_coordinates(density, position.T, order=1, mode="nearest")
+    apart = np.abs(np.subtract.outer(np.arange(bins), np.arange(bins)))
+    for half in half_side / width:
+        overlap = np.clip(np.minimum(apart + 0.5, half) - np.maximum(apart - 0.5, -half), 0, 1)
+        density = np.einsum("i...,ij->...j", density, overlap)
+    position = np.clip((points[:, :dim] - low) / width, 0, bins - 1).astype(np.int64)
+    return density[tuple(position.T)]
 
 
 def _weighted_cuts(

@@ -9,6 +9,7 @@ from .collective import anywhere, send_to
 from .halo import find_recipients
 from .patch import facet_corners
 from .space import Space
+from .warmup import compile_once, exercise_search
 
 # The chords of a curved collar fall a little short of its width. A horizon that sticks out by
 # this part of a cell changes a row by less than 1e-5.
@@ -49,6 +50,7 @@ def exposed_nodes(
     """Those of the owned ``rows`` whose support comes within the horizon of any rank's walls."""
     if not anywhere(space.comm, len(walls)):
         return np.zeros_like(rows)
+    compile_once(space.comm, exercise_search)
     cells = _cells_near(space, space.cells_of(rows), walls, horizon, slack)
     return rows & space.nodes.mark(space.patch.nodes[cells].ravel())
 

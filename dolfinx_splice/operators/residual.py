@@ -13,6 +13,7 @@ from .assembler import RowAssembler, thread_count
 from .balance import weighted_quantile
 from .collective import Ownership, send_to
 from .halo import fetch_patch
+from .warmup import compile_once, exercise_estimator
 
 _TOLERANCE = 3e-2  # An estimate needs no more.
 _KEPT = 0.25  # the share of the facets, those with the largest jumps, that count
@@ -29,6 +30,7 @@ class ModellingError:
     def __init__(self, V: fem.FunctionSpace, kernel: Kernel) -> None:
         assembler = RowAssembler(V, kernel, _TOLERANCE)
         self.space = space = assembler.space
+        compile_once(space.comm, exercise_estimator)
         # Each rank needs the whole supports of its nodes, and all within the horizon of those.
         owners = space.nodes.owners(space.patch.nodes.ravel())
         (targets,) = send_to(space.comm, owners, space.boxes.repeat(space.dim + 1, axis=0))

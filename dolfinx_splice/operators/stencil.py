@@ -4,8 +4,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import scipy  # Its fft module loads on first use.
 from dolfinx.common import Timer
-from scipy import fft
 from scipy.sparse import csr_array
 
 from ..quadrature.jit import Bools, Floats, Ints
@@ -52,10 +52,12 @@ class StencilOperator:
 
         # The period must keep what wraps around out of the tile's reach.
         spans = np.maximum(np.maximum(padded_high - low, high - padded_low) + reach, 2 * reach + 1)
-        self._period = tuple(fft.next_fast_len(int(span), real=True) for span in spans)
+        self._period = tuple(scipy.fft.next_fast_len(int(span), real=True) for span in spans)
         wrapped = np.zeros(self._period)
         wrapped[tuple(map(slice, self._stencil.shape))] = np.flip(self._stencil)
-        self._symbol = fft.rfftn(np.roll(wrapped, tuple(-reach), axis=tuple(range(len(reach)))))
+        self._symbol = scipy.fft.rfftn(
+            np.roll(wrapped, tuple(-reach), axis=tuple(range(len(reach))))
+        )
 
         self._vector = PETSc.Vec().createMPI(self._shape, comm=space.comm)
         self._input = self._connect(padded_low, padded_high)
@@ -95,8 +97,12 @@ class StencilOperator:
         self._vector.array[:] = x
         gather.scatter(self._vector, padded)
         workers = thread_count()
-        spectrum = fft.rfftn(padded.array.reshape(self._padded), self._period, workers=workers)
+        spectrum = scipy.fft.rfftn(
+            padded.array.reshape(self._padded), self._period, workers=workers
+        )
         spectrum *= self._symbol
-        tile.array[:] = fft.irfftn(spectrum, self._period, workers=workers)[self._tile].ravel()
+        tile.array[:] = scipy.fft.irfftn(spectrum, self._period, workers=workers)[
+            self._tile
+        ].ravel()
         scatter.scatter(tile, self._vector, mode=PETSc.ScatterMode.REVERSE)
         return self._vector.array.copy()

@@ -13,7 +13,7 @@ from ..quadrature.tables import create_table
 from .patch import Patch, facet_corners, hat_gradients, support_balls
 
 # The part of tol that one pair may use, by (dimension, degree). See quadrature/orders.py.
-_SHARE = {(2, 1): 0.4, (2, 0): 0.03, (3, 1): 1.0, (3, 0): 0.1}
+_SHARE = {(2, 1): 0.37, (2, 0): 0.03, (3, 1): 0.55, (3, 0): 0.035}
 
 
 class Setting(NamedTuple):
@@ -83,10 +83,10 @@ def _side_budgets(setting: Setting, volumes: Floats, slopes: Floats) -> Floats:
     """
     model, dim = setting.model, setting.model.dim
     if setting.degree == 0:
-        norms = volumes * model.saturating_moment(1 / slopes.sum(axis=0), 1)
+        norms = volumes * model.saturating_moment(1.5 / slopes.sum(axis=0), 1)
         bearable = norms / (dim * volumes * slopes) ** 2
     else:
-        widths = math.sqrt(2 * dim / (dim + 1)) / slopes
+        widths = 2.0 / slopes
         norms = volumes * model.saturating_moment(widths, 2) / (dim + 1)
         bearable = (norms / slopes).min(axis=0) / slopes.sum(axis=0) / (dim * volumes * slopes) ** 2
     # Thin cells crowd more facets into the same distance.

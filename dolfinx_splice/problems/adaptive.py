@@ -85,6 +85,7 @@ def solve_adaptively(
     if max_solves < 1:
         raise ValueError(f"max_solves must be at least 1, got {max_solves}.")
     state, region = term.splice, term.splice.region
+    region._empty_on_purpose = True
     state.refresh()
     space, size = state.assembler.space, state.assembler.space.block_size
     comm, most = space.comm, math.floor(max_fraction * space.nodes.total)

@@ -22,9 +22,9 @@ from .diagnosis import require_finite
 from .options import Options, SolverOptions, require_convergence
 
 _BFGS = {
-    "tao_type": "lmvm",
-    "tao_lmvm_mat_lmvm_hist_size": 200,
-    "tao_lmvm_mat_lmvm_scale_type": "scalar",
+    "tao_type": "bqnls",
+    "tao_bqnls_mat_lmvm_hist_size": 200,
+    "tao_bqnls_mat_lmvm_scale_type": "scalar",
     "tao_gatol": 0.0,
     "tao_grtol": 0.0,
     "tao_gttol": 1e-10,
@@ -172,14 +172,19 @@ class OptimizationProblem:
 
         controls = PETSc.Vec().createMPI((len(scales), None), comm=comm)
         controls.set(0.0)
+        slope = controls.duplicate()
+        evaluate(None, controls, slope)
+        first_slope = slope.norm()
         self.solver = PETSc.TAO().create(comm)
-        self.solver.setObjectiveGradient(evaluate, controls.duplicate())
+        self.solver.setObjectiveGradient(evaluate, slope)
         self.solver.setSolution(controls)
         self._options.configure(self.solver)
         with self._options.active():
             self.solver.solve()
-        # With a wide overlap the minimum is positive, and rounding ends the line search there.
-        if self.solver.getConvergedReason() != PETSc.TAO.ConvergedReason.DIVERGED_LS_FAILURE:
+        # With a wide overlap the minimum is positive, and rounding may end the line search there.
+        _, _, final_slope, *_, reason = self.solver.getSolutionStatus()
+        stalled = reason == PETSc.TAO.ConvergedReason.DIVERGED_LS_FAILURE
+        if not (stalled and final_slope < 1e-7 * first_slope):
             require_convergence(self.solver, "Raise tao_max_it or tao_gttol.")
         self.objective = self.solver.getObjectiveValue()
         self.iterations = self.solver.getIterationNumber()

@@ -10,7 +10,12 @@ from petsc4py import PETSc
 
 Options = Mapping[str, Any]
 
-_MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01}
+# Squaring the graph, GAMG's default, is slow on rows that reach across the horizon.
+_MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_aggressive_square_graph": False,
+}
 _GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 100}
 
 

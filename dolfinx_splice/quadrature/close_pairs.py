@@ -15,7 +15,7 @@ from .jit import Floats, Ints, inline, inner
 from .orders import ErrorModel, choose_degree, jumps_between
 from .rules import Rules
 from .simd import LANES, lane, load, splat
-from .tables import Table, look_up
+from .tables import Table, queue, weighted_sum
 
 _MAX_DEPTH = (0, 40, 16)  # halvings of a pair, by the facets' dimension
 _MAX_PIECES = (0, 4096, 256)
@@ -33,12 +33,14 @@ class Pieces(NamedTuple):
         state: The two dimensions, the table's level and the number of halvings.
         weights: The share of the whole.
         points: Room for the points of one rule.
+        queued: Room for the squared distances of a pair of rules.
     """
 
     corners: Floats
     state: Ints
     weights: Floats
     points: Floats
+    queued: Floats
 
 
 def create_pieces(rules: Rules) -> Pieces:
@@ -48,7 +50,8 @@ def create_pieces(rules: Rules) -> Pieces:
         np.zeros((size, 2, 3, 3)),
         np.zeros((size, 4), dtype=np.int64),
         np.zeros(size),
-        np.zeros((rules.points.shape[-1], 4)),
+        np.zeros((rules.points.shape[-1], 3)),
+        np.zeros(rules.points.shape[-1] ** 2),
     )
 
 
@@ -125,25 +128,37 @@ def _tensor_mean(
     offset: Vector,
     outer: tuple[Vector, Vector, Floats, int],
     lanes: tuple[Vector, Vector, Floats, int],
-    points: Floats,
+    pieces: Pieces,
 ) -> float:
     """Apply two rules, each given as (edge, edge, points, count). The second fills the lanes."""
-    u, v, rule, outer_count = outer
+    points, (u, v, outer_rule, outer_count) = pieces.points, outer
     for i in range(outer_count):
-        _put(points, i, plus_scaled(plus_scaled(offset, rule[0, i], u), rule[1, i], v))
-        points[i, 3] = rule[2, i]
+        _put(points, i, plus_scaled(plus_scaled(offset, outer_rule[0, i], u), outer_rule[1, i], v))
     u, v, rule, count = lanes
-    width = rule.shape[1]
-    total = splat(0.0)
-    for j in range(0, count, LANES):
-        s, t = load(rule, j), load(rule, width + j)
+    width, packs = rule.shape[1], (count + LANES - 1) // LANES
+    for j in range(packs):
+        s, t = load(rule, j * LANES), load(rule, width + j * LANES)
         x, y, z = s * u[0] + t * v[0], s * u[1] + t * v[1], s * u[2] + t * v[2]
-        column = splat(0.0)
         for i in range(outer_count):
             dx, dy, dz = x - points[i, 0], y - points[i, 1], z - points[i, 2]
-            column = column + look_up(table, level, dx * dx + dy * dy + dz * dz) * points[i, 3]
-        total = total + column * load(rule, 2 * width + j)
+            queue(table, pieces.queued, j * outer_count + i, dx * dx + dy * dy + dz * dz)
+    total = splat(0.0)
+    for j in range(packs):
+        sums = weighted_sum(
+            table, level, pieces.queued, j * outer_count, outer_rule[2], outer_count
+        )
+        total = total + sums * load(rule, 2 * width + j * LANES)
     return (lane(total, 0) + lane(total, 1)) + (lane(total, 2) + lane(total, 3))
+
+
+@inline
+def _separation(a: Floats, a_dim: int, b: Floats, b_dim: int, axis: Vector) -> float:
+    """How far a lies beyond b along ``axis``: a cheap lower bound on their distance."""
+    low, high = math.inf, -math.inf
+    for k in range(3):
+        low = min(low, dot(corner(a, min(k, a_dim)), axis))
+        high = max(high, dot(corner(b, min(k, b_dim)), axis))
+    return low - high
 
 
 @inline
@@ -197,14 +212,16 @@ def close_mean(
             _drop_vertex(pieces, top, side, j if side == 1 else i)
             continue
 
-        gap = simplex_distance(a, a_dim, b, b_dim)
-        if level == 0 and gap >= 1.0:
-            top -= 1
-            continue
         a_centre, au, av, a_radius = _frame(a, a_dim)
         b_centre, bu, bv, b_radius = _frame(b, b_dim)
         offset = minus(a_centre, b_centre)
         distance = math.sqrt(dot(offset, offset))
+        gap = _separation(a, a_dim, b, b_dim, offset) / distance
+        if not gap > 0.7 * max(a_radius, b_radius):
+            gap = simplex_distance(a, a_dim, b, b_dim)
+        if level == 0 and gap >= 1.0:
+            top -= 1
+            continue
         jump = jumps_between(model, gap, distance + a_radius + b_radius)
         a_gap = _effective_gap(gap, distance - b_radius, a_radius)
         b_gap = _effective_gap(gap, distance - a_radius, b_radius)
@@ -222,9 +239,7 @@ def close_mean(
         lanes = (bu, bv, rules.points[b_dim, b_degree], rules.counts[b_dim, b_degree])
         if outer[3] > lanes[3]:
             outer, lanes, offset = lanes, outer, minus(b_centre, a_centre)
-        total += pieces.weights[top] * _tensor_mean(
-            table, level, offset, outer, lanes, pieces.points
-        )
+        total += pieces.weights[top] * _tensor_mean(table, level, offset, outer, lanes, pieces)
         counts[EVALUATIONS] += outer[3] * lanes[3]
         top -= 1
     counts[SHORTFALL] = max(counts[SHORTFALL], excess)

@@ -1,9 +1,29 @@
 """Tensor Gauss rules on lists of separated facet pairs, one pair to a lane."""
 
+from typing import NamedTuple
+
+import numpy as np
+
 from .facets import GROUP
 from .jit import Floats, Ints, inline, inner
-from .simd import LANES, Pack, lane, load, load_transposed, splat, store
-from .tables import Table, look_up
+from .simd import LANES, Pack, lane, load, load_transposed, store
+from .tables import Table, queue, weighted_sum
+
+_BATCH = 256  # packs of squared distances between two passes
+
+
+class Room(NamedTuple):
+    """Scratch space: for squared distances, for the weights of a tensor rule, and for points."""
+
+    queued: Floats
+    weights: Floats
+    points: Floats
+
+
+def create_room(width: int) -> Room:
+    """Scratch space for rules of up to ``width`` points."""
+    packs = max(width * width, _BATCH)
+    return Room(np.zeros(packs * LANES), np.zeros(packs), np.zeros(3 * LANES * width))
 
 
 @inline
@@ -26,88 +46,88 @@ def _decode(pairs: Ints, k: int) -> tuple[tuple[int, int, int, int], tuple[int, 
 
 
 @inline
-def _scatter(pairs: Ints, k: int, values: Pack, means: Floats) -> None:
-    for i in range(LANES):
-        means[pairs[k + i]] = lane(values, i)
+def _queue_segments(
+    table: Table,
+    frames: Floats,
+    starts: tuple[int, int],
+    pairs: Ints,
+    rule: Floats,
+    n: int,
+    room: Room,
+) -> None:
+    """In 1D, facets are segments of no length."""
+    for pack in range(len(pairs) // LANES):
+        e, f = _decode(pairs, pack * LANES)
+        ex, ey, ux, uy = _gather(frames, starts[0], e, 0)
+        fx, fy, vx, vy = _gather(frames, starts[1], f, 0)
+        for i in range(n):
+            x, y = (ex - fx) + ux * rule[0, i], (ey - fy) + uy * rule[0, i]
+            for j in range(n):
+                dx, dy = x - vx * rule[0, j], y - vy * rule[0, j]
+                queue(table, room.queued, (pack * n + i) * n + j, dx * dx + dy * dy)
 
 
 @inline
-def _segment_loop(
+def _queue_triangles(
     table: Table,
     frames: Floats,
     starts: tuple[int, int],
     pairs: Ints,
     rule: Floats,
     n: int,
-    means: Floats,
+    room: Room,
 ) -> None:
-    for k in range(0, len(pairs), LANES):
-        e, f = _decode(pairs, k)
-        ex, ey, ux, uy = _gather(frames, starts[0], e, 0)
-        fx, fy, vx, vy = _gather(frames, starts[1], f, 0)
-        cx, cy = ex - fx, ey - fy
-        total = splat(0.0)
-        for i in range(n):
-            x, y = cx + ux * rule[0, i], cy + uy * rule[0, i]
-            row = splat(0.0)
-            for j in range(n):
-                dx, dy = x - vx * rule[0, j], y - vy * rule[0, j]
-                row = row + look_up(table, 0, dx * dx + dy * dy) * rule[2, j]
-            total = total + row * rule[2, i]
-        _scatter(pairs, k, total, means)
-
-
-@inner
-def segment_means(
-    table: Table,
-    frames: Floats,
-    starts: tuple[int, int],
-    pairs: Ints,
-    rule: Floats,
-    n: int,
-    means: Floats,
-) -> None:
-    """Fill ``means`` for whole packs of ``pairs``, each coded as ``f * GROUP + e``.
-
-    Facets are counted from ``starts``. In 1D they are segments of no length.
-    """
-    if n == 3:  # A constant count lets the compiler unroll the commonest rule.
-        _segment_loop(table, frames, starts, pairs, rule, 3, means)
-    else:
-        _segment_loop(table, frames, starts, pairs, rule, n, means)
-
-
-@inner
-def triangle_means(
-    table: Table,
-    frames: Floats,
-    starts: tuple[int, int],
-    pairs: Ints,
-    rule: Floats,
-    n: int,
-    means: Floats,
-    points: Floats,
-) -> None:
-    """Like ``segment_means``. ``points`` is room for three packs per point of the rule."""
-    for k in range(0, len(pairs), LANES):
-        e, f = _decode(pairs, k)
+    points = room.points
+    for pack in range(len(pairs) // LANES):
+        e, f = _decode(pairs, pack * LANES)
         u, v = _gather(frames, starts[1], f, 1), _gather(frames, starts[1], f, 2)
         for j in range(n):
-            for axis in range(3):
-                store(points, (3 * j + axis) * LANES, u[axis] * rule[0, j] + v[axis] * rule[1, j])
+            s, t = rule[0, j], rule[1, j]
+            store(points, 3 * j * LANES, u[0] * s + v[0] * t)
+            store(points, (3 * j + 1) * LANES, u[1] * s + v[1] * t)
+            store(points, (3 * j + 2) * LANES, u[2] * s + v[2] * t)
         a, b = _gather(frames, starts[0], e, 0), _gather(frames, starts[1], f, 0)
         u, v = _gather(frames, starts[0], e, 1), _gather(frames, starts[0], e, 2)
-        total = splat(0.0)
         for i in range(n):
             s, t = rule[0, i], rule[1, i]
             x = (a[0] - b[0]) + u[0] * s + v[0] * t
             y = (a[1] - b[1]) + u[1] * s + v[1] * t
             z = (a[2] - b[2]) + u[2] * s + v[2] * t
-            row = splat(0.0)
             for j in range(n):
                 dx = x - load(points, 3 * j * LANES)
                 dy = y - load(points, (3 * j + 1) * LANES)
                 dz = z - load(points, (3 * j + 2) * LANES)
-                row = row + look_up(table, 0, dx * dx + dy * dy + dz * dz) * rule[2, j]
-            total = total + row * rule[2, i]
-        _scatter(pairs, k, total, means)
+                queue(table, room.queued, (pack * n + i) * n + j, dx * dx + dy * dy + dz * dz)
+
+
+@inner
+def far_means(
+    table: Table,
+    frames: Floats,
+    starts: tuple[int, int],
+    pairs: Ints,
+    rule: Floats,
+    n: int,
+    room: Room,
+    means: Floats,
+) -> None:
+    """Fill ``means`` for whole packs of ``pairs``, with a rule of n points on each facet.
+
+    A pair is coded as ``f * GROUP + e``, with the facets counted from ``starts``.
+    """
+    for i in range(n):
+        for j in range(n):
+            room.weights[i * n + j] = rule[2, i] * rule[2, j]
+    step = LANES * max(_BATCH // (n * n), 1)
+    for start in range(0, len(pairs), step):
+        batch = pairs[start : start + step]
+        if frames.shape[1] > LANES:
+            _queue_triangles(table, frames, starts, batch, rule, n, room)
+        elif n == 3:  # A constant count lets the compiler unroll the commonest rule.
+            _queue_segments(table, frames, starts, batch, rule, 3, room)
+        else:
+            _queue_segments(table, frames, starts, batch, rule, n, room)
+        for pack in range(len(batch) // LANES):
+            sums = weighted_sum(table, 0, room.queued, pack * n * n, room.weights, n * n)
+            for i in range(LANES):
+                means[batch[pack * LANES + i]] = lane(sums, i)

@@ -3,21 +3,20 @@
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numba
 import numpy as np
 import numpy.typing as npt
+from numba.extending import register_jitable
 
 Floats = npt.NDArray[np.float64]
 Ints = npt.NDArray[np.integer[Any]]
 Bools = npt.NDArray[np.bool_]
 
-_F = TypeVar("_F", bound=Callable[..., Any])
-
 # Compiled code never allocates, so it runs without reference counting (_nrt).
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER = {**_OPTIONS, "no_cfunc_wrapper": True}
 
 # Numba notices changes to a cached function's own file only. Naming the cache after all the
 # sources also catches changes to what it calls.
@@ -25,7 +24,7 @@ _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.g
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
 
 
-def entry(function: _F) -> _F:
+def entry[F: Callable[..., Any]](function: F) -> F:
     """Compile a function that Python calls. It is cached on disk and releases the GIL."""
     function.__qualname__ += f"_{_DIGEST}"
     options: dict[str, Any] = {**_OPTIONS, "nogil": True, "no_cfunc_wrapper": True}
@@ -35,11 +34,11 @@ def entry(function: _F) -> _F:
         return numba.njit(**options)(function)
 
 
-def inner(function: _F) -> _F:
+def inner[F: Callable[..., Any]](function: F) -> F:
     """Compile a function that only compiled code calls."""
-    return numba.njit(**_INNER)(function)
+    return register_jitable(**_INNER)(function)
 
 
-def inline(function: _F) -> _F:
+def inline[F: Callable[..., Any]](function: F) -> F:
     """Like ``inner``, and always inlined."""
-    return numba.njit(forceinline=True, **_INNER)(function)
+    return register_jitable(forceinline=True, **_INNER)(function)

@@ -16,14 +16,14 @@ from .jit import Floats, inline
 from .rules import MAX_DEGREE
 from .tables import Table, amplitude_at
 
-_SMOOTH = (0.0, 1.5, 0.3)  # by the simplex's dimension
+_SMOOTH = (0.0, 1.5, 0.05)  # by the simplex's dimension
 
 # (factor, exponent) of p + 2 in the error at a jump, by the mesh's dimension and m.
 _ROUGH = {
     (2, 4): (0.3, 5.0),
     (2, 2): (0.1, 3.0),
-    (3, 4): (0.1, 5.5),
-    (3, 2): (0.05, 3.5),
+    (3, 4): (0.03, 5.0),
+    (3, 2): (0.04, 3.0),
 }
 
 

@@ -7,6 +7,7 @@ import scipy.sparse
 
 from .jit import Bools, Floats, Ints, entry
 from .search import boxes_in_reach, merge_boxes, sort_boxes
+from .simd import MASK_BITS, lowest_bit, matches
 
 _LEAF = 16
 
@@ -65,17 +66,19 @@ def _scan(
             for k in range(count):
                 dx, dy, dz = near[0, k] - x, near[1, k] - y, near[2, k] - z
                 reach = 1.0 + (near[3, k] + radius)
-                kept[k] = (dx * dx + dy * dy + dz * dz < reach * reach) & (near[4, k] >= least)
-                length += kept[k]
+                is_near = (dx * dx + dy * dy + dz * dz < reach * reach) & (near[4, k] >= least)
+                kept[k] = is_near
+                length += is_near
             if len(columns) == 0:
                 starts[row + 1] = length
                 continue
-            position, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
-            for k in range(count):
-                if position == end:
-                    break
-                columns[position] = listed[k]
-                position += np.uint64(kept[k])
+            position = starts[row]
+            for start in range(0, count, MASK_BITS):
+                mask = matches(kept, start, 1)
+                while mask and position < starts[row + 1]:  # Stale marks follow the last.
+                    columns[np.uint64(position)] = listed[np.uint64(start + lowest_bit(mask))]
+                    mask &= mask - 1
+                    position += 1
 
 
 def _candidates(boxes: Floats, order: Ints, rows: Ints) -> scipy.sparse.csc_array:
@@ -105,7 +108,7 @@ def create_pattern(balls: Floats, wanted: Bools, helpers: Bools) -> Pattern:
     leaf_starts, listed = candidates.indptr.astype(np.int64), candidates.indices.astype(np.int32)
     del candidates
     longest = np.diff(leaf_starts).max()
-    scratch = np.empty((5, longest)), np.empty(longest, dtype=np.int64)
+    scratch = np.empty((5, longest)), np.zeros(longest + MASK_BITS, dtype=np.uint8)
 
     starts = np.zeros(len(rows) + 1, dtype=np.int64)
     search = (balls, rows, row_of, count, leaf_starts, listed, *scratch)
@@ -153,8 +156,10 @@ def add_blocks(pattern: Pattern, unknowns: Ints, blocks: Floats) -> None:
 
 
 @entry
-def compact(pattern: Pattern, names: Ints, factor: float, loads: Floats) -> float:
+def compact(pattern: Pattern, names: Ints, factor: float, loads: Floats, noise: float) -> float:
     """Drop the zeros of the wanted rows in place, scale the rest and rename the columns.
+
+    An entry counts as zero if pair means as small as ``noise`` would explain it.
 
     Returns:
         The largest ``sum_j loads[i] * loads[j] / sum_j |A[i, j]|`` of a row: how much noise in
@@ -163,14 +168,15 @@ def compact(pattern: Pattern, names: Ints, factor: float, loads: Floats) -> floa
     columns, values = pattern.columns, pattern.values
     kept, start, worst = np.uint64(0), pattern.starts[0], 0.0
     for row in range(pattern.wanted):
-        norm = load = 0.0
+        norm, load, own = 0.0, 0.0, loads[pattern.unknown_of[row]]
         for position in range(start, pattern.starts[row + 1]):
             column, value = np.uint32(columns[np.uint64(position)]), values[np.uint64(position)]
-            norm += abs(value)
-            load += loads[column]
-            columns[kept], values[kept] = names[column], factor * value
-            kept += np.uint64(value != 0.0)
+            if abs(value) > noise * (own * loads[column]):
+                norm += abs(value)
+                load += loads[column]
+                columns[kept], values[kept] = names[column], factor * value
+                kept += np.uint64(1)
         start = pattern.starts[row + 1]
         pattern.starts[row + 1] = kept
-        worst = max(worst, loads[pattern.unknown_of[row]] * load / norm)
+        worst = max(worst, own * load / norm)
     return worst

@@ -12,7 +12,7 @@ from .jit import Bools, Floats, Ints
 from .pattern import add_blocks, add_transpose, compact, create_pattern
 from .schedule import Progress, independent_rounds, run_rounds
 from .search import boxes_in_reach
-from .tables import Table, table_noise
+from .tables import Table, long_range_size, table_noise
 from .tiles import Tile, create_integrator, create_tile
 
 
@@ -76,13 +76,15 @@ def compute_rows(term: Term, wanted: Bools, threads: int, progress: Progress | N
     add_transpose(pattern, pattern.starts.copy())
     add_blocks(pattern, term.cell_unknowns, term.cell_blocks)
     loads = np.sqrt(np.bincount(facets.unknowns.ravel(), facets.weights.ravel() ** 2, len(wanted)))
-    growth = compact(pattern, term.names, term.factor, loads)
+    growth = compact(pattern, term.names, term.factor, loads, 1e-21 * long_range_size(term.table))
 
     starts, columns, values = pattern.starts[: pattern.wanted + 1], pattern.columns, pattern.values
     columns.resize(starts[-1], refcheck=False)
     values.resize(starts[-1], refcheck=False)
     counts = np.array([tile.counts for tile, _ in scratch])
-    noise = growth * table_noise(term.table)
+    # On facets wider than the horizon, only a small part of a pair is in reach.
+    in_reach = min(1 / facets.radii[0], 1.0) ** (facets.corners.shape[1] - 1)
+    noise = growth * in_reach * table_noise(term.table)
     return Rows(
         starts, columns, values, counts[:, EVALUATIONS].sum(), noise, counts[:, SHORTFALL].max()
     )

@@ -3,14 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from queue import SimpleQueue
-from typing import TypeVar
 
 import numpy as np
 
 from .facets import GROUP
 from .jit import Ints, entry
-
-_Scratch = TypeVar("_Scratch")
 
 #: Told the fraction of the work that is done.
 Progress = Callable[[float], None]
@@ -53,14 +50,14 @@ def independent_rounds(unknowns: Ints) -> Iterator[list[Ints]]:
         yield [task[task < groups] for task in tasks]
 
 
-def run_rounds(
-    work: Callable[[Ints, _Scratch], None],
+def run_rounds[Scratch](
+    work: Callable[[Ints, Scratch], None],
     rounds: Sequence[list[Ints]],
-    scratch: Sequence[_Scratch],
+    scratch: Sequence[Scratch],
     progress: Progress | None = None,
 ) -> None:
     """Run ``work`` on every task, with one thread for each item of ``scratch``."""
-    free: SimpleQueue[_Scratch] = SimpleQueue()
+    free: SimpleQueue[Scratch] = SimpleQueue()
     for item in scratch:
         free.put(item)
 

@@ -14,6 +14,7 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 4
+MASK_BITS = 64
 
 #: Annotation for a value of the vector type, which exists in compiled code only.
 Pack = Any
@@ -42,11 +43,11 @@ def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def _spread(builder: Any, value: Any, lanes: int = LANES) -> Any:
     if isinstance(value.type, ir.VectorType):
         return value
-    blank = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
-    return _shuffle(builder, builder.insert_element(blank, value, _INT32(0)), blank, [0] * LANES)
+    blank = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
+    return _shuffle(builder, builder.insert_element(blank, value, _INT32(0)), blank, [0] * lanes)
 
 
 def _data(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -144,24 +145,56 @@ def float_bits(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def piecewise_cubic(_: Any, cubics: Any, offset: Any, shift: Any, floor: Any, x: Any) -> Any:
-    """Evaluate row ``offset + (float_bits(x) >> shift)`` of ``cubics`` at ``max(x, floor)``."""
+def at_least(_: Any, pack: Any, floor: Any) -> Any:
+    """``at_least(pack, floor)``: the maximum, lane by lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        offset, shift, floor, x = args[1], _spread(builder, args[2]), *args[3:]
-        floor = _spread(builder, floor)
-        x = builder.select(builder.fcmp_ordered(">", x, floor), x, floor)
-        rows = builder.lshr(builder.bitcast(x, ir.VectorType(_INT64, LANES)), shift)
-        starts = builder.shl(rows, _spread(builder, _INT64(2)))
-        base = builder.gep(
-            _data(context, builder, signature, args), [builder.shl(offset, _INT64(2))]
-        )
-        *lower, value = _columns(
-            builder,
-            [builder.gep(base, [builder.extract_element(starts, _INT32(k))]) for k in range(LANES)],
-        )
+        floor = _spread(builder, args[1])
+        return builder.select(builder.fcmp_ordered(">", args[0], floor), args[0], floor)
+
+    return _PACK(_PACK, types.float64), generate
+
+
+@intrinsic
+def matches(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """``matches(bytes, i, value)``: a bit for each of 64 bytes from i on, set where it is equal."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(ir.IntType(8), MASK_BITS)
+        start = builder.gep(_data(context, builder, signature, args), [args[1]])
+        chunk = builder.load(builder.bitcast(start, kind.as_pointer()), align=1)
+        equal = builder.icmp_unsigned("==", chunk, _spread(builder, args[2], MASK_BITS))
+        return builder.bitcast(equal, _INT64)
+
+    return types.int64(array, types.int64, types.uint8), generate
+
+
+@intrinsic
+def lowest_bit(_: Any, mask: Any) -> Any:
+    """``lowest_bit(mask)``: the position of the lowest set bit."""
+    signature = types.int64(types.int64)
+    return signature, lambda context, builder, _, args: builder.cttz(args[0], ir.IntType(1)(1))
+
+
+@intrinsic
+def piecewise_cubic(_: Any, cubics: Any, offset: Any, shift: Any, xs: Any, index: Any) -> Any:
+    """For x in ``load(xs, index)``, evaluate row ``offset + (float_bits(x) >> shift)`` at x.
+
+    The arguments come from memory, since integer units read it faster than a vector register.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        offset, shift, index = args[1], args[2], args[4]
+        xs = context.make_array(signature.args[3])(context, builder, args[3]).data
+        cubics = builder.bitcast(_data(context, builder, signature, args), _VECTOR.as_pointer())
+        base, rows = builder.gep(cubics, [offset]), []
+        for k in range(LANES):
+            bits = _read(builder, xs, builder.add(index, _INT64(k)), _INT64)
+            row = builder.gep(base, [builder.lshr(bits, shift)])
+            rows.append(builder.bitcast(row, _DOUBLE.as_pointer()))
+        x, (*lower, value) = _read(builder, xs, index, _VECTOR), _columns(builder, rows)
         for coefficient in reversed(lower):
             value = builder.fadd(builder.fmul(value, x, flags=_FUSE), coefficient, flags=_FUSE)
         return value
 
-    return _PACK(cubics, types.int64, types.int64, types.float64, _PACK), generate
+    return _PACK(cubics, types.int64, types.int64, xs, types.int64), generate

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..kernels.potentials import Potential
 from .jit import Floats, inline
-from .simd import Pack, float_bits, piecewise_cubic
+from .simd import LANES, Pack, at_least, float_bits, piecewise_cubic, splat, store
 
 MAX_BITS = 12
 
@@ -92,17 +92,37 @@ def create_table(potential: Potential, dim: int, tol: float, sizes: tuple[float,
     return _tabulate(potential, dim, bits, low, high)
 
 
+def long_range_size(table: Table) -> float:
+    """How much the potential varies at half the horizon."""
+    return float(table.amplitude[0, -round(math.log2(table.floor)) - 2])
+
+
 def table_noise(table: Table) -> float:
     """The typical error of a look-up at long range, from rounding and from interpolation."""
-    octave = -round(math.log2(table.floor)) - 2
-    return float(table.amplitude[0, octave] * (1e-16 + 2.0 ** (4 * (table.shift - 52)) / 2000))
+    return long_range_size(table) * (1e-16 + 2.0 ** (4 * (table.shift - 52)) / 2000)
 
 
 @inline
-def look_up(table: Table, level: int, squared_distance: Pack) -> Pack:
-    """The tabulated function at four squared distances."""
+def queue(table: Table, queued: Floats, k: int, squared_distance: Pack) -> None:
+    """Make four squared distances the k-th pack of ``queued``."""
+    store(queued, k * LANES, at_least(squared_distance, table.floor))
+
+
+@inline
+def weighted_sum(
+    table: Table, level: int, queued: Floats, start: int, weights: Floats, count: int
+) -> Pack:
+    """The sum of ``weights`` times the function at ``count`` queued packs, from ``start`` on.
+
+    Looking up in a pass of its own keeps the chains of dependent instructions short, which
+    doubles the speed.
+    """
     offset = level * table.cubics.shape[1] - table.first
-    return piecewise_cubic(table.cubics, offset, table.shift, table.floor, squared_distance)
+    total = splat(0.0)
+    for k in range(count):
+        value = piecewise_cubic(table.cubics, offset, table.shift, queued, (start + k) * LANES)
+        total = total + value * weights[k]
+    return total
 
 
 @inline

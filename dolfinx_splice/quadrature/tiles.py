@@ -12,12 +12,12 @@ import numpy as np
 from ..kernels.potentials import Potential
 from .close_pairs import EVALUATIONS, Pieces, close_mean, create_pieces
 from .facets import GROUP, Facets
-from .far_pairs import segment_means, triangle_means
+from .far_pairs import Room, create_room, far_means
 from .jit import Floats, Ints, inline, inner
 from .orders import ErrorModel, choose_degree, create_error_model, jumps_between
-from .rules import MAX_DEGREE, Rules, create_rules
+from .rules import Rules, create_rules
 from .search import squared_box_distance
-from .simd import LANES, float_bits, load, splat, store
+from .simd import LANES, MASK_BITS, float_bits, load, lowest_bit, matches, splat, store
 from .tables import Table
 
 # A pair's list: one of these, or _CLOSE plus the degree of its rule.
@@ -49,15 +49,17 @@ class Tile(NamedTuple):
     Attributes:
         means: The result, at ``f * GROUP + e``.
         reached: The facets f of the second group whose part of ``means`` is set.
+        choices: The list of each pair.
+        pairs: The pairs of one list.
         counts: See ``close_pairs.EVALUATIONS``.
     """
 
     means: Floats
     reached: Ints
     keys: Ints
-    lists: Ints
-    lengths: Ints
-    points: Floats
+    choices: Ints
+    pairs: Ints
+    room: Room
     pieces: Pieces
     counts: Floats
 
@@ -77,14 +79,13 @@ def create_integrator(facets: Facets, potential: Potential, table: Table) -> Int
 
 def create_tile(rules: Rules) -> Tile:
     """Scratch space for one thread."""
-    lists = _CLOSE + max(MAX_DEGREE) + 1
     return Tile(
         np.zeros(GROUP * GROUP),
         np.zeros(GROUP, dtype=np.int64),
         np.zeros(GROUP, dtype=np.uint64),
-        np.zeros((lists, GROUP * GROUP + 8 * LANES), dtype=np.uint16),
-        np.zeros(lists, dtype=np.uint32),
-        np.zeros(3 * LANES * rules.points.shape[-1]),
+        np.zeros(GROUP * GROUP, dtype=np.uint8),
+        np.zeros(GROUP * GROUP + LANES, dtype=np.uint16),
+        create_room(rules.points.shape[-1]),
         create_pieces(rules),
         np.zeros(2),
     )
@@ -94,7 +95,10 @@ def create_tile(rules: Rules) -> Tile:
 def _pair_budget(facets: Facets, budget_class: int, size_class: int, distance: float) -> float:
     """A row's budget is shared among the facets at one distance, and larger ones weigh more."""
     spread = max(distance / facets.radii[size_class], 2.0)
-    partners = (spread if facets.corners.shape[1] < 3 else spread * spread) * max(spread / 16, 1.0)
+    if facets.corners.shape[1] < 3:
+        partners = spread * max(spread / 16, 1.0)
+    else:
+        partners = spread * spread * spread * min(spread, 6.0) / 8
     return facets.budgets[budget_class] * facets.size_factors[size_class] / partners
 
 
@@ -146,13 +150,15 @@ def _class_keys(integrator: Integrator, facets: Facets, e_start: int, f: int, ke
         )
 
 
-@inner
-def _sort_pairs(
+@inline
+def _choose_lists(
     integrator: Integrator, facets: Facets, group: int, other: int, triangle: bool, tile: Tile
-) -> int:
-    """Fill the lists, and return how many facets of the other group are in reach."""
-    choices, keys, lists, lengths = integrator.choices, tile.keys, tile.lists, tile.lengths
-    reached = 0
+) -> tuple[int, int]:
+    """Fill ``tile.choices``. Returns the length of ``tile.reached``, and a bit for each list."""
+    choices, keys = integrator.choices, tile.keys
+    for pair in range(GROUP * GROUP):
+        tile.choices[pair] = _OUT_OF_REACH
+    reached = used = 0
     for f in range(GROUP):
         if squared_box_distance(facets.boxes[other * GROUP + f], facets.group_boxes[group]) >= 1.0:
             continue
@@ -161,23 +167,40 @@ def _sort_pairs(
         for e in range(0, GROUP, LANES):
             store(tile.means, f * GROUP + e, splat(0.0))
         _class_keys(integrator, facets, group * GROUP, other * GROUP + f, keys)
-        for e in range(f + 1 if triangle else GROUP):
+        row, seen = tile.choices[f * GROUP : (f + 1) * GROUP], 0
+        for e in range(GROUP):
             choice = choices[keys[e]]
-            if choice == _UNDECIDED:
-                choice = np.uint8(_decide(integrator, facets, np.int64(keys[e])))
-                choices[keys[e]] = choice
-            length = lengths[choice]
-            lists[choice, length] = f * GROUP + e
-            lengths[choice] = length + 1
-    return reached
+            row[e] = choice
+            seen |= 1 << choice
+        if seen & (1 << _UNDECIDED) or triangle:
+            for e in range(GROUP):
+                if choices[keys[e]] == _UNDECIDED:
+                    choices[keys[e]] = _decide(integrator, facets, int(np.int64(keys[e])))
+                row[e] = _OUT_OF_REACH if triangle and e > f else choices[keys[e]]
+                seen |= 1 << row[e]
+        used |= seen
+    return reached, used
 
 
-@inner
+@inline
+def _list_pairs(tile: Tile, choice: int) -> int:
+    """Fill ``tile.pairs`` with one list, and return its length."""
+    length = 0
+    for start in range(0, GROUP * GROUP, MASK_BITS):
+        mask = matches(tile.choices, start, choice)
+        while mask:
+            tile.pairs[np.uint64(length)] = start + lowest_bit(mask)
+            mask &= mask - 1
+            length += 1
+    return length
+
+
+@inline
 def _close_means(
-    integrator: Integrator, facets: Facets, starts: tuple[int, int], tile: Tile
+    integrator: Integrator, facets: Facets, starts: tuple[int, int], length: int, tile: Tile
 ) -> None:
-    for k in range(tile.lengths[_CLOSE]):
-        pair = np.int64(tile.lists[_CLOSE, k])
+    for k in range(length):
+        pair = np.int64(tile.pairs[k])
         e, f = starts[0] + pair % GROUP, starts[1] + pair // GROUP
         squared = 0.0
         for axis in range(3):
@@ -217,25 +240,23 @@ def tile_means(
 
     With ``triangle``, only pairs with e < f count, and e = f counts half.
     """
-    for choice in range(len(tile.lengths)):
-        tile.lengths[choice] = 0
-    reached = _sort_pairs(integrator, facets, group, other, triangle, tile)
+    reached, used = _choose_lists(integrator, facets, group, other, triangle, tile)
     starts, facet_dim = (group * GROUP, other * GROUP), facets.corners.shape[1] - 1
-    _close_means(integrator, facets, starts, tile)
-    for choice in range(_CLOSE + 1, len(tile.lengths)):
-        length = np.int64(tile.lengths[choice])
-        if length == 0:
+    used &= -1 << _CLOSE
+    while used:
+        choice = lowest_bit(used)
+        used &= used - 1
+        length = _list_pairs(tile, choice)
+        if choice == _CLOSE:
+            _close_means(integrator, facets, starts, length, tile)
             continue
         while length % LANES:
-            tile.lists[choice, length] = tile.lists[choice, length - 1]
+            tile.pairs[length] = tile.pairs[length - 1]
             length += 1
-        pairs, table = tile.lists[choice, :length], integrator.table
         rule = integrator.rules.points[facet_dim, choice - _CLOSE]
         n = integrator.rules.counts[facet_dim, choice - _CLOSE]
-        if facet_dim == 2:
-            triangle_means(table, facets.frames, starts, pairs, rule, n, tile.means, tile.points)
-        else:
-            segment_means(table, facets.frames, starts, pairs, rule, n, tile.means)
+        pairs = tile.pairs[:length]
+        far_means(integrator.table, facets.frames, starts, pairs, rule, n, tile.room, tile.means)
         tile.counts[EVALUATIONS] += length * n * n
     if triangle:
         for f in range(GROUP):

@@ -1,0 +1,108 @@
+"""Meshes, clocks and yardsticks that the benchmarks share."""
+
+import gc
+import platform
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem, mesh
+from scipy.sparse import csr_array
+
+
+def box_space(comm: MPI.Comm, n: int, dim: int = 2, jitter: float = 0.25) -> fem.FunctionSpace:
+    """P1 on (-1, 1)^dim, with inner vertices moved at random by up to ``jitter`` cells."""
+    create = mesh.create_rectangle if dim == 2 else mesh.create_box
+    domain = create(comm, [[-1.0] * dim, [1.0] * dim], [n] * dim)
+    x = domain.geometry.x[:, :dim]
+    shifts = np.random.default_rng(0).uniform(-jitter, jitter, ((n + 1) ** dim, dim)) * 2 / n
+    inner = np.abs(x).max(axis=1) < 1 - 1e-9
+    x[inner] += shifts[domain.geometry.input_global_indices[inner]]
+    return fem.functionspace(domain, ("Lagrange", 1))
+
+
+def zero_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
+    """u = 0 on the boundary of the box."""
+    dofs = fem.locate_dofs_geometrical(V, lambda x: np.abs(x).max(axis=0) > 1 - 1e-9)
+    return fem.dirichletbc(0.0, dofs, V)
+
+
+def best_time(call: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
+    """The shortest of several runs on the slowest rank, and the last result."""
+    comm, times, result = MPI.COMM_WORLD, [], None
+    for _ in range(repeats):
+        result = None
+        PETSc.garbage_cleanup(comm)
+        comm.Barrier()
+        start = time.perf_counter()
+        result = call()
+        times.append(comm.allreduce(time.perf_counter() - start, op=MPI.MAX))
+    return min(times), result
+
+
+def matmult_time(A: PETSc.Mat) -> float:
+    """The time of one product with the matrix."""
+    x, y = A.createVecs()
+    x.set(1.0)
+    return best_time(lambda: [A.mult(x, y) for _ in range(20)])[0] / 20
+
+
+def entries(A: PETSc.Mat) -> float:
+    """The number of stored entries."""
+    return A.getInfo()["nz_used"]
+
+
+def matrix_bytes(A: PETSc.Mat) -> float:
+    """The size of the values and their column indices."""
+    return entries(A) * (8 + np.dtype(PETSc.IntType).itemsize)
+
+
+def _status(field: str) -> int:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held. Linux only."""
+    return _status("VmHWM")
+
+
+def added_memory(call: Callable[[], Any]) -> int:
+    """By how many bytes a call raises this process's memory at its peak. Linux only."""
+    import ctypes
+
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # Otherwise the call could hide in memory that is held idle.
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _status("VmRSS")
+    call()
+    return peak_memory() - before
+
+
+def to_scipy(A: PETSc.Mat) -> csr_array:
+    """The owned rows."""
+    starts, columns, values = A.getValuesCSR()
+    return csr_array((values, columns, starts), shape=(len(starts) - 1, A.getSize()[1]))
+
+
+def row_error(rows: csr_array, exact: csr_array) -> float:
+    """The largest relative error of a row, in the 1-norm."""
+    return float((abs(rows - exact).sum(axis=1) / abs(exact).sum(axis=1)).max())
+
+
+def report(*words: object) -> None:
+    """Print on the first rank."""
+    if MPI.COMM_WORLD.rank == 0:
+        print(*words, flush=True)
+
+
+def report_hardware() -> None:
+    """Name the processor."""
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    report(f"{len(names)} x {names[0]}" if names else platform.machine())

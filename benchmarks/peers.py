@@ -1,0 +1,104 @@
+"""Time, peak memory and row error of assembly on one core, beside PyNucleus and nlfem.
+
+Without a peer, it reports ours in products with the assembled matrix.
+"""
+
+import argparse
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numba
+import numpy as np
+from common import (
+    added_memory,
+    best_time,
+    box_space,
+    entries,
+    matmult_time,
+    matrix_bytes,
+    report_hardware,
+    row_error,
+    to_scipy,
+)
+from dolfinx import fem
+from scipy.sparse import csr_array
+
+from dolfinx_splice import ConstantKernel, FractionalKernel, assemble_nonlocal_matrix
+
+
+def run_peer(name: str, python: str, V: fem.FunctionSpace, **data: object) -> dict[str, np.ndarray]:
+    """Assemble on V's mesh in another Python, with the vertices numbered like V's dofs."""
+    dim = V.mesh.topology.dim
+    x, cells = V.tabulate_dof_coordinates()[:, :dim].copy(), V.dofmap.list.astype(np.int64)
+    inverted = np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]]) < 0
+    cells[inverted, :2] = cells[inverted, 1::-1]
+    runner = Path(__file__).resolve().with_name("peer_runner.py")
+    one_core = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder, "in.npz"), x=x, cells=cells, **data)  # type: ignore[arg-type]
+        command = [os.path.abspath(python), str(runner), name, "in.npz", "out.npz"]
+        subprocess.run(command, cwd=folder, env=one_core, check=True, stdout=subprocess.DEVNULL)
+        return dict(np.load(Path(folder, "out.npz")))
+
+
+def compare(V: fem.FunctionSpace, s: float, args: argparse.Namespace) -> None:
+    kernel = FractionalKernel(s, args.horizon) if s else ConstantKernel(args.horizon)
+    # The codes differ in what they assume beyond the mesh, so compare rows that do not reach it.
+    depth = 1 - np.abs(V.tabulate_dof_coordinates()).max(axis=1)
+    inner = np.flatnonzero(depth > args.horizon + 6 / args.n)
+    rows = np.random.default_rng(0).choice(inner, min(len(inner), 100), replace=False)
+    exact = to_scipy(assemble_nonlocal_matrix(V, kernel, rows, tol=1e-7 if args.dim == 2 else 3e-6))
+
+    def ours() -> object:
+        return assemble_nonlocal_matrix(V, kernel, tol=args.tol)
+
+    ours()
+    memory = added_memory(ours)
+    seconds, A = best_time(ours)
+    product, size = matmult_time(A), matrix_bytes(A)
+    print(
+        f"\n{kernel}: {entries(A):,.0f} entries, {size / 1e6:.0f} MB, MatMult {product * 1e3:.2f} ms"
+    )
+    print(f"{'':16}{'seconds':>9}{'MatMults':>10}{'x ours':>8}{'peak/matrix':>13}{'row error':>11}")
+
+    def show(name: str, time: float, peak: float, found: csr_array) -> None:
+        print(
+            f"{name:16}{time:9.2f}{time / product:10.0f}{time / seconds:8.1f}{peak / size:13.2f}"
+            f"{row_error(found, exact[rows]):11.1e}",
+            flush=True,
+        )
+
+    show("dolfinx_splice", seconds, memory, to_scipy(A)[rows])
+    for name in ("pynucleus", "nlfem"):
+        if python := getattr(args, name):
+            result = run_peer(name, python, V, horizon=args.horizon, s=s, rows=rows)
+            show(name, float(result["seconds"]), float(result["memory"]), csr_array(result["rows"]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--pynucleus", metavar="PYTHON", help="a Python that has PyNucleus")
+    parser.add_argument("--nlfem", metavar="PYTHON", help="a Python that has nlfem")
+    parser.add_argument("--n", type=int, default=128, help="cells along each side")
+    parser.add_argument("--dim", type=int, default=2, choices=(2, 3))
+    parser.add_argument("--horizon", type=float, default=0.2)
+    parser.add_argument("--s", type=float, nargs="+", default=[0, 0.75], help="0: constant kernel")
+    parser.add_argument("--tol", type=float, default=1e-4)
+    args = parser.parse_args()
+    if MPI.COMM_WORLD.size > 1:
+        parser.error("run this on one rank")
+    if args.dim == 3 and (args.pynucleus or (args.nlfem and any(args.s))):
+        parser.error("in 3D the only peer is nlfem, with --s 0")
+    numba.set_num_threads(1)
+    report_hardware()
+    V = box_space(MPI.COMM_WORLD, args.n, args.dim, jitter=0.25 if args.dim == 2 else 0.15)
+    for s in args.s:
+        compare(V, s, args)
+
+
+if __name__ == "__main__":
+    main()

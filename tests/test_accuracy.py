@@ -1,0 +1,84 @@
+"""`tol` across horizons and meshes, and seeded properties of the matrix."""
+
+import numpy as np
+import pytest
+from helpers import box, central, gather_matrix, grid, nonlocal_rows, row_error, space
+from scipy.spatial import Delaunay
+from scipy.stats import special_ortho_group
+
+import dolfinx_splice as ds
+
+
+def shaped(name):
+    x, cells = grid(32, jitter=0.0 if name == "uniform" else 0.2)
+    if name == "graded":
+        x *= np.abs(x).max(axis=1, keepdims=True)
+    elif name == "thin":  # angles of about 10 degrees
+        x[:, 1] *= 0.2
+    return x, cells
+
+
+@pytest.mark.parametrize("name", ["uniform", "graded", "thin"])
+@pytest.mark.parametrize("horizon", [0.003, 0.06, 0.18, 0.8])
+@pytest.mark.parametrize("s", [None, 0.9])
+def test_tol_bounds_the_row_error(name, horizon, s):
+    x, cells = shaped(name)
+    V, rows = space(x, cells), central(x - 0.15 * (name == "graded"), 3)
+    kernel = ds.FractionalKernel(s, horizon) if s else ds.ConstantKernel(horizon)
+    exact = nonlocal_rows(V, kernel, rows, tol=1e-8)
+    for tol in (1e-2, 1e-4, 1e-7):
+        assert row_error(nonlocal_rows(V, kernel, rows, tol=tol), exact) < tol
+
+
+def test_a_tol_below_rounding_warns():
+    with pytest.warns(ds.AccuracyWarning, match="rounding"):
+        ds.assemble_nonlocal_matrix(box(400, 1), ds.ConstantKernel(1.0), tol=1e-10)
+
+
+def test_the_matrix_is_exactly_sized():
+    V = box(12, jitter=0.2)
+    A = ds.assemble_nonlocal_matrix(V, ds.ConstantKernel(0.3))
+    assert A.getInfo()["nz_used"] == np.count_nonzero(gather_matrix(A, V))
+
+
+def test_threads_do_not_change_a_bit(monkeypatch):
+    V, results = box(24, jitter=0.2), []
+    for threads in (1, 3):
+        monkeypatch.setattr("dolfinx_splice.operators.assembler.thread_count", lambda n=threads: n)
+        results.append(gather_matrix(ds.assemble_nonlocal_matrix(V, ds.ConstantKernel(0.3)), V))
+    assert np.array_equal(*results)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_properties_on_random_problems(seed):
+    rng = np.random.default_rng(seed)
+    dim = (2, 2, 1, 3)[seed % 4]
+    x, cells = grid({1: 30, 2: 12, 3: 5}[dim], dim, jitter=0.15 if dim == 3 else 0.35, seed=seed)
+    cells = Delaunay(x).simplices if dim == 2 else cells
+    horizon, parameter = rng.uniform(0.02, 0.19 if dim == 3 else 0.4), rng.uniform(0.05, 0.95)
+    create = [
+        lambda h: ds.FractionalKernel(parameter, h),
+        lambda h: ds.IntegrableKernel(2 * parameter, h),
+        lambda h: ds.GaussianKernel(parameter * h, h),
+    ][seed % 3]
+    inner = np.flatnonzero(np.abs(x).max(axis=1) < 0.35)
+    rows = rng.choice(inner, min(len(inner), 4 if dim == 3 else 10), replace=False)
+    A = nonlocal_rows(space(x, cells), create(horizon), rows)
+    scale, block = np.abs(A).sum(axis=1).max(), A[:, rows]
+
+    assert np.abs(block - block.T).max() < 1e-13 * scale
+    assert np.linalg.eigvalsh(block).min() > 0
+    assert np.abs(A @ (1 + x @ rng.normal(size=dim))).max() < 1e-10 * scale
+
+    renumber = rng.permutation(len(x))
+    shuffled = rng.permuted(rng.permutation(renumber[cells]), axis=1)
+    B = nonlocal_rows(space(x[np.argsort(renumber)], shuffled), create(horizon), renumber[rows])
+    assert row_error(B[:, renumber], A) < 1e-10
+
+    rotation = special_ortho_group.rvs(dim, random_state=seed) if dim > 1 else -np.eye(1)
+    moved = space(x @ rotation + rng.uniform(-100, 100, dim), cells)
+    assert row_error(nonlocal_rows(moved, create(horizon), rows), A) < 1e-5
+
+    factor = 10 ** rng.uniform(-6, 6)
+    B = nonlocal_rows(space(factor * x, cells), create(factor * horizon), rows)
+    assert row_error(B, factor ** (dim - 2) * A) < 1e-9

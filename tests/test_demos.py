@@ -1,0 +1,114 @@
+"""Each demo at a small size, with its numbers."""
+
+import importlib
+import sys
+
+import pytest
+from helpers import ROOT
+
+sys.path.insert(0, str(ROOT / "demos"))
+
+
+@pytest.fixture
+def run(folder):
+    def run(name, flags=""):
+        results = importlib.import_module(f"demo_{name}").main(
+            [*flags.split(), f"--output={folder}"]
+        )
+        importlib.import_module("support").COMM.Barrier()
+        assert list(folder.glob(f"{name}*"))
+        return results
+
+    return run
+
+
+def test_heat(run):
+    """The regions differ little from the fully nonlocal model, and the FFT not at all."""
+    flags = "--cells 24 --steps 3 --region "
+    full = run("heat", flags + "full")
+    assert run("heat", flags + "full --matrix-free")["norm"] == pytest.approx(
+        full["norm"], rel=1e-5
+    )
+    for name in ("window", "layer", "annulus"):
+        results = run("heat", flags + name)
+        assert results["norm"] == pytest.approx(full["norm"], rel=0.01)
+        assert results["nonlocal"] < 0.7 * full["nonlocal"]
+        assert results["iterations"] <= 30
+
+
+def test_structure(run):
+    results = run("structure")
+    assert (results["local row"], results["nonlocal row"]) == (3, 7)
+    assert results["left-right"] == 3 * 15  # Hats interact up to a horizon and a cell apart.
+
+
+def test_patch_1d(run):
+    results = run("patch_1d")
+    assert max(value for name, value in results.items() if name.startswith("P1")) < 1e-10
+    for name in ("left-right", "inclusion"):
+        assert results[f"P0, quadratic, {name}"] < results["P0, quadratic, fully nonlocal"]
+
+
+def test_patch_2d(run):
+    results = run("patch_2d", "--p1-size 0.16 --p0-size 0.12")
+    for name in ("left-right", "inclusion"):
+        assert results[f"P1, {name}"] < 0.16**2 / 2
+        assert results[f"P0, {name}"] < results["P0, fully nonlocal"]
+
+
+def test_optimization(run):
+    for name, value in run("optimization", "--size 0.2").items():
+        assert value < (1e-10 if name.endswith("objective") else 1e-5)
+
+
+def test_local_limit(run):
+    assert list(run("local_limit", "--size 0.005").values()) == pytest.approx([1, 1], abs=0.2)
+
+
+def test_jump(run):
+    results = run("jump", "--size 0.025")
+    assert results["P0-P1 L2"] < results["P1-P1 L2"] < 0.02
+    assert results["P0-P1 dofs"] < 1e-4
+
+
+def test_cylinder(run):
+    results = run("cylinder", "--cells 32")
+    full = results["fully nonlocal"]
+    assert results["window 0.45"] < 1.02 * full < 0.1
+    assert results["window 0.2"] > 1.5 * full
+    assert results["automatic"] < 1.2 * full
+    assert results["automatic share"] <= 0.25
+
+
+def test_heat_error(run):
+    results = run("heat_error", "--cells 20 --steps 8")
+    assert results["layer"] < results["window"]
+    assert results["layer"] == pytest.approx(results["full"], rel=0.02)
+    assert results["automatic"] < 1.02 * results["layer"]
+    assert results["automatic dofs"] < results["layer dofs"]
+
+
+def test_fractional(run):
+    results = run("fractional", "--size 0.08")
+    for name in ("interval", "disc"):
+        assert results[f"{name} energy"] == pytest.approx(0.5, abs=0.08)
+        assert results[f"{name} L2"] == pytest.approx(0.75, abs=0.15)  # s + 1/2
+
+
+def test_allen_cahn(run):
+    results = run("allen_cahn", "--cells 24 --steps 8 --dt 0.5")
+    assert results["Newton steps"] <= 5
+    assert results["largest"] == pytest.approx(1, abs=0.1)
+    assert 0.6 < results["mean square"] < 1
+
+
+def test_peridynamics(run):
+    results = run("peridynamics", "--cells 20")
+    assert results["patch error"] < 1e-7
+    assert 0.005 < results["change"] < 0.3
+
+
+def test_inclusion_3d(run):
+    results = run("inclusion_3d", "--size 0.25")
+    assert results["local peak"] < results["peak"] < 1.6 * results["local peak"]
+    assert results["heat / local"] == pytest.approx(1, abs=0.1)

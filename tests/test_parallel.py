@@ -1,0 +1,151 @@
+"""Results do not depend on the ranks. `make test` also runs this file on 8."""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import fem, mesh
+from helpers import (
+    COMM,
+    box,
+    create_mesh,
+    everywhere,
+    fix,
+    gather,
+    gather_matrix,
+    grid,
+    inclusion,
+    input_numbers,
+    linear_problem,
+    load,
+    space,
+    stiffness,
+)
+
+import dolfinx_splice as ds
+from dolfinx_splice.operators.assembler import RowAssembler
+
+
+@pytest.fixture(params=[size for size in (1, 2, 3, 8) if size == COMM.size or 1 < size < COMM.size])
+def comm(request):
+    """A sub-communicator. The ranks that are left over form their own."""
+    part = COMM.Split(COMM.rank // request.param)
+    yield part
+    COMM.Barrier()
+    part.Free()
+
+
+@pytest.mark.parametrize(
+    ("dim", "n", "kernel", "options"),
+    [
+        (1, 40, ds.FractionalKernel(0.75, 0.7), {}),
+        (1, 2, ds.ConstantKernel(0.7), {}),
+        (2, 12, ds.ConstantKernel(0.9), {}),
+        (2, 12, ds.FractionalKernel(0.5, 0.02), {}),
+        (2, 8, ds.FractionalKernel(0.25, 0.4), {"degree": 0}),
+        (2, 6, ds.FractionalKernel(0.75, math.inf), {}),
+        (2, 8, ds.BondBasedKernel(0.4), {"vector": True}),
+        (3, 3, ds.InverseDistanceKernel(0.5), {}),
+    ],
+)
+@pytest.mark.parametrize("layout", ["ghosted", "scattered", "uniform"])
+def test_matrix_is_that_of_one_rank(comm, dim, n, kernel, options, layout):
+    x, cells = grid(n, dim, jitter=0.0 if layout == "uniform" else 0.15)
+    serial = space(x, cells, comm=MPI.COMM_SELF, **options)
+    exact = gather_matrix(ds.assemble_nonlocal_matrix(serial, kernel), serial)
+    if layout == "ghosted" and len(cells) > 8:
+        options = {**options, "ghost_mode": mesh.GhostMode.shared_facet}
+    else:  # Cells are dealt out at random, and the last rank gets none.
+        ranks = np.random.default_rng(0).integers(max(comm.size - 1, 1), size=len(cells))
+        options = {**options, "ranks": ranks}
+    V = space(x, cells, comm=comm, **options)
+    found = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel), V)
+    assert np.linalg.norm(found - exact) < 1e-11 * np.linalg.norm(exact)
+
+
+def test_a_dof_counts_if_any_rank_lists_it(comm):
+    V, kernel = box(10, jitter=0.2, comm=comm), ds.ConstantKernel(0.3)
+    inner = np.abs(V.tabulate_dof_coordinates()).max(axis=1) < 0.9
+    dofs = np.flatnonzero(inner)[::2] if comm.rank == comm.size - 1 else []  # ghosts included
+    listed = np.concatenate(comm.allgather(input_numbers(V)[dofs]))
+    exact = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel), V)
+    exact[~np.isin(np.arange(len(exact)), listed)] = 0
+    assert (
+        np.abs(gather_matrix(ds.assemble_nonlocal_matrix(V, kernel, dofs), V) - exact).max() < 1e-12
+    )
+
+
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_solution_is_that_of_one_rank(comm, matrix_free):
+    x, cells = grid(16)
+    results = []
+    for V in (
+        space(x, cells, comm=MPI.COMM_SELF),
+        space(x, cells, comm=comm, ranks=np.arange(512) // 300 % comm.size),
+    ):
+        a = ds.splice(stiffness(V), ds.ConstantKernel(0.3), ds.NonlocalRegion(V, inclusion))
+        problem = linear_problem(
+            a, load(V), [fix(V, lambda x: x[0])], None, matrix_free=matrix_free
+        )
+        results.append(gather(problem.solve()))
+    assert np.abs(results[0] - results[1]).max() < 1e-8
+
+
+def test_a_region_in_one_corner_is_shared_out():
+    assembler = RowAssembler(box(96, jitter=0.2), ds.ConstantKernel(0.1), 1e-4)
+    corner = assembler.space.points.max(axis=1) < 0.8
+    assembler.rows(corner & assembler.space.has_row)
+    work = COMM.allgather(assembler.work.evaluations)
+    assert 0 < max(work) <= 1.2 * np.mean(work)
+
+
+def test_repartition_keeps_mesh_and_tags_and_balances_the_region():
+    old = create_mesh(*grid(40, jitter=0.2))
+
+    def corner(x):
+        return x.max(axis=0, where=np.arange(3)[:, None] < 2, initial=-1) < -0.1
+
+    new = ds.repartition(old, corner, 0.8)
+    shares = COMM.allgather(len(ds.NonlocalRegion(fem.functionspace(new, ("DG", 0)), corner).dofs))
+    assert min(shares) > 0.2 * np.mean(shares)
+
+    facets = mesh.locate_entities_boundary(old, 1, lambda x: x[0] > 0.99)
+    tags = ds.transfer_tags(mesh.meshtags(old, 1, facets, 7), old, new)
+    assert np.array_equal(
+        tags.find(7), mesh.locate_entities_boundary(new, 1, lambda x: x[0] > 0.99)
+    )
+    solutions = []
+    for domain in (old, new):
+        V = fem.functionspace(domain, ("Lagrange", 1))
+        a = ds.splice(stiffness(V), ds.ConstantKernel(0.2), ds.NonlocalRegion(V, corner))
+        solutions.append(gather(linear_problem(a, load(V), [fix(V)]).solve()))
+    assert np.abs(solutions[0] - solutions[1]).max() < 1e-11
+
+
+def test_an_error_on_one_rank_is_raised_on_all_and_leaves_the_problem_usable():
+    class Unpicklable(KeyError):
+        pass
+
+    V = box(12)
+    region = ds.NonlocalRegion(V, inclusion)
+    problem = linear_problem(
+        ds.splice(stiffness(V), ds.ConstantKernel(0.3), region), load(V), [fix(V)]
+    )
+    before = gather(problem.solve())
+    for error, seen in (
+        (ZeroDivisionError("oops"), ZeroDivisionError),
+        (Unpicklable("oops"), KeyError),
+    ):
+
+        def marker(x, error=error):
+            if COMM.rank == COMM.size - 1:
+                raise error
+            return everywhere(x)
+
+        with pytest.raises(seen, match="oops"):
+            region.update(marker)
+    with pytest.raises(ValueError, match="local indices"):
+        ds.assemble_nonlocal_matrix(V, ds.ConstantKernel(0.3), [10**6] if COMM.rank == 0 else [])
+    assert np.array_equal(gather(problem.solve()), before)

@@ -1,0 +1,142 @@
+"""The default solver, its options, and the matrix-free operator."""
+
+import math
+
+from petsc4py import PETSc
+
+import numpy as np
+import pytest
+from dolfinx import fem, mesh
+from helpers import (
+    COMM,
+    LU,
+    box,
+    everywhere,
+    fix,
+    gather,
+    inclusion,
+    linear_problem,
+    load,
+    mass,
+    max_error,
+    stiffness,
+)
+
+import dolfinx_splice as ds
+
+
+def poisson(V, kernel=None, marker=inclusion, options=None, **more):
+    a = ds.splice(stiffness(V), kernel or ds.ConstantKernel(0.2), ds.NonlocalRegion(V, marker))
+    return linear_problem(a, load(V), [fix(V)], options, **more)
+
+
+@pytest.mark.parametrize("kernel", [ds.ConstantKernel(0.2), ds.FractionalKernel(0.75, 0.2)])
+def test_default_solver(kernel):
+    problem = poisson(box(64), kernel)
+    problem.solve()
+    assert (problem.solver.getType(), problem.solver.getPC().getType()) == ("gmres", "gamg")
+    assert problem.solver.getIterationNumber() <= 30
+    assert (problem.A @ problem.x - problem.b).norm() < 2e-10 * problem.b.norm()
+
+
+def test_options_override_in_order_and_leave_no_trace(monkeypatch):
+    V = box(8)
+    assert poisson(V, options={"ksp_type": "bcgs"}).solver.getType() == "bcgs"
+    monkeypatch.setattr(
+        "sys.argv", ["demo.py", "-test_ksp_rtol", "1e-5", "--other", "-x_ksp_rtol", "1"]
+    )
+    problem = poisson(V, options={"ksp_rtol": 1e-3})
+    problem.solve()
+    assert problem.solver.getTolerances()[0] == 1e-5
+    assert not PETSc.Options("test_").getAll()
+
+
+def test_a_failed_solve_raises_and_keeps_the_solution():
+    problem = poisson(box(16), options={"ksp_max_it": 1})
+    problem.u.x.array[:] = 7.0
+    with pytest.raises(RuntimeError, match="did not converge"):
+        problem.solve()
+    assert (gather(problem.u) == 7.0).all()
+
+
+def test_a_solver_changed_after_a_solve_gets_the_true_matrix():
+    V = box(32)
+    problem = poisson(V)
+    expected = gather(problem.solve())
+    problem.solver.setType("preonly")
+    problem.solver.getPC().setType("lu")
+    assert np.abs(gather(problem.solve()) - expected).max() < 1e-9
+
+
+def test_accuracy_does_not_depend_on_the_scale_of_the_form():
+    V = box(16)
+    a = ds.splice(stiffness(V), ds.ConstantKernel(0.2), ds.NonlocalRegion(V, inclusion))
+    for scale in (1e-14, 1e14):
+        u = linear_problem(scale * a, load(V, 0), [fix(V, lambda x: x[0])], None).solve()
+        assert max_error(u, lambda x: x[0]) < 1e-9
+
+
+def test_peridynamics_gets_the_rigid_body_modes():
+    V = box(32, vector=True)
+    a = ds.splice(stiffness(V), ds.BondBasedKernel(0.2), ds.NonlocalRegion(V, inclusion))
+    problem = linear_problem(a, load(V, [0, 1]), [fix(V, where=lambda x: x[0] < -0.99)], None)
+    problem.solve()
+    assert len(problem.P_mat.getNearNullSpace().getVecs()) == 3
+    assert problem.solver.getIterationNumber() <= 45
+
+
+def stretched():
+    domain = mesh.create_rectangle(
+        COMM, [[-1, -1], [1, 1]], [20, 13], diagonal=mesh.DiagonalType.left
+    )
+    return fem.functionspace(domain, ("Lagrange", 1))
+
+
+@pytest.mark.parametrize(
+    ("create", "kernel", "marker"),
+    [
+        (lambda: box(40, 1), ds.FractionalKernel(0.75, 0.33), everywhere),
+        (stretched, ds.ConstantKernel(0.37), everywhere),
+        (stretched, ds.FractionalKernel(0.25, 0.3), lambda x: x[0] > 0.01),
+        (lambda: box(10), ds.FractionalKernel(0.5, math.inf), everywhere),
+        (lambda: box(4, 3), ds.ConstantKernel(0.6), everywhere),
+    ],
+)
+def test_matrix_free_agrees_with_the_matrix(create, kernel, marker):
+    V = create()
+    free, assembled = poisson(V, kernel, marker, matrix_free=True), poisson(V, kernel, marker, LU)
+    assert max_error(free.solve(), assembled.solve()) < 1e-4 * np.abs(gather(free.u)).max()
+    x = assembled.A.createVecRight()
+    x.setRandom()
+    assert free.A.getType() == "python"
+    assert (free.A @ x - assembled.A @ x).norm() < 1e-4 * (assembled.A @ x).norm()
+
+
+def test_matrix_free_refuses_what_it_cannot_do():
+    with pytest.raises(ValueError, match="uniform mesh"):
+        poisson(box(8, jitter=0.01), matrix_free=True).solve()
+    crossed = mesh.create_rectangle(
+        COMM, [[-1, -1], [1, 1]], [8, 8], diagonal=mesh.DiagonalType.left_right
+    )
+    with pytest.raises(ValueError, match="uniform mesh"):
+        poisson(fem.functionspace(crossed, ("Lagrange", 1)), matrix_free=True).solve()
+    with pytest.raises(ValueError, match="cannot be factored"):
+        poisson(box(8), options=LU, matrix_free=True).solve()
+
+
+def test_a_matrix_beyond_memory_is_refused_or_goes_matrix_free(monkeypatch):
+    monkeypatch.setattr("dolfinx_splice.operators.capacity.available_memory", lambda: 1e7)
+    kernel = ds.ConstantKernel(0.5)
+    with pytest.raises(MemoryError, match=r"entries.*GB.*matrix-free"):
+        poisson(box(96, jitter=0.1), kernel, everywhere).solve()
+    V = box(96)
+    a = mass(V) + 0.01 * ds.splice(stiffness(V), kernel, ds.NonlocalRegion(V, everywhere))
+    problem = linear_problem(a, load(V), [fix(V)], None)
+    assert np.median(gather(problem.solve())) == pytest.approx(1.0, abs=0.05)
+    assert problem.matrix_free
+
+
+def test_a_matrix_beyond_the_index_type_is_refused(monkeypatch):
+    monkeypatch.setattr("dolfinx_splice.operators.capacity.available_memory", lambda: 1e15)
+    with pytest.raises(MemoryError, match="32-bit"):
+        ds.assemble_nonlocal_matrix(box(200_000, 1), ds.FractionalKernel(0.5, math.inf))
