@@ -13,6 +13,7 @@ from .assembler import RowAssembler, thread_count
 from .balance import weighted_quantile
 from .collective import Ownership, send_to
 from .halo import fetch_patch
+from .patch import hat_gradients
 from .warmup import compile_once, exercise_estimator
 
 _TOLERANCE = 3e-2  # An estimate needs no more.
@@ -20,10 +21,24 @@ _KEPT = 0.25  # the share of the facets, those with the largest jumps, that coun
 _OCTAVES = 20  # below the largest jump, beyond which none counts
 
 
+def _softening(assembler: RowAssembler) -> Floats:
+    space, setting, dim = assembler.space, assembler.setting, assembler.space.dim
+    volumes, gradients = hat_gradients(space.patch.corners / setting.unit)
+    squares = (gradients**2).sum(axis=1)
+    # A hat's energy is that of the local model on wide cells, and of a mass matrix on small ones.
+    share = 2 / ((dim + 1) * (dim + 2))
+    moments = setting.model.saturating_moment(np.sqrt(2 * dim * share / squares), 2)
+    scale = 1 / (dim + 2) if space.block_size > 1 else 1.0
+    entries = volumes * (setting.model.local * squares - scale * share * moments)
+    entries *= (dim + 2) / dim if space.block_size > 1 else 1.0
+    return setting.unit ** (dim - 2) * space.nodes.sum(space.patch.nodes.T.ravel(), entries.ravel())
+
+
 class ModellingError:
     """Applies the difference between a kernel's operator and its local limit.
 
     Attributes:
+        softening: For each owned node, roughly the local diagonal entry less the nonlocal one.
         evaluations: How many values of the potential this rank needed in the last call.
     """
 
@@ -35,6 +50,7 @@ class ModellingError:
         owners = space.nodes.owners(space.patch.nodes.ravel())
         (targets,) = send_to(space.comm, owners, space.boxes.repeat(space.dim + 1, axis=0))
         self._terms = assembler.terms_on(fetch_patch(space, targets, assembler.setting.unit)[0])
+        self.softening = _softening(assembler)
         self._unknowns = Ownership(space.comm, assembler.shape[0])
         self.evaluations = 0.0
 

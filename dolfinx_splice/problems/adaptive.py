@@ -108,7 +108,14 @@ def solve_adaptively(
         residual = state.modelling_error()(term.factor() * u - known) * state.unknowns(allowed)
         current = region._mask
         outside = residual * state.unknowns(~current)
-        error = norm(problem._solve_homogeneous(outside)) / (norm(u) or 1.0)
+        # The solve gives the smooth part of the error. To its rough part, the nonlocal model is
+        # softer than the local one, by about the difference of the diagonals.
+        diagonal = problem._system.diagonal
+        softer = diagonal - term.factor() * state.modelling_error().softening.repeat(size)
+        rough = np.divide(
+            outside * (diagonal - softer), diagonal * softer, out=0 * u, where=outside != 0
+        )
+        error = norm(problem._solve_homogeneous(outside) + rough) / (norm(u) or 1.0)
         fits = error <= tol and region.size <= most
         if solves == max_solves or (fits and (solves > 1 or error > tol / 3 or region.size == 0)):
             break
