@@ -46,7 +46,7 @@ def nlfem(x: np.ndarray, cells: np.ndarray, horizon: float, s: float) -> Assembl
 
     dim, root = x.shape[1], np.sqrt(15)
     if dim == 2:
-        orbits = [[[1 / 3, 1 / 3]], _orbit((6 - root) / 21, 2), _orbit((6 + root) / 21, 2)]
+        orbits = [np.full((1, 2), 1 / 3), _orbit((6 - root) / 21, 2), _orbit((6 + root) / 21, 2)]
         weights = np.repeat([9 / 80, (155 - root) / 2400, (155 + root) / 2400], [1, 3, 3])
         outer = {"points": np.vstack(orbits), "weights": weights}
         inner = {"points": _orbit(1 / 6, 2), "weights": np.full(3, 1 / 6)}

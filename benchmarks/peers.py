@@ -61,7 +61,8 @@ def compare(V: fem.FunctionSpace, s: float, args: argparse.Namespace) -> None:
     seconds, A = best_time(ours)
     product, size = matmult_time(A), matrix_bytes(A)
     print(
-        f"\n{kernel}: {entries(A):,.0f} entries, {size / 1e6:.0f} MB, MatMult {product * 1e3:.2f} ms"
+        f"\n{kernel}: {entries(A):,.0f} entries, {size / 1e6:.0f} MB, "
+        f"MatMult {product * 1e3:.2f} ms"
     )
     print(f"{'':16}{'seconds':>9}{'MatMults':>10}{'x ours':>8}{'peak/matrix':>13}{'row error':>11}")
 

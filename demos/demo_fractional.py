@@ -22,8 +22,7 @@ from dolfinx_splice.plotting import plot_solution
 def solve(domain: mesh.Mesh, s: float) -> tuple[fem.Function, float, float]:
     """The solution, and its error in the energy norm and in L2."""
     V, d = fem.functionspace(domain, ("Lagrange", 1)), domain.topology.dim
-    domain.topology.create_connectivity(d - 1, d)
-    boundary = fem.locate_dofs_topological(V, d - 1, mesh.exterior_facet_indices(domain.topology))
+    boundary = fem.locate_dofs_geometrical(V, lambda x: np.hypot(x[0], x[1]) > 1 - 1e-9)
     # The local form has no rows here, so it need not be the kernel's limit.
     a = splice(laplacian(V), FractionalKernel(s, math.inf), NonlocalRegion(V, everywhere))
     bcs = [fem.dirichletbc(0.0, boundary, V)]

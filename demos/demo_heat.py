@@ -140,7 +140,8 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
         print(
             f"dofs:       {dofs:,} ({(args.cells - 1) ** 2:,} free) on {comm.size} rank(s), "
             f"{np.mean(sizes):,.0f} nonlocal on average\n"
-            f"time:       {time.perf_counter() - start:.1f} s in all; first step {seconds[0]:.2f} s, "
+            f"time:       {time.perf_counter() - start:.1f} s in all; "
+            f"first step {seconds[0]:.2f} s, "
             f"median step {np.median(seconds):.3f} s\n"
             f"iterations: {np.mean(iterations):.1f} of GMRES per step, at most {max(iterations)}\n"
             f"L2 norm:    {norm:.9e} at t = {t:g}\n"

@@ -37,7 +37,8 @@ def main(argv: list[str] | None = None) -> Results:
             error = difference(w, exact)
             results[f"{name} L2"], results[f"{name} dofs"] = l2_norm(w - jump), largest(error)
             report(
-                f"{name}: L2 error {results[f'{name} L2']:.2e}, largest at a dof {results[f'{name} dofs']:.2e}"
+                f"{name}: L2 error {results[f'{name} L2']:.2e}, "
+                f"largest at a dof {results[f'{name} dofs']:.2e}"
             )
             plot_solution(w, where, ax=axes[2 * row], title=name)
             plot_solution(error, where, ax=axes[2 * row + 1], title="error at the dofs")

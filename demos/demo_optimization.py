@@ -26,7 +26,8 @@ def main(argv: list[str] | None = None) -> Results:
             gap = difference(problem.solve(), LinearProblem(**arguments).solve())
             results[f"{title} objective"], results[f"{title} gap"] = problem.objective, largest(gap)
             report(
-                f"{title:16}{problem.objective:11.1e}{problem.iterations:17}{results[f'{title} gap']:17.1e}"
+                f"{title:16}{problem.objective:11.1e}{problem.iterations:17}"
+                f"{results[f'{title} gap']:17.1e}"
             )
             plot_solution(gap, region, ax=ax, title=f"difference, {title}")
     return results

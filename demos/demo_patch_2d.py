@@ -17,8 +17,15 @@ def main(argv: list[str] | None = None) -> Results:
                 error, title = difference(u, case.exact), f"{element}, {name}"
                 results[title] = bound = largest(error)
                 report(f"{title:20} largest error at a dof {bound:.2e}")
-                style = {"cmap": "PuOr", "vmin": -bound, "vmax": bound}
-                plot_solution(error, region, ax=axes[3 * row + column], title=title, **style)
+                plot_solution(
+                    error,
+                    region,
+                    ax=axes[3 * row + column],
+                    title=title,
+                    cmap="PuOr",
+                    vmin=-bound,
+                    vmax=bound,
+                )
     return results
 
 

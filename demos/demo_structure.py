@@ -76,10 +76,11 @@ def main(argv: list[str] | None = None) -> Results:
         entries = np.array([owned.repeat(np.diff(starts)), x[columns]])[:, values != 0]
         row, column = np.hstack(COMM.allgather(entries))
         results["local row"], results["nonlocal row"] = (
-            np.isclose(row, at).sum() for at in (-0.5, 0.5)
+            int(np.isclose(row, at).sum()) for at in (-0.5, 0.5)
         )
         report(
-            f"1D: {results['local row']} entries in a local row, {results['nonlocal row']} in a nonlocal one"
+            f"1D: {results['local row']} entries in a local row, "
+            f"{results['nonlocal row']} in a nonlocal one"
         )
         if COMM.rank == 0:
             axes[2].plot(column, row, "ks", markersize=2)

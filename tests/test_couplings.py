@@ -42,7 +42,10 @@ def solve_p0p1(V0, marker, exact, source, collar=outside):
     V1, dim = coupling.local_space, V0.mesh.topology.dim
     V1.mesh.topology.create_connectivity(dim - 1, dim)
     rim = fem.locate_dofs_topological(V1, dim - 1, mesh.exterior_facet_indices(V1.mesh.topology))
-    bcs = [fix(V0, exact), fem.dirichletbc(interpolate(V1, exact), rim)]
+    bcs = [
+        fix(V0, exact),
+        fem.dirichletbc(interpolate(V1, exact), rim) if dim > 1 else fix(V1, exact),
+    ]
     a, L = (ds.splice(None, KERNEL, region), stiffness(V1)), (load(V0, source), load(V1, source))
     return ds.P0P1Problem(coupling, a, L, bcs=bcs, petsc_options_prefix="p_").solve()
 

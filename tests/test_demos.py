@@ -72,7 +72,7 @@ def test_jump(run):
 
 
 def test_cylinder(run):
-    results = run("cylinder", "--cells 32")
+    results = run("cylinder", "--cells 40")
     full = results["fully nonlocal"]
     assert results["window 0.45"] < 1.02 * full < 0.1
     assert results["window 0.2"] > 1.5 * full

@@ -18,7 +18,7 @@ from .forms import SplicedForm, as_spliced
 from .linear import VectorAssembler
 from .region import NonlocalRegion, check_region
 
-AnyForm = SplicedForm | ufl.Form | fem.Form
+type AnyForm = SplicedForm | ufl.Form | fem.Form
 
 
 def _assembler(form: SplicedForm, rank: int) -> Any:
@@ -65,7 +65,8 @@ def assemble_vector(b: AnyForm | PETSc.Vec, L: AnyForm | None = None) -> PETSc.V
     action's entry is NaN where the horizon leaves the mesh and the function is not zero. In a
     well-defined problem these are Dirichlet dofs, which ``set_bc`` overwrites.
     """
-    vector, form = (None, b) if L is None else (b, L)
+    vector: PETSc.Vec = None if L is None else b
+    form = b if L is None else L
     if not isinstance(form, SplicedForm):
         target = () if vector is None else (vector,)
         return dolfinx.fem.petsc.assemble_vector(*target, _compile(form, 1))

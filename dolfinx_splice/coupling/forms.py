@@ -154,7 +154,8 @@ class SplicedForm:
         if isinstance(other, ufl.ZeroBaseForm) or (isinstance(other, numbers.Real) and other == 0):
             return self
         if isinstance(other, ufl.Form):
-            plain, terms = _unless_empty(other), ()
+            plain = _unless_empty(other)
+            terms: tuple[Term, ...] = ()
             if plain is not None:
                 _check_arguments(plain, self._V, self._rank)
         elif isinstance(other, SplicedForm):

@@ -14,7 +14,7 @@ from ..kernels.families import real_number
 from ..operators.collective import shared_errors
 from .session import gmsh_model
 
-_Point = tuple[float, float]
+_Point = tuple[float, float] | np.ndarray
 _Surfaces = list[tuple[int, int]]
 
 

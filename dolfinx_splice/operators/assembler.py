@@ -109,7 +109,7 @@ class RowAssembler:
         for k in range(1, len(by_corner)):
             by_corner[k, (by_corner[:k] == by_corner[k]).any(axis=0)] = -1
         corner, cells = np.nonzero(by_corner >= 0)
-        (targets,) = send_to(comm, by_corner[corner, cells], space.boxes.take(cells, axis=0))
+        (targets,) = send_to(comm, by_corner[corner, cells], space.boxes[cells])
         (rows,) = send_to(comm, workers, owned + space.nodes.start)
         return np.sort(rows), targets, anywhere(comm, (workers != comm.rank).any())
 

@@ -36,5 +36,5 @@ def fetch_patch(space: Space, targets: Floats, reach: float) -> tuple[Patch, int
     reach *= 1 + 1e-9
     cells, ranks = find_recipients(comm, space.boxes, targets, reach)
     patch = Patch(*send_to(comm, ranks, *space.patch.take(cells)))
-    foreign = len(patch.nodes) - np.count_nonzero(ranks == comm.rank)
+    foreign = len(patch.nodes) - int(np.count_nonzero(ranks == comm.rank))
     return patch, foreign * sum(array[:1].nbytes for array in patch)

@@ -28,7 +28,7 @@ class Patch(NamedTuple):
 
     def take(self, cells: Ints) -> "Patch":
         """The patch of some of the cells."""
-        return Patch(*(array.take(cells, axis=0) for array in self))
+        return Patch._make(array.take(cells, axis=0) for array in self)
 
 
 def facet_corners(dim: int) -> Ints:

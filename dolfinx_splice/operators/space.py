@@ -127,6 +127,13 @@ class Space:
         topology.create_connectivity(dim - 1, dim)
         topology.create_connectivity(dim, dim - 1)
         facets = mesh.exterior_facet_indices(topology)
+        if dim == 1:  # Without ghost cells, DOLFINx also lists the points where two ranks meet.
+            vertices = topology.index_map(0)
+            ends = topology.connectivity(1, 0).array[: 2 * len(self.cell_nodes)]
+            valence = Ownership(self.comm, vertices.size_local).sum(
+                vertices.local_to_global(ends), np.ones(len(ends))
+            )
+            facets = facets[valence[facets] == 1]
         to_cells = topology.connectivity(dim - 1, dim)
         cells = to_cells.array[to_cells.offsets[facets]]
         own = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[cells]

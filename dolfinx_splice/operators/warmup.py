@@ -59,3 +59,10 @@ def compile_once(comm: MPI.Comm, exercise: Callable[[], None]) -> None:
             finally:
                 sleep_until_all_arrive(comm)  # Safe here: every rank gets to it.
         _done.add(exercise)
+
+
+def exercise_all() -> None:
+    """Fill the disk cache, as the Docker image does when it is built."""
+    exercise_rows()
+    exercise_search()
+    exercise_estimator()

@@ -51,7 +51,7 @@ def _pair_sides(patch: Patch) -> _Sides:
     low, high = low - low.min(), high - low.min()
     key = low * (high.max() + 1) + high
     if patch.dim == 3:
-        middle = sum(columns)
+        middle = np.add.reduce(columns)
         order = np.lexsort((middle, key))
         same = (np.diff(key[order]) == 0) & (np.diff(middle[order]) == 0)
     else:
@@ -117,9 +117,8 @@ def _hat_weights(cell_nodes: Ints, stiffness: Floats, sides: _Sides) -> tuple[In
 
 def _unroll(nodes: Ints, size: int) -> Ints:
     """The scalar unknowns of blocks of ``size``, merged into the last axis."""
-    return (size * nodes[..., None] + np.arange(size, dtype=nodes.dtype)).reshape(
-        *nodes.shape[:-1], -1
-    )
+    unknowns: Ints = np.add.outer(size * nodes, np.arange(size, dtype=nodes.dtype))
+    return unknowns.reshape(*nodes.shape[:-1], -1)
 
 
 def create_terms(patch: Patch, setting: Setting, index_type: type) -> list[Term]:

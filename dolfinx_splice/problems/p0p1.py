@@ -1,5 +1,7 @@
 """The paper's P0-P1 splice: one system for two meshes with collocated dofs."""
 
+from collections.abc import Sequence
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -114,7 +116,7 @@ class P0P1Problem:
         require_enclosed(space, horizon, coupling._marked & ~cells.fixed, walls)
         return [cells, vertices]
 
-    def _collect(self, parts: list[Floats]) -> Floats:
+    def _collect(self, parts: Sequence[Floats | Bools]) -> Floats:
         """One value for each unknown, from the space that supplies its row."""
         numbers = [n[rows] for n, rows in zip(self._numbers, self._supplies, strict=True)]
         values = [part[rows] for part, rows in zip(parts, self._supplies, strict=True)]

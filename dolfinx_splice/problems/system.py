@@ -54,6 +54,7 @@ class System:
         self._comm = a.function_space.mesh.comm
         self._thinned: PETSc.Mat | None = None
         self._outdated = True
+        self._set_up_for: PETSc.Mat | None = None
         self._diagonal_then: Floats | None = None
         self._iterations_then: int | None = None
 

@@ -89,7 +89,7 @@ def _flush(facets: Facets, group: int, block: Block, used: int, pattern: Pattern
     own = 0
     for e in range(GROUP):
         for i in range(unknowns.shape[1]):
-            own = max(own, np.int64(block.slot_of[unknowns[e, i]]))
+            own = max(own, int(np.int64(block.slot_of[unknowns[e, i]])))
     for slot in range(1, own + 1):
         unknown = block.unknown_of[slot]
         for j in range(0, width, LANES):
@@ -124,7 +124,7 @@ def add_groups(
     for group in groups:
         used = 1
         for k in range(neighbours.starts[group], neighbours.starts[group + 1]):
-            other = np.int64(neighbours.groups[k])
+            other = int(np.int64(neighbours.groups[k]))
             if other >= group:
                 reached = tile_means(integrator, facets, group, other, other == group, tile)
                 used = _accumulate(facets, other, reached, tile, block, used)
@@ -144,7 +144,7 @@ def sum_groups(
     """Add ``sum_f <potential>_ef * sources[f]`` to ``sums[e]``, for e in one of ``groups``."""
     for group in groups:
         for k in range(neighbours.starts[group], neighbours.starts[group + 1]):
-            other = np.int64(neighbours.groups[k])
+            other = int(np.int64(neighbours.groups[k]))
             for i in range(tile_means(integrator, facets, group, other, other < 0, tile)):
                 f = tile.reached[i]
                 for e in range(0, GROUP, LANES):

@@ -67,7 +67,9 @@ def merge_boxes(boxes: Floats, run: int) -> Floats:
 def sort_boxes(boxes: Floats) -> Ints:
     """The Hilbert order of the boxes' centres."""
     centres = boxes[:, 0] + boxes[:, 1]
-    return hilbert_order(centres[:, [axis == 0 or centres[:, axis].any() for axis in range(3)]])
+    return hilbert_order(
+        centres[:, [axis for axis in range(3) if axis == 0 or centres[:, axis].any()]]
+    )
 
 
 def _create_tree(boxes: Floats) -> Floats:

@@ -1,0 +1,40 @@
+# make demo    run the heat demo under MPI (RANKS=8, ARGS="--region layer")
+# make test    run the tests, serial and under MPI
+# make lint    run ruff and mypy
+# make test-install, make test-image    slow checks of the packaging
+#
+# Each target first creates the environment in .venv, from PYTHON or the first Python >= 3.12 found.
+
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+RANKS ?= $(shell n=$$(nproc); echo $$((n < 8 ? n : 8)))
+MPIRUN := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 "$(BIN)/mpirun"
+PYTEST := "$(BIN)/python" -m pytest -q
+
+.PHONY: demo test lint test-install test-image
+
+demo: $(VENV)/.ready
+	cd demos && $(MPIRUN) -n $(RANKS) "$(BIN)/python" demo_heat.py $(ARGS)
+
+test: $(VENV)/.ready
+	@sh scripts/check_gmsh.sh "$(BIN)/python"
+	$(PYTEST)
+	$(MPIRUN) -n 2 $(PYTEST) -p no:cacheprovider -m long
+	$(MPIRUN) -n 3 $(PYTEST) -p no:cacheprovider -m "not long"
+	$(MPIRUN) -n 8 $(PYTEST) -p no:cacheprovider tests/test_parallel.py
+
+lint: $(VENV)/.ready
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+
+test-install: $(VENV)/.ready
+	sh scripts/test_install.sh "$(BIN)/python"
+
+test-image:
+	sh docker/test_image.sh
+
+$(VENV)/.ready: pyproject.toml
+	@sh scripts/create_venv.sh "$(VENV)" $(PYTHON)
+	"$(BIN)/python" -m pip install --quiet --editable ".[binary,demos,test]"
+	@touch $@

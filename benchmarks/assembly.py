@@ -1,0 +1,70 @@
+"""How assembly's cost on one core grows with the mesh, the region and the kernel."""
+
+import argparse
+from functools import partial
+
+from mpi4py import MPI
+
+import numba
+import numpy as np
+from common import added_memory, best_time, box_space, entries, matrix_bytes, report_hardware
+
+from dolfinx_splice import (
+    ConstantKernel,
+    FractionalKernel,
+    NonlocalRegion,
+    RadialKernel,
+    assemble_nonlocal_matrix,
+)
+
+
+def growth(n: int) -> None:
+    """Ten times the entries, from a finer mesh or from a larger mesh."""
+    cases = {
+        "base": (n, 0.2),
+        "finer": (round(1.85 * n), 0.2),
+        "larger": (round(3.05 * n), 0.2 / 3.05),
+    }
+    base = None
+    for name, (cells, horizon) in cases.items():
+        call = partial(
+            assemble_nonlocal_matrix, box_space(MPI.COMM_SELF, cells), ConstantKernel(horizon)
+        )
+        seconds, A = best_time(call, 3)
+        count, size = entries(A), matrix_bytes(A)
+        del A
+        cost = np.array([seconds, added_memory(call)]) / count
+        base = cost if base is None else base
+        print(
+            f"{name:7}{cells:4} cells {count / 1e6:6.1f} M entries: {cost[0] * 1e9:4.0f} ns each "
+            f"({cost[0] / base[0]:.2f} x), {cost[1]:.1f} bytes each ({cost[1] / base[1]:.2f} x), "
+            f"peak {cost[1] * count / size:.2f} x the matrix"
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--n", type=int, default=128, help="cells along each side")
+    n = parser.parse_args().n
+    numba.set_num_threads(1)
+    report_hardware()
+    V, constant = box_space(MPI.COMM_SELF, n), ConstantKernel(0.2)
+
+    def ratio(first: tuple, second: tuple) -> float:
+        """Taking turns makes both calls see the same load on the machine."""
+        calls = [partial(assemble_nonlocal_matrix, V, *arguments) for arguments in (first, second)]
+        best = np.min([[best_time(call, 1)[0] for call in calls] for _ in range(5)], axis=0)
+        return best[0] / best[1]
+
+    region = NonlocalRegion(V, lambda x: np.hypot(x[0], x[1]) < np.sqrt(0.4 / np.pi))
+    print(f"{region} costs {ratio((constant, region.dofs), (constant,)):.1%} of all rows")
+    for radial, built_in in (
+        (RadialKernel(np.ones_like, 0.2), constant),
+        (RadialKernel(np.ones_like, 0.2, alpha=3.5), FractionalKernel(0.75, 0.2)),
+    ):
+        print(f"RadialKernel costs {ratio((radial,), (built_in,)):.2f} x {built_in}")
+    growth(n)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""Load balance of assembly, on the first 1, 2, 3, 4, 8, ... ranks of one run.
+
+mpirun -n 16 python balance.py           counts values of the potential, and halo bytes
+mpirun -n 2 python balance.py --time     times a region in one corner
+"""
+
+import argparse
+import time
+
+from mpi4py import MPI
+
+import numpy as np
+from common import box_space, report, report_hardware
+
+from dolfinx_splice import ConstantKernel, NonlocalRegion, assemble_nonlocal_matrix
+from dolfinx_splice.operators.assembler import RowAssembler
+from dolfinx_splice.operators.collective import sleep_until_all_arrive
+
+KERNEL, WORLD = ConstantKernel(0.2), MPI.COMM_WORLD
+REGIONS = {
+    "corner": lambda x: (x[:2].max(axis=0) < -0.2) & (x[:2].min(axis=0) > -1 + 1e-9),
+    "all": lambda x: np.abs(x).max(axis=0) < 1 - 1e-9,
+}
+
+
+def count(comm: MPI.Comm, n: int) -> None:
+    V, line = box_space(comm, n), f"{comm.size:3} ranks"
+    for name, marker in REGIONS.items():
+        assembler = RowAssembler(V, KERNEL, 1e-4)
+        assembler.rows(NonlocalRegion(V, marker)._mask)
+        _, work, halo = np.transpose(comm.allgather(assembler.work))
+        line += (
+            f" | {name}: busiest {work.max() / work.mean():.2f} x mean, "
+            f"total {work.sum() / 1e6:.0f} M, "
+            f"largest halo {halo.max() / 1e6:.2f} MB"
+        )
+    report(line)
+
+
+def time_corner(n: int) -> None:
+    """One rank and all ranks take turns, so that both see the same load on the machine."""
+    cases = []
+    for comm in (MPI.COMM_SELF, WORLD):
+        V = box_space(comm, n)
+        cases.append((V, NonlocalRegion(V, REGIONS["corner"])))
+    best = [np.inf, np.inf]
+    for _ in range(6):
+        for k, (V, region) in enumerate(cases):
+            start = time.perf_counter()
+            if k == 1 or WORLD.rank == 0:
+                assemble_nonlocal_matrix(V, KERNEL, region.dofs).destroy()
+            best[k] = min(best[k], time.perf_counter() - start)
+            sleep_until_all_arrive(WORLD)
+    report(f"{region}, owned {WORLD.allgather(len(region.dofs))}")
+    report(
+        f"1 rank {best[0]:.2f} s, {WORLD.size} ranks {best[1]:.2f} s: "
+        f"{best[0] / best[1]:.2f} x as fast"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--n", type=int, default=128, help="cells along each side")
+    parser.add_argument("--time", action="store_true")
+    args = parser.parse_args()
+    report_hardware()
+    if args.time:
+        time_corner(args.n)
+        return
+    for size in sorted({min(k, WORLD.size) for k in (1, 2, 3, 4, 6, 8, 12, 16, WORLD.size)}):
+        comm = WORLD.Split(int(WORLD.rank >= size))
+        if WORLD.rank < size:
+            count(comm, args.n)
+        sleep_until_all_arrive(WORLD)
+
+
+if __name__ == "__main__":
+    main()

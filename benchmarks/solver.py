@@ -1,0 +1,54 @@
+"""GMRES iterations to 1e-10 with a nonlocal inclusion, for the default preconditioner or others."""
+
+import argparse
+import time
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from common import box_space, report, report_hardware, zero_boundary
+
+from dolfinx_splice import ConstantKernel, FractionalKernel, LinearProblem, NonlocalRegion, splice
+
+KERNELS = ConstantKernel(0.2), FractionalKernel(0.25, 0.2), FractionalKernel(0.75, 0.2)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--n", type=int, nargs="+", default=[32, 64, 128, 256])
+    parser.add_argument("--compare", action="store_true", help="also try other preconditioners")
+    args = parser.parse_args()
+    report_hardware()
+    for n in args.n:
+        V = box_space(MPI.COMM_WORLD, n)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        local = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        region = NonlocalRegion(V, lambda x: np.abs(x).max(axis=0) < 0.25)
+        for kernel in KERNELS:
+            a, line = splice(local, kernel, region), f"{n:4} {kernel!s:40}"
+            choices: dict[str, dict] = {"default": {}}
+            if args.compare:
+                choices["GAMG on A"] = {"P": a}
+                choices["GAMG on the local matrix"] = {"P": local}
+                choices["ILU"] = {"petsc_options": {"pc_type": "bjacobi"}}
+                choices["LU"] = {
+                    "petsc_options": {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
+                }
+            for name, options in choices.items():
+                problem = LinearProblem(
+                    a, v * ufl.dx, bcs=[zero_boundary(V)], petsc_options_prefix="b_", **options
+                )
+                problem.A.getSize()  # Assemble before the clock starts.
+                start = time.perf_counter()
+                try:
+                    problem.solve()
+                    line += f" | {name}: {problem.solver.getIterationNumber()}"
+                except RuntimeError:
+                    line += f" | {name}: fails"
+                line += f" in {time.perf_counter() - start:.2f} s"
+            report(line)
+
+
+if __name__ == "__main__":
+    main()

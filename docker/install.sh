@@ -1,0 +1,24 @@
+#!/bin/sh
+# The two installation steps of the Dockerfile.
+set -eu
+
+case "$1" in
+dependencies)
+    if ! python3 -c 'from mpi4py import MPI; import dolfinx' 2>/dev/null; then
+        apt-get update
+        DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
+            ca-certificates gcc libc6-dev python3 python3-dev python3-venv \
+            libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libgomp1
+        rm -rf /var/lib/apt/lists/*
+        python3 -m venv /opt/splice/env
+    fi
+    ;;
+package)
+    if [ -d /opt/splice/env ]; then
+        python3 -m pip install --no-cache-dir "/opt/splice/source[binary,demos]"
+    else # The official image has its own gmsh.
+        python3 -m pip install --no-cache-dir /opt/splice/source matplotlib
+        command -v python || ln -s "$(command -v python3)" /usr/local/bin/python
+    fi
+    ;;
+esac
