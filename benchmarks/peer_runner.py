@@ -71,9 +71,9 @@ def main(peer: str, source: str, target: str) -> None:
     assemble, convert = prepare(data["x"], data["cells"], float(data["horizon"]), float(data["s"]))
     with open("/proc/self/statm") as file:
         before = int(file.read().split()[1]) * resource.getpagesize()
-    start = time.perf_counter()
+    start = time.process_time()  # Other work on the machine must not count against the peer.
     A = assemble()
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     with open("/proc/self/status") as file:
         peak = 1024 * next(int(line.split()[1]) for line in file if line.startswith("VmHWM"))
     rows = convert(A)[data["rows"]].toarray()

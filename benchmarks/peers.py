@@ -58,8 +58,16 @@ def compare(V: fem.FunctionSpace, s: float, args: argparse.Namespace) -> None:
 
     ours()
     memory = added_memory(ours)
-    seconds, A = best_time(ours)
-    product, size = matmult_time(A), matrix_bytes(A)
+    # A peer runs for minutes, in which the machine's speed drifts. So time ours around each.
+    results, timings = {}, []
+    for name in ("pynucleus", "nlfem", None):
+        python = name and getattr(args, name)
+        if python or name is None:
+            seconds, A = best_time(ours, 3)
+            timings.append((seconds, matmult_time(A)))
+        if name and python:
+            results[name] = run_peer(name, python, V, horizon=args.horizon, s=s, rows=rows)
+    (seconds, product), size = np.median(timings, axis=0), matrix_bytes(A)
     print(
         f"\n{kernel}: {entries(A):,.0f} entries, {size / 1e6:.0f} MB, "
         f"MatMult {product * 1e3:.2f} ms"
@@ -74,10 +82,8 @@ def compare(V: fem.FunctionSpace, s: float, args: argparse.Namespace) -> None:
         )
 
     show("dolfinx_splice", seconds, memory, to_scipy(A)[rows])
-    for name in ("pynucleus", "nlfem"):
-        if python := getattr(args, name):
-            result = run_peer(name, python, V, horizon=args.horizon, s=s, rows=rows)
-            show(name, float(result["seconds"]), float(result["memory"]), csr_array(result["rows"]))
+    for name, result in results.items():
+        show(name, float(result["seconds"]), float(result["memory"]), csr_array(result["rows"]))
 
 
 def main() -> None:

@@ -48,12 +48,12 @@ class Term(NamedTuple):
             t for t in traverse_unique_terminals(self.scale) if isinstance(t, fem.Constant)
         )
         try:
-            value = float(self.scale((), {constant: constant.value for constant in constants}))
+            value = complex(self.scale((), {constant: constant.value for constant in constants}))
         except (ArithmeticError, TypeError, ValueError):
-            value = math.nan
-        if not math.isfinite(value):
+            value = complex(math.nan)
+        if value.imag or not math.isfinite(value.real):
             raise ValueError(f"The factor {self.scale} of a spliced form is NaN or infinite.")
-        return value
+        return value.real
 
 
 def _as_scale(value: object) -> ufl.core.expr.Expr | None:

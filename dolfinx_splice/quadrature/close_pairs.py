@@ -15,7 +15,7 @@ from .jit import Floats, Ints, inline, inner
 from .orders import ErrorModel, choose_degree, jumps_between
 from .rules import Rules
 from .simd import LANES, lane, load, splat
-from .tables import Table, queue, weighted_sum
+from .tables import Table, create_queue, queue, weighted_sum
 
 _MAX_DEPTH = (0, 40, 16)  # halvings of a pair, by the facets' dimension
 _MAX_PIECES = (0, 4096, 256)
@@ -51,7 +51,7 @@ def create_pieces(rules: Rules) -> Pieces:
         np.zeros((size, 4), dtype=np.int64),
         np.zeros(size),
         np.zeros((rules.points.shape[-1], 3)),
-        np.zeros(rules.points.shape[-1] ** 2),
+        create_queue(rules.points.shape[-1] ** 2 // LANES),
     )
 
 

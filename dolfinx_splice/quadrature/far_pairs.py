@@ -7,9 +7,9 @@ import numpy as np
 from .facets import GROUP
 from .jit import Floats, Ints, inline, inner
 from .simd import LANES, Pack, lane, load, load_transposed, store
-from .tables import Table, queue, weighted_sum
+from .tables import Table, create_queue, queue, weighted_sum
 
-_BATCH = 256  # packs of squared distances between two passes
+_BATCH = 96  # packs of squared distances between two passes
 
 
 class Room(NamedTuple):
@@ -23,7 +23,7 @@ class Room(NamedTuple):
 def create_room(width: int) -> Room:
     """Scratch space for rules of up to ``width`` points."""
     packs = max(width * width, _BATCH)
-    return Room(np.zeros(packs * LANES), np.zeros(packs), np.zeros(3 * LANES * width))
+    return Room(create_queue(packs), np.zeros(packs), np.zeros(3 * LANES * width))
 
 
 @inline

@@ -145,17 +145,6 @@ def float_bits(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def at_least(_: Any, pack: Any, floor: Any) -> Any:
-    """``at_least(pack, floor)``: the maximum, lane by lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        floor = _spread(builder, args[1])
-        return builder.select(builder.fcmp_ordered(">", args[0], floor), args[0], floor)
-
-    return _PACK(_PACK, types.float64), generate
-
-
-@intrinsic
 def matches(_: Any, array: Any, index: Any, value: Any) -> Any:
     """``matches(bytes, i, value)``: a bit for each of 64 bytes from i on, set where it is equal."""
 
@@ -177,24 +166,43 @@ def lowest_bit(_: Any, mask: Any) -> Any:
 
 
 @intrinsic
-def piecewise_cubic(_: Any, cubics: Any, offset: Any, shift: Any, xs: Any, index: Any) -> Any:
-    """For x in ``load(xs, index)``, evaluate row ``offset + (float_bits(x) >> shift)`` at x.
+def store_argument(_: Any, array: Any, index: Any, x: Any, floor: Any, shift: Any) -> Any:
+    """Write two packs from position i on: ``y = max(x, floor)``, and ``float_bits(y) >> shift``.
+
+    The second is scaled to a position in a table of cubics, and stored as integers.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        x, floor, shift = args[2], _spread(builder, args[3]), _spread(builder, args[4])
+        x = builder.select(builder.fcmp_ordered(">", x, floor), x, floor)
+        rows = builder.lshr(builder.bitcast(x, ir.VectorType(_INT64, LANES)), shift)
+        target = builder.gep(_data(context, builder, signature, args), [args[1]])
+        for k, pack in enumerate((x, builder.shl(rows, _spread(builder, _INT64(2))))):
+            pointer = builder.gep(target, [_INT64(k * LANES)])
+            builder.store(pack, builder.bitcast(pointer, pack.type.as_pointer()), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, _PACK, types.float64, types.int64), generate
+
+
+@intrinsic
+def piecewise_cubic(_: Any, cubics: Any, offset: Any, arguments: Any, index: Any) -> Any:
+    """Evaluate cubics at what ``store_argument`` wrote. Rows are counted from ``offset``.
 
     The arguments come from memory, since integer units read it faster than a vector register.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        offset, shift, index = args[1], args[2], args[4]
-        xs = context.make_array(signature.args[3])(context, builder, args[3]).data
-        cubics = builder.bitcast(_data(context, builder, signature, args), _VECTOR.as_pointer())
-        base, rows = builder.gep(cubics, [offset]), []
-        for k in range(LANES):
-            bits = _read(builder, xs, builder.add(index, _INT64(k)), _INT64)
-            row = builder.gep(base, [builder.lshr(bits, shift)])
-            rows.append(builder.bitcast(row, _DOUBLE.as_pointer()))
-        x, (*lower, value) = _read(builder, xs, index, _VECTOR), _columns(builder, rows)
+        stored = context.make_array(signature.args[2])(context, builder, args[2]).data
+        stored = builder.gep(stored, [args[3]])
+        base = builder.gep(
+            _data(context, builder, signature, args), [builder.shl(args[1], _INT64(2))]
+        )
+        starts = [_read(builder, stored, _INT64(LANES + k), _INT64) for k in range(LANES)]
+        *lower, value = _columns(builder, [builder.gep(base, [start]) for start in starts])
+        x = _read(builder, stored, _INT64(0), _VECTOR)
         for coefficient in reversed(lower):
             value = builder.fadd(builder.fmul(value, x, flags=_FUSE), coefficient, flags=_FUSE)
         return value
 
-    return _PACK(cubics, types.int64, types.int64, xs, types.int64), generate
+    return _PACK(cubics, types.int64, arguments, types.int64), generate

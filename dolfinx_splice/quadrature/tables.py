@@ -12,9 +12,10 @@ import numpy as np
 
 from ..kernels.potentials import Potential
 from .jit import Floats, inline
-from .simd import LANES, Pack, at_least, float_bits, piecewise_cubic, splat, store
+from .simd import LANES, Pack, float_bits, piecewise_cubic, splat, store_argument
 
 MAX_BITS = 12
+_ENTRY = 2 * LANES
 
 # Interpolating at both ends of an interval makes the table continuous.
 _KNOTS = np.array([0.0, 1 - math.sqrt(0.5), math.sqrt(0.5), 1.0])
@@ -71,9 +72,10 @@ def _tabulate(potential: Potential, dim: int, bits: int, low: int, high: int) ->
     if len(potential.roughness) == 0:  # An infinite horizon: the drop at r = 1 is never seen.
         slopes[:, r[1:] >= 1.0] = 0.0
     amplitude = np.lib.stride_tricks.sliding_window_view(slopes, 7, axis=1).max(axis=2)
-    return Table(
-        np.ascontiguousarray(cubics), first, shift, 2.0**low, np.ascontiguousarray(amplitude)
-    )
+    # No row may straddle two cache lines.
+    aligned = create_queue(cubics.size // _ENTRY + 1)[: cubics.size].reshape(cubics.shape)
+    aligned[:] = cubics
+    return Table(aligned, first, shift, 2.0**low, np.ascontiguousarray(amplitude))
 
 
 def create_table(potential: Potential, dim: int, tol: float, sizes: tuple[float, float]) -> Table:
@@ -102,10 +104,16 @@ def table_noise(table: Table) -> float:
     return long_range_size(table) * (1e-16 + 2.0 ** (4 * (table.shift - 52)) / 2000)
 
 
+def create_queue(packs: int) -> Floats:
+    """Room for this many packs of squared distances, aligned to cache lines."""
+    room = np.zeros((packs + 1) * _ENTRY)
+    return room[-room.ctypes.data % 64 // 8 :]
+
+
 @inline
 def queue(table: Table, queued: Floats, k: int, squared_distance: Pack) -> None:
     """Make four squared distances the k-th pack of ``queued``."""
-    store(queued, k * LANES, at_least(squared_distance, table.floor))
+    store_argument(queued, k * _ENTRY, squared_distance, table.floor, table.shift)
 
 
 @inline
@@ -114,13 +122,12 @@ def weighted_sum(
 ) -> Pack:
     """The sum of ``weights`` times the function at ``count`` queued packs, from ``start`` on.
 
-    Looking up in a pass of its own keeps the chains of dependent instructions short, which
-    doubles the speed.
+    Looking up in a pass of its own keeps the chains of dependent instructions short.
     """
     offset = level * table.cubics.shape[1] - table.first
     total = splat(0.0)
     for k in range(count):
-        value = piecewise_cubic(table.cubics, offset, table.shift, queued, (start + k) * LANES)
+        value = piecewise_cubic(table.cubics, offset, queued, (start + k) * _ENTRY)
         total = total + value * weights[k]
     return total
 

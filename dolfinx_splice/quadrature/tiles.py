@@ -122,7 +122,11 @@ def _decide(integrator: Integrator, facets: Facets, key: int) -> int:
     degree, error = choose_degree(
         integrator.table, integrator.model, 0, facet_dim, radius, gap, jump, budget
     )
-    return _CLOSE if error > 1.0 else _CLOSE + degree
+    if error > 1.0:
+        return _CLOSE
+    # A Gauss rule has no point at a segment's ends, and may then see nothing within the horizon.
+    extent = -4 * integrator.rules.points[1, degree, 0, 0] * radius if facet_dim == 1 else math.inf
+    return _OUT_OF_REACH if near - extent >= 1.0 else _CLOSE + degree
 
 
 @inline
