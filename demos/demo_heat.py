@@ -90,8 +90,11 @@ class Heat:
 
 def main(argv: list[str] | None = None) -> dict[str, float]:
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        add_help=False,  # -h would swallow PETSc's -heat_ options
     )
+    parser.add_argument("--help", action="help", help="show this text")
     parser.add_argument(
         "--region",
         choices=REGIONS,
@@ -103,6 +106,8 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
     parser.add_argument("--matrix-free", action="store_true", help="apply nonlocal rows by FFT")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for results")
     args, rest = parser.parse_known_args(argv)  # PETSc takes the options that start with -heat_
+    if rest == ["-h"]:
+        parser.parse_args(["--help"])
     unknown = rest and not rest[0].startswith("-heat_")
     if unknown or any(word.startswith("--") for word in rest):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")

@@ -18,6 +18,9 @@ from dolfinx_splice import (
 )
 
 
+ROLES = ("local", "local, read by nonlocal rows", "nonlocal", "given")
+
+
 def draw_mesh(ax: Any, domain: mesh.Mesh, color: str) -> None:
     ax.triplot(*domain.geometry.x.T[:2], domain.geometry.dofmaps[0], color=color, linewidth=0.5)
     ax.set_aspect("equal")
@@ -31,24 +34,14 @@ def draw_partition(ax: Any, name: str, domain: mesh.Mesh) -> int:
     inside = region.indicator().x.array > 0
     reached = np.zeros_like(inside)
     reached[assemble_nonlocal_matrix(V, ConstantKernel(0.25), region.dofs).getValuesCSR()[1]] = True
-    roles = {
-        "local": ~inside & ~reached & ~outside(x),
-        "local, read by nonlocal rows": ~inside & reached & ~outside(x),
-        "nonlocal": inside,
-        "given": outside(x),
-    }
+    local = ~inside & ~outside(x)
     if ax is not None:
         draw_mesh(ax, domain, "0.8")
-        for (role, mask), color in zip(roles.items(), ("0.4", "C3", "C2", "C0"), strict=True):
-            ax.plot(
-                *x[:2, mask],
-                ".",
-                color=color,
-                markersize=4,
-                label=role if name == "inclusion" else None,
-            )
+        roles = local & ~reached, local & reached, inside, outside(x)
+        for mask, color in zip(roles, ("0.4", "C3", "C2", "C0"), strict=True):
+            ax.plot(*x[:2, mask], ".", color=color, markersize=4)
         ax.set_title(f"dofs, {name}")
-    return int(roles["local, read by nonlocal rows"].sum())
+    return int((local & reached).sum())
 
 
 def main(argv: list[str] | None = None) -> Results:
@@ -86,6 +79,7 @@ def main(argv: list[str] | None = None) -> Results:
             axes[2].plot(column, row, "ks", markersize=2)
             axes[2].set(title="spliced matrix in 1D", aspect="equal", ylim=(1.15, -1.15))
             axes[5].set_axis_off()
+            axes[5].legend(handles=axes[0].lines[-4:], labels=list(ROLES), loc="center")
     return results
 
 

@@ -20,5 +20,10 @@ package)
         python3 -m pip install --no-cache-dir /opt/splice/source matplotlib
         command -v python || ln -s "$(command -v python3)" /usr/local/bin/python
     fi
+    # Numba's cache notes the sources' exact times, and an image's layers keep only whole seconds.
+    package=$(python3 -c 'import importlib.util as u; print(*u.find_spec("dolfinx_splice").submodule_search_locations)')
+    for file in "$package"/quadrature/*.py; do
+        touch -d "@$(stat -c %Y "$file")" "$file"
+    done
     ;;
 esac

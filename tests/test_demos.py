@@ -36,6 +36,12 @@ def test_heat(run):
         assert results["iterations"] <= 30
 
 
+def test_heat_takes_petsc_options_from_the_command_line(run, monkeypatch):
+    flags = "--cells 24 --steps 1 -heat_ksp_type preonly"
+    monkeypatch.setattr("sys.argv", ["demo_heat.py", *flags.split()])
+    assert run("heat", flags)["iterations"] == 1
+
+
 def test_structure(run):
     results = run("structure")
     assert (results["local row"], results["nonlocal row"]) == (3, 7)

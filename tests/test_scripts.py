@@ -70,6 +70,18 @@ def test_hand_written_loop(half, marker):
         assert max_error(u, expected.u) < 1e-12
 
 
+def test_assembling_again_into_the_same_matrix():
+    V = box(12)
+    region = ds.NonlocalRegion(V, inclusion)
+    a, bcs = ds.splice(stiffness(V), KERNEL, region), [fix(V)]
+    A = ds.assemble_matrix(a, bcs)
+    for marker in (inclusion, lambda x: x[0] > 0):
+        region.update(marker)
+        A.zeroEntries()
+        assert ds.assemble_matrix(A, a, bcs=bcs) is A
+        assert np.array_equal(gather_matrix(A, V), gather_matrix(ds.assemble_matrix(a, bcs), V))
+
+
 def test_neumann_and_robin_terms():
     V = box(16, jitter=0.2)
     u, v = arguments(V)

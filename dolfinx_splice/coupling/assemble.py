@@ -1,6 +1,7 @@
 """Counterparts of ``dolfinx.fem.petsc``'s assembly functions, for hand-written loops."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Any
 
 from petsc4py import PETSc
@@ -37,8 +38,27 @@ def _compile(form: Any, rank: int) -> fem.Form:
     return compiled
 
 
+def _also_into_a_matrix(assemble: Callable[..., PETSc.Mat]) -> Callable[..., PETSc.Mat]:
+    """Accept a matrix to add to before the other arguments, as DOLFINx does."""
+
+    @wraps(assemble)
+    def dispatch(*args: Any, **kwargs: Any) -> PETSc.Mat:
+        if not (args and isinstance(args[0], PETSc.Mat)):
+            return assemble(*args, **kwargs)
+        target, addend = args[0], assemble(*args[1:], **kwargs)
+        target.assemble()
+        target.axpy(1.0, addend, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        addend.destroy()
+        return target
+
+    return dispatch
+
+
+@_also_into_a_matrix
 def assemble_matrix(a: AnyForm, bcs: Conditions = None, diag: float = 1.0) -> PETSc.Mat:
     """Assemble a bilinear form, spliced or not.
+
+    ``assemble_matrix(A, a, ...)`` adds to an existing matrix, and extends its pattern if need be.
 
     Args:
         a: The form. Its nonlocal rows are kept, so a second call computes none again.

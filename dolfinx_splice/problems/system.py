@@ -54,7 +54,7 @@ class System:
         self._comm = a.function_space.mesh.comm
         self._thinned: PETSc.Mat | None = None
         self._outdated = True
-        self._set_up_for: PETSc.Mat | None = None
+        self._changed_since_setup = False
         self._diagonal_then: Floats | None = None
         self._iterations_then: int | None = None
 
@@ -86,7 +86,7 @@ class System:
             self.A.setUp()
         else:
             self.A = self.assembler.matrix()
-        self._outdated = False
+        self._outdated, self._changed_since_setup = False, True
         self.diagonal: Floats = self.A.getDiagonal().array.copy()
         if old is not None:
             for name in ("NullSpace", "TransposeNullSpace", "NearNullSpace"):
@@ -130,12 +130,11 @@ class System:
                 "wrong answer. Keep the default GMRES."
             )
         multigrid = iterative and ksp.getPC().getType() in _MULTIGRID
-        current = self.P is not None and ksp.getOperators()[0] == self.A
         if multigrid and not renew and self._still_good(ksp):
             ksp.setOperators(self.A, self.P)
             ksp.getPC().setReusePreconditioner(True)
-            return self._set_up_for is not self.A
-        if not multigrid and current and self._diagonal_then is None:
+            return self._changed_since_setup
+        if not (multigrid or self._changed_since_setup) and self._diagonal_then is None:
             return False
         if self._user_P is not None:
             self.P = self._user_P.matrix(thinned=self.matrix_free)
@@ -146,7 +145,7 @@ class System:
         if multigrid:
             self._add_near_null_space(self.P)
         self._diagonal_then = self.diagonal if multigrid else None
-        self._iterations_then, self._set_up_for = None, self.A
+        self._iterations_then, self._changed_since_setup = None, False
         self.setups += 1
         ksp.getPC().setReusePreconditioner(False)
         ksp.setOperators(self.A, self.P)
