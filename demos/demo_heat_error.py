@@ -1,6 +1,7 @@
 """The error of the heat problem over time, for the paper's regions and for an automatic one.
 
-The reference is fully nonlocal, on a mesh that is refined twice, and is applied by FFT.
+The reference is fully nonlocal, on a mesh that is refined twice. All meshes are uniform, so the
+nonlocal rows are applied by FFT.
 """
 
 from mpi4py import MPI
@@ -34,15 +35,15 @@ def refine_twice(u: fem.Function, cells: int) -> np.ndarray:
 
 
 def main(argv: list[str] | None = None) -> Results:
-    args = parse(argv, __doc__, cells=128, steps=100, tol=3e-4)
+    args = parse(argv, __doc__, cells=128, steps=100, tol=1e-3)
     reference = Heat(4 * args.cells, "full", matrix_free=True)
     fine = reference.u.function_space
     positions = grid_positions(reference.u, 4 * args.cells)
     mass = assemble_matrix(ufl.TrialFunction(fine) * ufl.TestFunction(fine) * ufl.dx)
     error, weighted = mass.createVecs()
 
-    runs = {name: Heat(args.cells, name) for name in REGIONS} | {
-        "automatic": Heat(args.cells, "window")
+    runs = {name: Heat(args.cells, name, matrix_free=True) for name in REGIONS} | {
+        "automatic": Heat(args.cells, "window", matrix_free=True)
     }
     runs["automatic"].region.update(lambda x: x[0] > np.inf)
     errors: dict[str, list[float]] = {name: [] for name in runs}

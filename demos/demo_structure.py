@@ -17,7 +17,6 @@ from dolfinx_splice import (
     assemble_nonlocal_matrix,
 )
 
-
 ROLES = ("local", "local, read by nonlocal rows", "nonlocal", "given")
 
 

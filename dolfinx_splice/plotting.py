@@ -31,8 +31,9 @@ def _gather(u: fem.Function) -> tuple[Floats, Ints, Floats]:
     local = mesh.geometry.x[mesh.geometry.dofmaps[0][:count], :dim], values[V.dofmap.list[:count]]
     parts = mesh.comm.gather(local) or [[array[:0] for array in local]]
     corners, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    x, cells = np.unique(corners.reshape(-1, dim), axis=0, return_inverse=True)
-    return x, cells.reshape(-1, dim + 1), values
+    # Complex numbers sort far faster than rows do.
+    points, cells = np.unique(corners @ np.array([1, 1j])[:dim], return_inverse=True)
+    return np.column_stack([points.real, points.imag])[:, :dim], cells.reshape(-1, dim + 1), values
 
 
 def _axes(ax: Any) -> Any:

@@ -44,12 +44,21 @@ class _LocalPart:
     def __init__(self, form: Any, options: dict[str, Any]) -> None:
         self._form = fem.form(form, **options)
         self._matrix = dolfinx.fem.petsc.create_matrix(self._form)
+        self._constants, self._coefficients = form.constants(), form.coefficients()
+        self._inputs: list[Floats] = []
 
     def assemble(self) -> csr_array:
-        self._matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(self._matrix, self._form)
-        self._matrix.assemble()
-        return from_petsc(self._matrix)
+        """The owned rows. They are assembled again only if something they depend on has changed."""
+        mesh = self._form.mesh
+        inputs = [mesh.geometry.x, *(c.value for c in self._constants)]
+        inputs += [f.x.array for f in self._coefficients]
+        same = self._inputs and all(map(np.array_equal, inputs, self._inputs))
+        if anywhere(mesh.comm, not same):
+            self._matrix.zeroEntries()
+            dolfinx.fem.petsc.assemble_matrix(self._matrix, self._form)
+            self._matrix.assemble()
+            self._rows, self._inputs = from_petsc(self._matrix), [a.copy() for a in inputs]
+        return self._rows
 
     def diagonal(self) -> Floats:
         vector = self._matrix.getDiagonal()

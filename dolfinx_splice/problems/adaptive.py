@@ -12,7 +12,7 @@ from ..coupling.forms import Term
 from ..errors import MismatchError
 from ..kernels.families import real_number
 from ..operators.balance import weighted_quantile
-from ..operators.collective import anywhere, reduce_array
+from ..operators.collective import reduce_array
 from ..operators.patch import hat_gradients
 from ..quadrature.jit import Bools, Floats
 from .linear import LinearProblem
@@ -62,6 +62,16 @@ def _mark(comm: MPI.Comm, density: Floats, masses: Floats, left_out: float, most
     if most < count:  # Step back by more than the quantile's rounding.
         cut = min(cut, weighted_quantile(comm, depths, np.ones(len(depths)), most / count) - 1e-6)
     return depths < min(cut, 1.0)
+
+
+def _solve_roughly(problem: LinearProblem, rhs: Floats) -> Floats:
+    """A solve to three digits, which is all that an estimate needs."""
+    rtol = problem.solver.getTolerances()[0]
+    problem.solver.setTolerances(rtol=max(rtol, 1e-3))
+    try:
+        return problem._solve_homogeneous(rhs)
+    finally:
+        problem.solver.setTolerances(rtol=rtol)
 
 
 def solve_adaptively(
@@ -115,7 +125,7 @@ def solve_adaptively(
         rough = np.divide(
             outside * (diagonal - softer), diagonal * softer, out=0 * u, where=outside != 0
         )
-        error = norm(problem._solve_homogeneous(outside) + rough) / (norm(u) or 1.0)
+        error = norm(_solve_roughly(problem, outside) + rough) / (norm(u) or 1.0)
         fits = error <= tol and region.size <= most
         if solves == max_solves or (fits and (solves > 1 or error > tol / 3 or region.size == 0)):
             break
@@ -126,7 +136,9 @@ def solve_adaptively(
             marked = current | _mark(comm, density * ~current, masses, left_out, most - region.size)
         else:
             marked = _mark(comm, density, masses, left_out, most)
-        if not anywhere(comm, (marked != current).any()):
+        # With the budget spent, trading a few dofs for others is not worth another solve.
+        spent = 0.98 * most <= region.size <= most and not fits
+        if comm.allreduce(int((marked != current).sum())) <= (0.2 * most if spent else 0):
             break
         region._set(marked)
     return AdaptiveResult(problem.u, error, solves, error <= tol)
