@@ -101,5 +101,5 @@ def figure(path: Path, rows: int = 1, columns: int = 1) -> Iterator[list[Any]]:
         if ax.get_legend_handles_labels()[0]:
             ax.legend(fontsize="small")
         ax.title.set_fontsize("medium")
-    canvas.savefig(path, dpi=80)
+    canvas.savefig(path, dpi=80, bbox_inches="tight")
     report(f"written: {path}")

@@ -73,12 +73,12 @@ def _input_order(V):
     return (size * order[:, None] + np.arange(size)).ravel()
 
 
-def gather_matrix(A, V):
-    """The whole matrix, dense and in the input's numbering."""
+def gather_matrix(A, V, rows=slice(None)):
+    """The matrix or some of its rows, dense and in the input's numbering."""
     starts, columns, values = A.getValuesCSR()
     local = csr_array((values, columns, starts), shape=(len(starts) - 1, A.getSize()[1]))
     order = _input_order(V)
-    return vstack(V.mesh.comm.allgather(local)).toarray()[np.ix_(order, order)]
+    return vstack(V.mesh.comm.allgather(local), "csr")[order[rows]].toarray()[:, order]
 
 
 def gather(u):
@@ -93,7 +93,7 @@ def nonlocal_rows(V, kernel, rows, assemble=assemble_nonlocal_matrix, **options)
     dofs = np.flatnonzero(np.isin(input_numbers(V), rows))
     size = V.dofmap.index_map_bs
     unknowns = (size * np.asarray(rows)[:, None] + np.arange(size)).ravel()
-    return gather_matrix(assemble(V, kernel, dofs, **options), V)[unknowns]
+    return gather_matrix(assemble(V, kernel, dofs, **options), V, unknowns)
 
 
 def row_error(rows, exact):

@@ -1,5 +1,7 @@
 """`tol` across horizons and meshes, and seeded properties of the matrix."""
 
+import warnings
+
 import numpy as np
 import pytest
 from helpers import box, central, gather_matrix, grid, nonlocal_rows, row_error, space
@@ -33,6 +35,20 @@ def test_tol_bounds_the_row_error(name, horizon, s):
 def test_a_tol_below_rounding_warns():
     with pytest.warns(ds.AccuracyWarning, match="rounding"):
         ds.assemble_nonlocal_matrix(box(400, 1), ds.ConstantKernel(1.0), tol=1e-10)
+
+
+@pytest.mark.parametrize("ratio", [100, 300, 1000, 2000])
+def test_rounding_never_breaks_tol_in_silence(ratio):
+    """Hats wholly within the horizon of each other have the entry -3 h^2 / horizon^3."""
+    x = np.linspace(-2, 2, 4 * ratio + 1)
+    V = space(x[:, None], np.arange(4 * ratio)[:, None] + [0, 1])
+    apart = np.abs(np.abs(x) - 0.5) < 0.5 - 2.5 / ratio
+    for tol in (1e-4, 1e-7):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            (row,) = nonlocal_rows(V, ds.ConstantKernel(1.0), [2 * ratio], tol=tol)
+        error = np.abs(row[apart] + 3 / ratio**2).sum() / np.abs(row).sum()
+        assert error > tol / 20 if caught else error < tol
 
 
 def test_the_matrix_is_exactly_sized():

@@ -23,7 +23,7 @@ class Potential:
 
     Attributes:
         function: Its values.
-        at_zero: Its limit at r = 0. Only points, the facets in 1D, need it.
+        at_zero: Its limit at r = 0 in 1D, where facets are points.
         roughness: Rows ``(from, to, size)`` of jumps in its derivative of order ``order``.
         order: The number of derivatives that lead from the potential to the kernel.
     """
@@ -76,7 +76,8 @@ def _inverse_laplacian(f: RadialFunction, dim: int) -> RadialFunction:
 
 
 def _potential(source: RadialFunction, dim: int, roughness: Floats, order: int) -> Potential:
-    return Potential(_inverse_laplacian(source, dim), source.moment(1), roughness, order)
+    at_zero = source.moment(1) if dim == 1 else math.nan  # In 2D and 3D it can be infinite.
+    return Potential(_inverse_laplacian(source, dim), at_zero, roughness, order)
 
 
 @lru_cache(maxsize=32)

@@ -15,6 +15,7 @@ _MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
     "pc_gamg_aggressive_square_graph": False,
+    "mg_levels_ksp_max_it": 3,
 }
 _GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 100}
 

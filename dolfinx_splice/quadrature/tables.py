@@ -101,7 +101,7 @@ def long_range_size(table: Table) -> float:
 
 def table_noise(table: Table) -> float:
     """The typical error of a look-up at long range, from rounding and from interpolation."""
-    return long_range_size(table) * (1e-16 + 2.0 ** (4 * (table.shift - 52)) / 2000)
+    return long_range_size(table) * (2e-16 + 2.0 ** (4 * (table.shift - 52)) / 2000)
 
 
 def create_queue(packs: int) -> Floats:
