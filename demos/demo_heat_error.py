@@ -48,7 +48,7 @@ def main(argv: list[str] | None = None) -> Results:
     runs["automatic"].region.update(lambda x: x[0] > np.inf)
     errors: dict[str, list[float]] = {name: [] for name in runs}
     sizes: dict[str, list[int]] = {name: [] for name in runs}
-    shown = {max(args.steps * k // 20, 1): i for i, k in enumerate((1, 5, 10, 20))}
+    shown = {max(args.steps * k // 20, 1): i for i, k in enumerate((1, 5, 9, 13))}
     with (
         figure(args.output / "heat_regions.png", 2, 4) as pictures,
         figure(args.output / "heat_error.png", 2, 3) as axes,
@@ -79,8 +79,12 @@ def main(argv: list[str] | None = None) -> Results:
                     )
             if step in shown:
                 plot_solution(reference.u, ax=pictures[shown[step]], title=f"reference, t = {t:g}")
-                auto = runs["automatic"]
-                plot_solution(auto.u, auto.region, ax=pictures[4 + shown[step]], title="automatic")
+                region = runs["automatic"].region
+                title = f"automatic: {region.size} nonlocal dofs, in red"
+                style = {"colorbar": False, "cmap": "Reds", "vmin": 0, "vmax": 1.5}
+                plot_solution(
+                    region.indicator(), ax=pictures[4 + shown[step]], title=title, **style
+                )
 
         results = {}
         for name, values in errors.items():
@@ -94,7 +98,7 @@ def main(argv: list[str] | None = None) -> Results:
             )
             if MPI.COMM_WORLD.rank == 0:
                 axes[0].semilogy(DT * np.arange(1, args.steps + 1), values, label=name)
-                axes[0].set(xlabel="t", title="L2 error")
+                axes[0].set(xlabel="t", title="L2 error", ylim=(None, 4e-2))
     return results
 
 

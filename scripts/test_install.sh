@@ -13,7 +13,8 @@ mkdir "$work/run"
 cp demos/demo_heat.py "$work/run"
 cd "$work/run"
 
-for source in "git+file://$root" "file://$(ls "$work"/*.whl)"; do
+# The pip that comes with Python 3.12 refuses a git+file address without a host.
+for source in "git+file://localhost$root" "file://$(ls "$work"/*.whl)"; do
     "$work/env/bin/pip" install --quiet "dolfinx-splice[binary,demos] @ $source"
     package=$(echo "$work"/env/lib/python*/site-packages/dolfinx_splice)
     chmod -R a-w "$package"
