@@ -25,20 +25,21 @@ def growth(n: int) -> None:
         "finer": (round(1.85 * n), 0.2),
         "larger": (round(3.05 * n), 0.2 / 3.05),
     }
-    base = None
-    for name, (cells, horizon) in cases.items():
-        call = partial(
-            assemble_nonlocal_matrix, box_space(MPI.COMM_SELF, cells), ConstantKernel(horizon)
-        )
-        seconds, A = best_time(call, 3)
-        count, size = entries(A), matrix_bytes(A)
-        del A
-        cost = np.array([seconds, added_memory(call)]) / count
-        base = cost if base is None else base
+    calls = [
+        partial(assemble_nonlocal_matrix, box_space(MPI.COMM_SELF, cells), ConstantKernel(horizon))
+        for cells, horizon in cases.values()
+    ]
+    counts, sizes = np.transpose([(entries(A), matrix_bytes(A)) for A in (f() for f in calls)])
+    peaks = np.array([added_memory(call) for call in calls])
+    # Taking turns and the median, not the best, keeps a short call from finding a quiet moment.
+    seconds = np.median([[best_time(call, 1)[0] for call in calls] for _ in range(5)], axis=0)
+    times, memory = seconds / counts, peaks / counts
+    for k, (name, (cells, _)) in enumerate(cases.items()):
         print(
-            f"{name:7}{cells:4} cells {count / 1e6:6.1f} M entries: {cost[0] * 1e9:4.0f} ns each "
-            f"({cost[0] / base[0]:.2f} x), {cost[1]:.1f} bytes each ({cost[1] / base[1]:.2f} x), "
-            f"peak {cost[1] * count / size:.2f} x the matrix"
+            f"{name:7}{cells:4} cells {counts[k] / 1e6:6.1f} M entries: "
+            f"{times[k] * 1e9:4.0f} ns each ({times[k] / times[0]:.2f} x), "
+            f"{memory[k]:.1f} bytes each ({memory[k] / memory[0]:.2f} x), "
+            f"peak {peaks[k] / sizes[k]:.2f} x the matrix"
         )
 
 

@@ -38,23 +38,30 @@ def count(comm: MPI.Comm, n: int) -> None:
 
 
 def time_corner(n: int) -> None:
-    """One rank and all ranks take turns, so that both see the same load on the machine."""
-    cases = []
-    for comm in (MPI.COMM_SELF, WORLD):
-        V = box_space(comm, n)
-        cases.append((V, NonlocalRegion(V, REGIONS["corner"])))
-    best = [np.inf, np.inf]
-    for _ in range(6):
-        for k, (V, region) in enumerate(cases):
-            start = time.perf_counter()
-            if k == 1 or WORLD.rank == 0:
-                assemble_nonlocal_matrix(V, KERNEL, region.dofs).destroy()
-            best[k] = min(best[k], time.perf_counter() - start)
-            sleep_until_all_arrive(WORLD)
-    report(f"{region}, owned {WORLD.allgather(len(region.dofs))}")
+    """One rank and all ranks take turns, so that both see the same load on the machine.
+
+    As a control, all ranks also do the whole job at once, each by itself. Cores that share a
+    cache or a memory bus slow each other, which bounds any speed-up.
+    """
+    serial, shared = (
+        NonlocalRegion(box_space(comm, n), REGIONS["corner"]) for comm in (MPI.COMM_SELF, WORLD)
+    )
+
+    def seconds(region: NonlocalRegion, takes_part: bool) -> float:
+        start = time.perf_counter()
+        if takes_part:
+            assemble_nonlocal_matrix(region.function_space, KERNEL, region.dofs).destroy()
+        elapsed = time.perf_counter() - start
+        sleep_until_all_arrive(WORLD)
+        return WORLD.allreduce(elapsed, op=MPI.MAX)
+
+    cases = (serial, WORLD.rank == 0), (shared, True), (serial, True)
+    times = [[seconds(*case) for case in cases] for _ in range(15)]
+    alone, together, control = np.min(times, axis=0)
+    report(f"{shared}, owned {WORLD.allgather(len(shared.dofs))}")
     report(
-        f"1 rank {best[0]:.2f} s, {WORLD.size} ranks {best[1]:.2f} s: "
-        f"{best[0] / best[1]:.2f} x as fast"
+        f"1 rank {alone:.2f} s, {WORLD.size} ranks {together:.2f} s: "
+        f"{alone / together:.2f} x as fast; independent copies: {WORLD.size * alone / control:.2f} x"
     )
 
 

@@ -182,7 +182,7 @@ class RowAssembler:
             terms = self.terms_on(patch)
             rows = np.searchsorted(terms[0].names, names) if terms else names
         del patch, targets
-        self._check_size(terms, rows, len(owned), max(copies, 2.5 if moved else 1.0))
+        self._check_size(terms, rows, len(owned), max(copies, 2.0 if moved else 1.0))
         with Timer("dolfinx_splice: pair integrals"), shared_errors(comm):
             matrix, parts = self._compute(terms, rows)
         self.work = Work(len(rows), sum(part.evaluations for part in parts), halo_bytes)

@@ -8,13 +8,17 @@ from ..quadrature.jit import Floats, Ints
 from .collective import reduce_array
 from .space import Space
 
-_BINS = (256, 128, 32)  # of the histogram along each axis, by dimension
+_BINS = (256, 96, 32)  # of the histogram along each axis, by dimension
 _BUCKETS, _REFINEMENTS = 64, 4
+_SHARED = 0.4  # of an entry's cost is saved if its mirror image is wanted too
 _TOLERATED = 1.04  # Below this imbalance, moving rows costs more than it saves.
 
 
-def count_neighbours(space: Space, points: Floats, horizon: float) -> Floats:
-    """Roughly how many nodes lie within the horizon of each point, from a coarse histogram."""
+def count_neighbours(space: Space, points: Floats, horizon: float, discount: float = 0.0) -> Floats:
+    """Roughly how many nodes lie within the horizon of each point, from a coarse histogram.
+
+    A node that is among any rank's ``points`` counts ``1 - discount``.
+    """
     dim = space.dim
     reach = min(horizon, float(np.linalg.norm(space.extent)))
     ends = [[(sign * x).max(initial=-np.inf) for x in points.T[:dim]] for sign in (-1, 1)]
@@ -29,8 +33,11 @@ def count_neighbours(space: Space, points: Floats, horizon: float) -> Floats:
     index = np.floor((centres - low) / width).astype(np.int64)
     inside = np.logical_and.reduce([(k >= 0) & (k < bins) for k in index.T])
     counts = np.bincount(np.ravel_multi_index(index[inside].T, (bins,) * dim), minlength=bins**dim)
+    counts = counts * space.nodes.total / space.V.mesh.topology.index_map(dim).size_global
+    position = np.clip((points[:, :dim] - low) / width, 0, bins - 1).astype(np.int64)
+    position = np.ravel_multi_index(position.T, (bins,) * dim)
+    counts -= discount * np.bincount(position, minlength=bins**dim)
     density = reduce_array(space.comm, counts, MPI.SUM).reshape((bins,) * dim)
-    density *= space.nodes.total / space.V.mesh.topology.index_map(dim).size_global
 
     # A cube of the ball's volume stands in for it.
     half_side = (1.0, 0.886, 0.806)[dim - 1] * (reach + min(space.sizes[0], reach))
@@ -38,8 +45,7 @@ def count_neighbours(space: Space, points: Floats, horizon: float) -> Floats:
     for half in half_side / width:
         overlap = np.clip(np.minimum(apart + 0.5, half) - np.maximum(apart - 0.5, -half), 0, 1)
         density = np.einsum("i...,ij->...j", density, overlap)
-    position = np.clip((points[:, :dim] - low) / width, 0, bins - 1).astype(np.int64)
-    return density[tuple(position.T)]
+    return np.maximum(density.ravel()[position], 0.0)
 
 
 def _weighted_cuts(
@@ -98,7 +104,8 @@ def assign_workers(space: Space, rows: Ints, horizon: float) -> Ints:
         return owner
     points = space.points[rows]
     # The close pairs of a row cost as much as this many entries.
-    work = count_neighbours(space, points, horizon) + (3, 60, 100)[space.dim - 1]
+    close = (3, 60, 100)[space.dim - 1]
+    work = count_neighbours(space, points, horizon, _SHARED) + (1 - _SHARED) * close
     loads = comm.allgather(work.sum())
     if max(loads) <= _TOLERATED * np.mean(loads):
         return owner

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+from mpi4py.util import dtlib
 
 import numpy as np
 import numpy.typing as npt
@@ -103,6 +104,29 @@ class Exchange:
     def reply(self, items: npt.NDArray[Any]) -> npt.NDArray[Any]:
         """Answer each item that arrived."""
         return self._move(items, self.received, self._sent)
+
+    def send_runs(self, items: npt.NDArray[Any], sent: Ints, starts: Ints, lengths: Ints) -> Any:
+        """Send ``sent[r]`` consecutive numbers to rank r: one run of them for each item.
+
+        The run of the k-th item to arrive lands at ``starts[k]``, with no copy in between.
+        """
+        result = np.empty(lengths.sum(), dtype=items.dtype)
+        unit, cuts = dtlib.from_numpy_dtype(items.dtype), self.received.cumsum()[:-1]
+        outgoing = zip(sent[:, None], (sent.cumsum() - sent)[:, None], strict=True)
+        incoming = zip(np.split(lengths, cuts), np.split(starts, cuts), strict=True)
+        layouts = [
+            [unit.Create_hindexed(n.tolist(), (items.itemsize * at).tolist()) for n, at in side]
+            for side in (outgoing, incoming)
+        ]
+        try:
+            self._comm.Alltoallw(
+                [items, [layout.Commit() for layout in layouts[0]]],
+                [result, [layout.Commit() for layout in layouts[1]]],
+            )
+        finally:
+            for layout in (unit, *layouts[0], *layouts[1]):
+                layout.Free()
+        return result
 
 
 def send_to(comm: MPI.Comm, ranks: Ints, *arrays: npt.NDArray[Any]) -> list[npt.NDArray[Any]]:

@@ -67,17 +67,19 @@ def identity_rows(mask: Bools, start: int, total: int) -> csr_array:
 def return_to_owners(matrix: csr_array, rows: Ints, ownership: Ownership) -> csr_array:
     """Send the rows of ``matrix``, with the ascending global numbers ``rows``, to their owners."""
     bounds = np.searchsorted(rows, ownership.offsets)
-    by_row = Exchange(ownership.comm, np.diff(bounds))
-    by_entry = Exchange(ownership.comm, np.diff(matrix.indptr[bounds]))
-    local = by_row.send(rows) - ownership.start
-    starts = np.append(0, by_row.send(np.diff(matrix.indptr)).cumsum())
-    columns, values = by_entry.send(matrix.indices), by_entry.send(matrix.data)
-    shape = len(local), ownership.total
-    arrived = place_rows(starts, columns, values, np.arange(len(local)), shape)
-    order = np.argsort(local)
-    ordered = arrived[order]
+    exchange = Exchange(ownership.comm, np.diff(bounds))
+    local = exchange.send(rows) - ownership.start
+    lengths = exchange.send(np.diff(matrix.indptr))
+    starts = np.zeros(ownership.count + 1, dtype=np.int64)
+    starts[local + 1] = lengths
+    starts = starts.cumsum()
+    sent = np.diff(matrix.indptr[bounds]).astype(np.int64)
+    columns, values = (
+        exchange.send_runs(array, sent, starts[local], lengths)
+        for array in (matrix.indices, matrix.data)
+    )
     shape = ownership.count, ownership.total
-    return place_rows(ordered.indptr, ordered.indices, ordered.data, local[order], shape)
+    return place_rows(starts, columns, values, np.arange(ownership.count), shape)
 
 
 def from_petsc(A: PETSc.Mat) -> csr_array:

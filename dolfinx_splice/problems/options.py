@@ -10,11 +10,13 @@ from petsc4py import PETSc
 
 Options = Mapping[str, Any]
 
-# Squaring the graph, GAMG's default, is slow on rows that reach across the horizon.
+# Squaring the graph, GAMG's default, is slow on rows that reach across the horizon. Its estimate
+# of the eigenvalues is of the thinned matrix, so the smoothers make their own.
 _MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
     "pc_gamg_aggressive_square_graph": False,
+    "pc_gamg_use_sa_esteig": False,
     "mg_levels_ksp_max_it": 3,
 }
 _GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 100}
