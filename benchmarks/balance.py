@@ -61,7 +61,8 @@ def time_corner(n: int) -> None:
     report(f"{shared}, owned {WORLD.allgather(len(shared.dofs))}")
     report(
         f"1 rank {alone:.2f} s, {WORLD.size} ranks {together:.2f} s: "
-        f"{alone / together:.2f} x as fast; independent copies: {WORLD.size * alone / control:.2f} x"
+        f"{alone / together:.2f} x as fast; "
+        f"independent copies: {WORLD.size * alone / control:.2f} x"
     )
 
 

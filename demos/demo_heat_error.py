@@ -81,9 +81,9 @@ def main(argv: list[str] | None = None) -> Results:
                 plot_solution(reference.u, ax=pictures[shown[step]], title=f"reference, t = {t:g}")
                 region = runs["automatic"].region
                 title = f"automatic: {region.size} nonlocal dofs, in red"
-                style = {"colorbar": False, "cmap": "Reds", "vmin": 0, "vmax": 1.5}
+                marks, ax = region.indicator(), pictures[4 + shown[step]]
                 plot_solution(
-                    region.indicator(), ax=pictures[4 + shown[step]], title=title, **style
+                    marks, ax=ax, title=title, colorbar=False, cmap="Reds", vmin=0, vmax=1.5
                 )
 
         results = {}
@@ -98,7 +98,9 @@ def main(argv: list[str] | None = None) -> Results:
             )
             if MPI.COMM_WORLD.rank == 0:
                 axes[0].semilogy(DT * np.arange(1, args.steps + 1), values, label=name)
-                axes[0].set(xlabel="t", title="L2 error", ylim=(None, 4e-2))
+                axes[0].set(xlabel="t", title="L2 error")
+        if MPI.COMM_WORLD.rank == 0:
+            axes[0].set_ylim(top=3 * max(map(max, errors.values())))  # room for the legend
     return results
 
 

@@ -30,7 +30,7 @@ def test_code_on_a_page(page, folder, monkeypatch):
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+        for target in re.findall(r'(?:\]\(|src=")([^)#:"]+)[)#"]', page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 

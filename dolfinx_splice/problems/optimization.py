@@ -24,7 +24,8 @@ from .options import Options, SolverOptions, require_convergence
 _BFGS = {
     "tao_type": "bqnls",
     "tao_bqnls_mat_lmvm_hist_size": 200,
-    "tao_bqnls_mat_lmvm_scale_type": "scalar",
+    "tao_bqnls_mat_lmvm_scale_type": "none",
+    "tao_ls_gtol": 0.2,  # On a quadratic, BFGS needs good line searches to finish early.
     "tao_gatol": 0.0,
     "tao_grtol": 0.0,
     "tao_gttol": 1e-10,
