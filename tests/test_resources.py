@@ -5,6 +5,7 @@ import gc
 import numpy as np
 import psutil
 import pytest
+from dolfinx import fem
 from helpers import COMM, box, fix, inclusion, linear_problem, load, mass, stiffness
 
 import dolfinx_splice as ds
@@ -43,5 +44,22 @@ def test_a_thousand_problems():
     def step(_):
         a = ds.splice(local, ds.ConstantKernel(0.3), ds.NonlocalRegion(V, inclusion))
         linear_problem(a, L, bcs, None).solve()
+
+    assert growth(step) < 5
+
+
+def test_a_thousand_problems_of_all_kinds_on_meshes_of_their_own():
+    def step(k):
+        V = box(8)
+        a = ds.splice(stiffness(V), ds.ConstantKernel(0.3), ds.NonlocalRegion(V, inclusion))
+        L, u = load(V), fem.Function(V)
+        common = {"bcs": [fix(V)], "petsc_options_prefix": "own_"}
+        ds.assemble_vector(a.action(u))
+        (
+            lambda: ds.LinearProblem(a, L, **common),
+            lambda: ds.LinearProblem(a, L, matrix_free=True, **common),
+            lambda: ds.NonlinearProblem(a.action(u) - L, u, **common),
+            lambda: ds.OptimizationProblem(a, L, **common),
+        )[k % 4]().solve()
 
     assert growth(step) < 5

@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem
 
 from ..operators.collective import shared_errors
+from ..operators.lifetime import collect_garbage, create_vector
 from ..operators.sparse import from_petsc, keep_rows, to_petsc
 from .bilinear import MatrixAssembler
 from .dirichlet import Conditions, read_conditions
@@ -72,7 +73,7 @@ def assemble_matrix(a: AnyForm, bcs: Conditions = None, diag: float = 1.0) -> PE
         A = dolfinx.fem.petsc.assemble_matrix(_compile(a, 2), bcs=bcs, diag=diag)
         A.assemble()
         return A
-    PETSc.garbage_cleanup(a.function_space.mesh.comm)
+    collect_garbage(a.function_space.mesh.comm)
     assembler = _assembler(a, 2)
     assembler.update(read_conditions(a.function_space, bcs))
     return assembler.matrix(diag)
@@ -92,9 +93,8 @@ def assemble_vector(b: AnyForm | PETSc.Vec, L: AnyForm | None = None) -> PETSc.V
         return dolfinx.fem.petsc.assemble_vector(*target, _compile(form, 1))
     values = _assembler(form, 1).assemble(None)
     if vector is None:
-        vector = dolfinx.fem.petsc.create_vector(form.function_space)
-        with vector.localForm() as local:
-            local.set(0.0)
+        collect_garbage(form.function_space.mesh.comm)
+        vector = create_vector(form.function_space)
     vector.array[:] += values
     return vector
 
@@ -139,6 +139,7 @@ def splice_matrices(A_local: PETSc.Mat, A_nonlocal: PETSc.Mat, region: NonlocalR
     for A in (A_local, A_nonlocal):
         if not A.assembled:
             A.assemble()
+    collect_garbage(V.mesh.comm)
     mask = region._mask.repeat(size)
     rows = keep_rows(from_petsc(A_local), ~mask) + keep_rows(from_petsc(A_nonlocal), mask)
     return to_petsc(rows, V, consume=True)

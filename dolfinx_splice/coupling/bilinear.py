@@ -39,11 +39,10 @@ def _same_entries(a: csr_array, b: csr_array) -> bool:
 
 
 class _LocalPart:
-    """A compiled UFL form and the matrix it is assembled into."""
+    """A compiled UFL form, and its rows and diagonal as of the last assembly."""
 
     def __init__(self, form: Any, options: dict[str, Any]) -> None:
         self._form = fem.form(form, **options)
-        self._matrix = dolfinx.fem.petsc.create_matrix(self._form)
         self._constants, self._coefficients = form.constants(), form.coefficients()
         self._inputs: list[Floats] = []
 
@@ -54,17 +53,12 @@ class _LocalPart:
         inputs += [f.x.array for f in self._coefficients]
         same = self._inputs and all(map(np.array_equal, inputs, self._inputs))
         if anywhere(mesh.comm, not same):
-            self._matrix.zeroEntries()
-            dolfinx.fem.petsc.assemble_matrix(self._matrix, self._form)
-            self._matrix.assemble()
-            self._rows, self._inputs = from_petsc(self._matrix), [a.copy() for a in inputs]
+            matrix = dolfinx.fem.petsc.assemble_matrix(self._form)
+            matrix.assemble()
+            self._rows, self._inputs = from_petsc(matrix), [a.copy() for a in inputs]
+            self.diagonal: Floats = self._rows.diagonal(matrix.getOwnershipRange()[0])
+            matrix.destroy()  # It lives on the mesh's communicator: see operators/lifetime.py.
         return self._rows
-
-    def diagonal(self) -> Floats:
-        vector = self._matrix.getDiagonal()
-        diagonal = vector.array.copy()
-        vector.destroy()
-        return diagonal
 
 
 class MatrixAssembler:
@@ -110,7 +104,7 @@ class MatrixAssembler:
                     _Nonlocal(factor, state.unknowns(nodes), state.source(nodes, matrix_free))
                 )
                 if part is not None:
-                    state.check_local_limit(part.diagonal())
+                    state.check_local_limit(part.diagonal)
         if anywhere(comm, not np.isfinite(local.data).all()):
             raise IllPosedError(
                 "The matrix contains NaN or infinity. Check the coefficients and constants of the "

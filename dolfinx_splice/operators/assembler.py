@@ -25,6 +25,7 @@ from .capacity import check_capacity, estimate_row_length
 from .checks import check_pairing
 from .collective import Ownership, anywhere, reduce_array, send_to, shared_errors, warn
 from .halo import fetch_patch
+from .lifetime import collect_garbage
 from .patch import Patch
 from .space import Space
 from .sparse import empty_rows, place_rows, return_to_owners
@@ -81,6 +82,7 @@ class RowAssembler:
         tol = check_tolerance(tol)
         self.kernel, self._progress, self.work = kernel, progress, Work()
         self.space = space = Space(V)
+        collect_garbage(space.comm)
         compile_once(space.comm, exercise_rows)
         self._warned = False
         unit = kernel.horizon

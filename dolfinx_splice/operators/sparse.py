@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from ..quadrature.csr import split_columns, thin_rows
 from ..quadrature.jit import Bools, Floats, Ints
 from .collective import Exchange, Ownership
+from .lifetime import lasting
 
 
 def place_rows(
@@ -97,7 +98,7 @@ def _wrap(
     csr = starts, columns, matrix.data
     blocks = split_columns(csr, low, low + count, in_place=consume) if comm.size > 1 else csr
     sizes = (matrix.shape[0], None), (count, matrix.shape[1])
-    return PETSc.Mat().createAIJWithArrays(sizes, blocks, bsize=size, comm=comm)
+    return PETSc.Mat().createAIJWithArrays(sizes, blocks, bsize=size, comm=lasting(comm))
 
 
 def rows_to_petsc(matrix: csr_array, columns: Ownership) -> PETSc.Mat:
@@ -114,7 +115,7 @@ def to_petsc(matrix: csr_array, V: fem.FunctionSpace, *, consume: bool) -> PETSc
     comm, index_map, size = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
     A = _wrap(matrix, comm, size * index_map.local_range[0], matrix.shape[0], size, consume)
     names = np.append(np.arange(*index_map.local_range), index_map.ghosts).astype(PETSc.IntType)
-    local_to_global = PETSc.LGMap().create(names, bsize=size, comm=comm)
+    local_to_global = PETSc.LGMap().create(names, bsize=size, comm=lasting(comm))
     A.setLGMap(local_to_global, local_to_global)
     local_to_global.destroy()
     A.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)

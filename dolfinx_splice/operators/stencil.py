@@ -12,6 +12,7 @@ from ..quadrature.jit import Bools, Floats, Ints
 from ..quadrature.rows import compute_rows
 from .assembler import RowAssembler, thread_count
 from .lattice import Lattice
+from .lifetime import lasting
 from .sparse import thin
 
 _SAMPLES = 32
@@ -59,7 +60,7 @@ class StencilOperator:
             np.roll(wrapped, tuple(-reach), axis=tuple(range(len(reach))))
         )
 
-        self._vector = PETSc.Vec().createMPI(self._shape, comm=space.comm)
+        self._vector = PETSc.Vec().createMPI(self._shape, comm=lasting(space.comm))
         self._input = self._connect(padded_low, padded_high)
         self._output = self._connect(low, high)
 

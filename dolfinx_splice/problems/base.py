@@ -4,13 +4,13 @@ from typing import Any
 
 from petsc4py import PETSc
 
-import dolfinx.fem.petsc
 from dolfinx import fem
 
 from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
 from ..coupling.forms import SplicedForm, as_spliced
 from ..coupling.linear import VectorAssembler
 from ..coupling.region import same_space
+from ..operators.lifetime import collect_garbage, create_vector
 from ..quadrature.jit import Floats
 from .system import System
 
@@ -55,13 +55,13 @@ class Problem:
                 f"Matrices of kind {kind!r} are not supported. Leave kind out."
             )
         self._V = V = a.function_space
-        PETSc.garbage_cleanup(V.mesh.comm)
+        collect_garbage(V.mesh.comm)
         read_conditions(V, bcs, check_values=False)
         self.bcs = [] if bcs is None else bcs
         self._u = solution_function(V, u)
         self._system = System(a, None if P is None else as_spliced(P, 2, V), matrix_free, **options)
         self._vector = VectorAssembler(L, **options)
-        self._b, self._x = (dolfinx.fem.petsc.create_vector(V) for _ in range(2))
+        self._b, self._x = create_vector(V), create_vector(V)
 
     def _conditions(self) -> Dirichlet:
         return read_conditions(self._V, self.bcs)

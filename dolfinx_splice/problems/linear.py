@@ -13,6 +13,7 @@ from dolfinx.common import Timer
 from ..coupling.dirichlet import Conditions
 from ..coupling.forms import SplicedForm, as_spliced
 from ..operators.collective import anywhere
+from ..operators.lifetime import lasting
 from ..quadrature.jit import Floats
 from .base import Problem, assign
 from .diagnosis import require_finite, require_regular
@@ -83,7 +84,7 @@ class LinearProblem(Problem):
             jit_options=jit_options,
             entity_maps=entity_maps,
         )
-        self._solver = PETSc.KSP().create(self._V.mesh.comm)
+        self._solver = PETSc.KSP().create(lasting(self._V.mesh.comm))
         self._options.configure(self._solver)
         self._checked: PETSc.Mat | None = None
 

@@ -13,13 +13,14 @@ from dolfinx.common import Timer
 from ..coupling.dirichlet import Conditions, Dirichlet
 from ..coupling.forms import SplicedForm, as_spliced
 from ..coupling.linear import VectorAssembler
+from ..operators.lifetime import Context, lasting
 from .base import Problem, assign, solution_function
 from .diagnosis import require_finite, require_regular
 from .options import Options, SolverOptions, require_convergence
 from .system import System
 
 
-class _Newton:
+class _Newton(Context):
     """SNES's callbacks. An exception must not cross PETSc, which would leave vectors locked."""
 
     dirichlet: Dirichlet
@@ -97,7 +98,7 @@ class NonlinearProblem(Problem):
             entity_maps=entity_maps,
         )
         self._newton = _Newton(self._system, self._vector, u)
-        self._solver = PETSc.SNES().create(V.mesh.comm)
+        self._solver = PETSc.SNES().create(lasting(V.mesh.comm))
         self._solver.setFunction(self._newton.residual, self._b)
         self._options.configure(self._solver)
 

@@ -15,6 +15,7 @@ from ..coupling.forms import SplicedForm, as_spliced
 from ..coupling.linear import VectorAssembler
 from ..errors import MismatchError
 from ..operators.collective import anywhere
+from ..operators.lifetime import Callback, collect_garbage, lasting
 from ..operators.sparse import keep_rows, multiply, to_petsc
 from ..quadrature.jit import Bools, Floats
 from .base import assign, solution_function
@@ -49,7 +50,7 @@ class _Subproblem(NamedTuple):
 
 
 def _factor(assembler: MatrixAssembler, solved: Bools, controls: Bools) -> _Subproblem:
-    solver = PETSc.KSP().create(assembler.V.mesh.comm)
+    solver = PETSc.KSP().create(lasting(assembler.V.mesh.comm))
     solver.setOperators(to_petsc(assembler.rows(solved), assembler.V, consume=True))
     solver.setType("preonly")
     solver.getPC().setType("lu")
@@ -143,13 +144,12 @@ class OptimizationProblem:
         )
         weight = fem.Function(fem.functionspace(self._V.mesh, ("DG", 0)))
         weight.x.array[weight.function_space.dofmap.list[overlap]] = 1.0
-        self._mass = assemble_matrix(
-            weight * ufl.TrialFunction(self._V) * ufl.TestFunction(self._V) * ufl.dx
-        )
+        mass = weight * ufl.TrialFunction(self._V) * ufl.TestFunction(self._V) * ufl.dx
+        self._mass = assemble_matrix(as_spliced(mass, 2))
 
     def _minimise(self, load: Floats, dirichlet: Dirichlet) -> list[Floats]:
         subproblems, mass = self._subproblems, self._mass
-        comm, split = self._V.mesh.comm, [subproblems[0].controls.sum()]
+        comm, split = lasting(self._V.mesh.comm), [subproblems[0].controls.sum()]
         # Scaling the controls by the mass matrix makes the Hessian close to the identity.
         diagonal = mass.getDiagonal().array
         scales = np.concatenate([diagonal[part.controls] for part in subproblems]) ** -0.5
@@ -177,7 +177,7 @@ class OptimizationProblem:
         evaluate(None, controls, slope)
         first_slope = slope.norm()
         self.solver = PETSc.TAO().create(comm)
-        self.solver.setObjectiveGradient(evaluate, slope)
+        self.solver.setObjectiveGradient(Callback(evaluate), slope)
         self.solver.setSolution(controls)
         self._options.configure(self.solver)
         with self._options.active():
@@ -193,7 +193,7 @@ class OptimizationProblem:
 
     def solve(self) -> fem.Function:
         """Minimise the mismatch, starting from zero controls, and return ``u``."""
-        PETSc.garbage_cleanup(self._V.mesh.comm)
+        collect_garbage(self._V.mesh.comm)
         dirichlet = read_conditions(self._V, self.bcs)
         if any([assembler.update(dirichlet) for assembler in self._assemblers]):
             self._subproblems = ()

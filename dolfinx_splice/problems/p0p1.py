@@ -16,6 +16,7 @@ from ..coupling.linear import VectorAssembler
 from ..coupling.p0p1 import P0P1Coupling
 from ..operators.boundary import open_walls, require_enclosed
 from ..operators.collective import Ownership, anywhere
+from ..operators.lifetime import collect_garbage, lasting
 from ..operators.space import Nodes
 from ..operators.sparse import keep_rows, multiply, rows_to_petsc, thin
 from ..quadrature.jit import Bools, Floats
@@ -67,7 +68,7 @@ class P0P1Problem:
             raise TypeError("a and L must each be a pair: the form on P0, then the form on P1.")
         self._coupling, self.bcs = coupling, list(bcs or ())
         self._spaces = coupling.nonlocal_space, coupling.local_space
-        self._comm = comm = coupling.nonlocal_space.mesh.comm
+        self._comm = comm = lasting(coupling.nonlocal_space.mesh.comm)
         self._options = SolverOptions(petsc_options_prefix, petsc_options)
         self._matrices = [MatrixAssembler(as_spliced(a[k], 2, self._spaces[k])) for k in (0, 1)]
         self._vectors = [VectorAssembler(as_spliced(L[k], 1, self._spaces[k])) for k in (0, 1)]
@@ -151,7 +152,7 @@ class P0P1Problem:
 
     def solve(self) -> tuple[fem.Function, ...]:
         """Solve the problem, and return the P0 and the P1 solution."""
-        PETSc.garbage_cleanup(self._comm)
+        collect_garbage(self._comm)
         conditions = self._conditions()
         fixed = self._collect([dirichlet.fixed for dirichlet in conditions]) > 0
         values = self._collect([dirichlet.values for dirichlet in conditions])

@@ -11,6 +11,7 @@ from ..coupling.bilinear import MatrixAssembler
 from ..coupling.dirichlet import Dirichlet
 from ..coupling.forms import SplicedForm
 from ..operators.collective import reduce_array
+from ..operators.lifetime import Context, collect_garbage, lasting
 from ..quadrature.jit import Floats
 from .diagnosis import rigid_modes
 
@@ -18,7 +19,7 @@ _MULTIGRID = ("gamg", "hypre", "ml")
 _DRIFT = 1.5  # of the diagonal, or of the iteration count, at which multigrid is set up again
 
 
-class _Shell:
+class _Shell(Context):
     """The context of a matrix-free ``PETSc.Mat``."""
 
     def __init__(self, assembler: MatrixAssembler, diagonal: Floats) -> None:
@@ -51,7 +52,7 @@ class System:
         self.A: Any = None
         self.P: Any = None
         self.setups = 0
-        self._comm = a.function_space.mesh.comm
+        self._comm = lasting(a.function_space.mesh.comm)
         self._thinned: PETSc.Mat | None = None
         self._outdated = True
         self._changed_since_setup = False
@@ -73,7 +74,7 @@ class System:
 
     def update(self, dirichlet: Dirichlet) -> None:
         """Bring ``A`` up to date."""
-        PETSc.garbage_cleanup(self._comm)
+        collect_garbage(self._comm)
         self._outdated |= self._update_rows(dirichlet)
         if self._user_P is not None and self._user_P.update(dirichlet, self.matrix_free):
             self._outdated = True

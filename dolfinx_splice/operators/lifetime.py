@@ -1,0 +1,69 @@
+"""Let dropped PETSc objects be freed, even after their mesh is gone.
+
+In parallel, petsc4py only queues a dropped object on its communicator, until a collective clean-up.
+A mesh's communicator dies with the mesh, and its queue would never be emptied. So our objects live
+on a congruent communicator that lasts.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from dolfinx import fem
+
+_LASTING = [MPI.COMM_SELF, MPI.COMM_WORLD]
+
+
+class Context:
+    """The base of Python objects that a PETSc object calls back, and so keeps alive.
+
+    PETSc loses what is queued in the middle of a clean-up. So a context that dies there leaves its
+    attributes in ``held`` until the clean-up has ended.
+    """
+
+    held: ClassVar[list[dict[str, Any]] | None] = None
+
+    def __del__(self) -> None:
+        if self.held is not None:
+            self.held.append(vars(self).copy())
+
+
+class Callback(Context):
+    """A function as a ``Context``."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """The communicator with the same ranks in the same order that is never freed."""
+    for known in _LASTING:
+        if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _LASTING.append(comm.Dup())
+    return _LASTING[-1]
+
+
+def collect_garbage(comm: MPI.Comm) -> None:
+    """Free our objects that all these ranks have dropped."""
+    Context.held = []
+    try:
+        PETSc.garbage_cleanup(lasting(comm))
+    finally:
+        Context.held = None
+
+
+def create_vector(V: fem.FunctionSpace) -> PETSc.Vec:
+    """A ghosted vector of zeros in V's layout."""
+    index_map, size = V.dofmap.index_map, V.dofmap.index_map_bs
+    sizes = size * index_map.size_local, size * index_map.size_global
+    ghosts = index_map.ghosts.astype(PETSc.IntType)
+    vector = PETSc.Vec().createGhost(ghosts, sizes, bsize=size, comm=lasting(V.mesh.comm))
+    with vector.localForm() as local:
+        local.set(0.0)
+    return vector
