@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-_LASTING = [MPI.COMM_SELF, MPI.COMM_WORLD]
+_LASTING: list[MPI.Comm] = [MPI.COMM_SELF, MPI.COMM_WORLD]
 
 
 class Context:
