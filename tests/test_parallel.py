@@ -108,8 +108,11 @@ def test_repartition_keeps_mesh_and_tags_and_balances_the_region():
         return x.max(axis=0, where=np.arange(3)[:, None] < 2, initial=-1) < -0.1
 
     new = ds.repartition(old, corner, 0.8)
-    shares = COMM.allgather(len(ds.NonlocalRegion(fem.functionspace(new, ("DG", 0)), corner).dofs))
-    assert min(shares) > 0.2 * np.mean(shares)
+    V = fem.functionspace(new, ("Lagrange", 1))
+    region = ds.NonlocalRegion(V, lambda x: corner(x) & (x[:2].min(axis=0) > -0.999))
+    starts = ds.assemble_nonlocal_matrix(V, ds.ConstantKernel(0.8), region.dofs).getValuesCSR()[0]
+    work = COMM.allgather(starts[-1] + 100 * (len(starts) - 1))  # A local row costs 100 entries.
+    assert max(work) < 1.2 * np.mean(work)
 
     facets = mesh.locate_entities_boundary(old, 1, lambda x: x[0] > 0.99)
     tags = ds.transfer_tags(mesh.meshtags(old, 1, facets, 7), old, new)
