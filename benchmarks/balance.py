@@ -13,8 +13,8 @@ import numpy as np
 from common import box_space, report, report_hardware
 
 from dolfinx_splice import ConstantKernel, NonlocalRegion, assemble_nonlocal_matrix
-from dolfinx_splice.operators.assembler import RowAssembler
-from dolfinx_splice.operators.collective import sleep_until_all_arrive
+from dolfinx_splice.operators.facets.assembler import RowAssembler
+from dolfinx_splice.parallel.collective import sleep_until_all_arrive
 
 KERNEL, WORLD = ConstantKernel(0.2), MPI.COMM_WORLD
 REGIONS = {

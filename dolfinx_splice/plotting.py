@@ -11,10 +11,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from .arrays import Floats, Ints
 from .coupling.region import NonlocalRegion
-from .operators.checks import check_space
-from .operators.collective import shared_errors
-from .quadrature.jit import Floats, Ints
+from .parallel.checks import check_space
+from .parallel.collective import shared_errors
 
 __all__ = ["plot_region", "plot_solution"]
 

@@ -60,7 +60,9 @@ def test_the_matrix_is_exactly_sized():
 def test_threads_do_not_change_a_bit(monkeypatch):
     V, results = box(24, jitter=0.2), []
     for threads in (1, 3):
-        monkeypatch.setattr("dolfinx_splice.operators.assembler.thread_count", lambda n=threads: n)
+        monkeypatch.setattr(
+            "dolfinx_splice.operators.facets.assembler.thread_count", lambda n=threads: n
+        )
         results.append(gather_matrix(ds.assemble_nonlocal_matrix(V, ds.ConstantKernel(0.3)), V))
     assert np.array_equal(*results)
 

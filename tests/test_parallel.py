@@ -25,7 +25,7 @@ from helpers import (
 )
 
 import dolfinx_splice as ds
-from dolfinx_splice.operators.assembler import RowAssembler
+from dolfinx_splice.operators.facets.assembler import RowAssembler
 
 
 @pytest.fixture(params=[size for size in (1, 2, 3, 8) if size == COMM.size or 1 < size < COMM.size])

@@ -125,7 +125,7 @@ def test_matrix_free_refuses_what_it_cannot_do():
 
 
 def test_a_matrix_beyond_memory_is_refused_or_goes_matrix_free(monkeypatch):
-    monkeypatch.setattr("dolfinx_splice.operators.capacity.available_memory", lambda: 1e7)
+    monkeypatch.setattr("dolfinx_splice.parallel.capacity.available_memory", lambda: 1e7)
     kernel = ds.ConstantKernel(0.5)
     with pytest.raises(MemoryError, match=r"entries.*GB.*matrix-free"):
         poisson(box(96, jitter=0.1), kernel, everywhere).solve()
@@ -137,6 +137,6 @@ def test_a_matrix_beyond_memory_is_refused_or_goes_matrix_free(monkeypatch):
 
 
 def test_a_matrix_beyond_the_index_type_is_refused(monkeypatch):
-    monkeypatch.setattr("dolfinx_splice.operators.capacity.available_memory", lambda: 1e15)
+    monkeypatch.setattr("dolfinx_splice.parallel.capacity.available_memory", lambda: 1e15)
     with pytest.raises(MemoryError, match="32-bit"):
         ds.assemble_nonlocal_matrix(box(200_000, 1), ds.FractionalKernel(0.5, math.inf))

@@ -11,9 +11,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..operators.collective import shared_errors
-from ..operators.lifetime import collect_garbage, create_vector
-from ..operators.sparse import from_petsc, keep_rows, to_petsc
+from ..parallel.collective import shared_errors
+from ..parallel.lifetime import collect_garbage, create_vector
+from ..parallel.sparse import from_petsc, keep_rows, to_petsc
 from .bilinear import MatrixAssembler
 from .dirichlet import Conditions, read_conditions
 from .forms import SplicedForm, as_spliced

@@ -10,9 +10,11 @@ from dolfinx import fem
 from dolfinx.common import Timer
 from scipy.sparse import csr_array
 
+from ..arrays import Bools, Floats
 from ..errors import IllPosedError
-from ..operators.collective import anywhere, shared_errors
-from ..operators.sparse import (
+from ..operators.source import RowSource
+from ..parallel.collective import anywhere, shared_errors
+from ..parallel.sparse import (
     empty_rows,
     from_petsc,
     identity_rows,
@@ -21,10 +23,8 @@ from ..operators.sparse import (
     scaled,
     to_petsc,
 )
-from ..quadrature.jit import Bools, Floats
 from .dirichlet import Dirichlet
 from .forms import SplicedForm
-from .term import RowSource
 
 
 class _Nonlocal(NamedTuple):

@@ -8,9 +8,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from ..arrays import Bools, Floats
 from ..errors import IllPosedError
-from ..operators.collective import anywhere
-from ..quadrature.jit import Bools, Floats
+from ..parallel.collective import anywhere
 
 Conditions = Sequence[fem.DirichletBC] | None
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..quadrature.jit import Floats, Ints
+from ..arrays import Floats, Ints
 
 
 class Rings(NamedTuple):

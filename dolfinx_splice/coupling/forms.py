@@ -12,11 +12,11 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..arrays import Bools
 from ..kernels.families import Kernel
 from ..operators.checks import check_pairing
-from ..quadrature.jit import Bools
 from .region import NonlocalRegion, check_region, same_space
-from .term import Splice
+from .state import Splice
 
 
 class Term(NamedTuple):

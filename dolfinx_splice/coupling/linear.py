@@ -7,8 +7,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, la
 
-from ..operators.collective import shared_errors
-from ..quadrature.jit import Bools, Floats
+from ..arrays import Bools, Floats
+from ..parallel.collective import shared_errors
 from .dirichlet import Dirichlet
 from .forms import SplicedForm, Term
 

@@ -6,10 +6,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..operators.assembler import RowAssembler
-from ..operators.collective import reduce_array, warn
-from ..operators.patch import hat_gradients
-from ..quadrature.jit import Bools, Floats
+from ..arrays import Bools, Floats
+from ..operators.facets.assembler import RowAssembler
+from ..parallel.collective import reduce_array, warn
+from ..parallel.patch import hat_gradients
 
 
 def warn_of_mismatch(assembler: RowAssembler, region: Bools, diagonal: Floats) -> bool:

@@ -6,10 +6,10 @@ import ufl
 from basix.ufl import element
 from dolfinx import fem, mesh
 
+from ..arrays import Bools, Floats, Ints
 from ..errors import MismatchError
-from ..operators.collective import Ownership, anywhere, send_to, shared_errors
-from ..operators.space import Nodes, Space
-from ..quadrature.jit import Bools, Floats, Ints
+from ..parallel.collective import Ownership, anywhere, send_to, shared_errors
+from ..parallel.space import Nodes, Space
 from .dual_mesh import Rings, dual_intervals, dual_triangles
 from .region import Marker, NonlocalRegion, check_region
 

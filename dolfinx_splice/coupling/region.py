@@ -8,12 +8,12 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
+from ..arrays import Bools, Floats
 from ..kernels.families import Kernel, horizon_of
-from ..operators.boundary import exposed_nodes
-from ..operators.checks import check_indices, check_space, evaluate_marker
-from ..operators.collective import shared_errors
-from ..operators.space import Nodes, Space
-from ..quadrature.jit import Bools, Floats
+from ..parallel.boundary import exposed_nodes
+from ..parallel.checks import check_indices, check_space, evaluate_marker
+from ..parallel.collective import shared_errors
+from ..parallel.space import Nodes, Space
 
 Marker = Callable[[Floats], npt.ArrayLike]
 

@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..arrays import Floats
 from .profiles import Profile, check_profile, resolve_profile
-from .radial import Floats, RadialFunction
+from .radial import RadialFunction
 
 
 def sphere_area(dim: int) -> float:

@@ -12,9 +12,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..arrays import Floats
 from .families import BondBasedKernel, FractionalKernel, Kernel, sphere_area
 from .profiles import find_roughness
-from .radial import Floats, RadialFunction
+from .radial import RadialFunction
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..arrays import Floats
 from ..errors import AccuracyWarning
-from .radial import STANDARD_BREAKS, Floats, RadialFunction, panel_nodes, unresolved_part
+from .radial import STANDARD_BREAKS, RadialFunction, panel_nodes, unresolved_part
 
 Profile = Callable[[Floats], Floats]
 

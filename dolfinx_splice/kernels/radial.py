@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 from numpy.polynomial import chebyshev
 
-Floats = npt.NDArray[np.float64]
+from ..arrays import Floats
 
 _DEGREE = 19
 _NODES = chebyshev.chebpts2(_DEGREE + 1)

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx.io.gmsh import MeshData, model_to_mesh
 
 from ..kernels.families import real_number
-from ..operators.collective import shared_errors
+from ..parallel.collective import shared_errors
 from .session import gmsh_model
 
 _Point = tuple[float, float] | np.ndarray

@@ -16,8 +16,8 @@ from dolfinx import fem, io
 from dolfinx.io.gmsh import model_to_mesh
 from dolfinx.mesh import Mesh
 
-from ..operators.collective import shared_errors
 from ..operators.partition import tag_entities
+from ..parallel.collective import shared_errors
 from .session import gmsh_model
 
 _Indices = npt.NDArray[np.int32]

@@ -6,7 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..operators.collective import shared_errors
+from ..parallel.collective import shared_errors
 
 
 def _import_gmsh() -> Any:

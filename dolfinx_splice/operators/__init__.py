@@ -1,1 +1,1 @@
-"""Function space + kernel -> PETSc operator: facet weights, halo, load balance."""
+"""Function space + kernel -> rows or products, with one subpackage for each source."""

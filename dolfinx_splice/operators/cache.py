@@ -5,10 +5,10 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..quadrature.jit import Bools, Floats
-from .assembler import RowAssembler
-from .collective import anywhere
-from .sparse import empty_rows, keep_rows, multiply, thin, to_petsc
+from ..arrays import Bools, Floats
+from ..parallel.collective import anywhere
+from ..parallel.sparse import empty_rows, keep_rows, multiply, thin, to_petsc
+from .facets.assembler import RowAssembler
 
 # The cache, its PETSc view, the spliced matrix and the preconditioner's work on it.
 _COPIES = 3.5

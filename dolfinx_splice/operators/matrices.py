@@ -7,14 +7,14 @@ from petsc4py import PETSc
 import numpy.typing as npt
 from dolfinx import fem
 
+from ..arrays import Bools
 from ..errors import MismatchError
 from ..kernels.families import BondBasedKernel, Kernel
-from ..quadrature.jit import Bools
-from .assembler import RowAssembler
-from .checks import check_indices
-from .collective import anywhere, shared_errors
-from .space import Space
-from .sparse import to_petsc
+from ..parallel.checks import check_indices
+from ..parallel.collective import anywhere, shared_errors
+from ..parallel.space import Space
+from ..parallel.sparse import to_petsc
+from .facets.assembler import RowAssembler
 
 
 def _wanted_nodes(space: Space, dofs: npt.ArrayLike | None) -> Bools:

@@ -8,12 +8,12 @@ import ufl
 from dolfinx import fem, graph, io
 from dolfinx import mesh as meshes
 
+from ..arrays import Floats, Ints
 from ..kernels.families import Kernel, horizon_of
-from ..quadrature.jit import Floats, Ints
-from .balance import bisect_points, count_neighbours
-from .checks import evaluate_marker
-from .collective import send_to
-from .space import Space
+from ..parallel.balance import bisect_points, count_neighbours
+from ..parallel.checks import evaluate_marker
+from ..parallel.collective import send_to
+from ..parallel.space import Space
 
 _LOCAL_ROW = 100  # A local row, with its share of the multigrid cycle, costs this many entries.
 

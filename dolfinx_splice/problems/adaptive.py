@@ -8,13 +8,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from ..arrays import Bools, Floats
 from ..coupling.forms import Term
 from ..errors import MismatchError
 from ..kernels.families import real_number
-from ..operators.balance import weighted_quantile
-from ..operators.collective import reduce_array
-from ..operators.patch import hat_gradients
-from ..quadrature.jit import Bools, Floats
+from ..parallel.balance import weighted_quantile
+from ..parallel.collective import reduce_array
+from ..parallel.patch import hat_gradients
 from .linear import LinearProblem
 
 _OCTAVES = 40  # below the largest indicator, at which a dof is never marked

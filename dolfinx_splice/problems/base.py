@@ -6,12 +6,12 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
+from ..arrays import Floats
 from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
 from ..coupling.forms import SplicedForm, as_spliced
 from ..coupling.linear import VectorAssembler
 from ..coupling.region import same_space
-from ..operators.lifetime import collect_garbage, create_vector
-from ..quadrature.jit import Floats
+from ..parallel.lifetime import collect_garbage, create_vector
 from .system import System
 
 

@@ -6,10 +6,10 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from ..arrays import Bools, Floats
 from ..errors import IllPosedError
-from ..operators.collective import anywhere, reduce_array
-from ..operators.sparse import multiply
-from ..quadrature.jit import Bools, Floats
+from ..parallel.collective import anywhere, reduce_array
+from ..parallel.sparse import multiply
 
 
 def require_finite(comm: MPI.Comm, values: Floats) -> None:

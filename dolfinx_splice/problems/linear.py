@@ -10,11 +10,11 @@ import ufl
 from dolfinx import fem
 from dolfinx.common import Timer
 
+from ..arrays import Floats
 from ..coupling.dirichlet import Conditions
 from ..coupling.forms import SplicedForm, as_spliced
-from ..operators.collective import anywhere
-from ..operators.lifetime import lasting
-from ..quadrature.jit import Floats
+from ..parallel.collective import anywhere
+from ..parallel.lifetime import lasting
 from .base import Problem, assign
 from .diagnosis import require_finite, require_regular
 from .options import Options, SolverOptions, require_convergence

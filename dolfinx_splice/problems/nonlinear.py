@@ -13,7 +13,7 @@ from dolfinx.common import Timer
 from ..coupling.dirichlet import Conditions, Dirichlet
 from ..coupling.forms import SplicedForm, as_spliced
 from ..coupling.linear import VectorAssembler
-from ..operators.lifetime import Context, lasting
+from ..parallel.lifetime import Context, lasting
 from .base import Problem, assign, solution_function
 from .diagnosis import require_finite, require_regular
 from .options import Options, SolverOptions, require_convergence

@@ -8,16 +8,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..arrays import Bools, Floats
 from ..coupling.assemble import assemble_matrix
 from ..coupling.bilinear import MatrixAssembler
 from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
 from ..coupling.forms import SplicedForm, as_spliced
 from ..coupling.linear import VectorAssembler
 from ..errors import MismatchError
-from ..operators.collective import anywhere
-from ..operators.lifetime import Callback, collect_garbage, lasting
-from ..operators.sparse import keep_rows, multiply, to_petsc
-from ..quadrature.jit import Bools, Floats
+from ..parallel.collective import anywhere
+from ..parallel.lifetime import Callback, collect_garbage, lasting
+from ..parallel.sparse import keep_rows, multiply, to_petsc
 from .base import assign, solution_function
 from .diagnosis import require_finite
 from .options import Options, SolverOptions, require_convergence

@@ -9,17 +9,17 @@ import ufl
 from dolfinx import fem
 from scipy.sparse import csr_array
 
+from ..arrays import Bools, Floats
 from ..coupling.bilinear import MatrixAssembler
 from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
 from ..coupling.forms import SplicedForm, as_spliced
 from ..coupling.linear import VectorAssembler
 from ..coupling.p0p1 import P0P1Coupling
-from ..operators.boundary import open_walls, require_enclosed
-from ..operators.collective import Ownership, anywhere
-from ..operators.lifetime import collect_garbage, lasting
-from ..operators.space import Nodes
-from ..operators.sparse import keep_rows, multiply, rows_to_petsc, thin
-from ..quadrature.jit import Bools, Floats
+from ..parallel.boundary import open_walls, require_enclosed
+from ..parallel.collective import Ownership, anywhere
+from ..parallel.lifetime import collect_garbage, lasting
+from ..parallel.space import Nodes
+from ..parallel.sparse import keep_rows, multiply, rows_to_petsc, thin
 from .base import assign, solution_function
 from .diagnosis import orthonormalise, require_finite, require_regular
 from .options import Options, SolverOptions, require_convergence

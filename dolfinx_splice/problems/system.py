@@ -7,12 +7,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ..arrays import Floats
 from ..coupling.bilinear import MatrixAssembler
 from ..coupling.dirichlet import Dirichlet
 from ..coupling.forms import SplicedForm
-from ..operators.collective import reduce_array
-from ..operators.lifetime import Context, collect_garbage, lasting
-from ..quadrature.jit import Floats
+from ..parallel.collective import reduce_array
+from ..parallel.lifetime import Context, collect_garbage, lasting
 from .diagnosis import rigid_modes
 
 _MULTIGRID = ("gamg", "hypre", "ml")

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .jit import Floats, Ints, entry
+from ..arrays import Floats, Ints
+from .jit import entry
 
 Csr = tuple[Ints, Ints, Floats]
 

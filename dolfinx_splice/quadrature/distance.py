@@ -2,7 +2,8 @@
 
 import math
 
-from .jit import Bools, Floats, Ints, entry, inline, inner
+from ..arrays import Bools, Floats, Ints
+from .jit import entry, inline, inner
 
 Vector = tuple[float, float, float]
 

@@ -6,13 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-import numpy as np
-import numpy.typing as npt
 from numba.extending import register_jitable
-
-Floats = npt.NDArray[np.float64]
-Ints = npt.NDArray[np.integer[Any]]
-Bools = npt.NDArray[np.bool_]
 
 # Compiled code never allocates, so it runs without reference counting (_nrt).
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
@@ -20,7 +14,7 @@ _INNER = {**_OPTIONS, "no_cfunc_wrapper": True}
 
 # Numba notices changes to a cached function's own file only. Naming the cache after all the
 # sources also catches changes to what it calls.
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
 
 

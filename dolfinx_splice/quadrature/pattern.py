@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .jit import Bools, Floats, Ints, entry
+from ..arrays import Bools, Floats, Ints
+from .jit import entry
 from .search import boxes_in_reach, merge_boxes, sort_boxes
 from .simd import MASK_BITS, lowest_bit, matches
 

@@ -5,7 +5,8 @@ A set of boxes is an array of shape (n, 2, 3): the lower and the upper corner of
 
 import numpy as np
 
-from .jit import Floats, Ints, entry, inline
+from ..arrays import Floats, Ints
+from .jit import entry, inline
 
 
 @entry

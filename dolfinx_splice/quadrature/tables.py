@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Floats
 from ..kernels.potentials import Potential
-from .jit import Floats, inline
+from .jit import inline
 from .simd import LANES, Pack, float_bits, piecewise_cubic, splat, store_argument
 
 MAX_BITS = 12

@@ -9,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, mesh
 
-from ..quadrature.jit import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..quadrature.search import bounding_boxes
 from .checks import check_space
 from .collective import Ownership, reduce_array, shared_errors

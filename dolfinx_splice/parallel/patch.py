@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..quadrature.jit import Floats, Ints
+from ..arrays import Floats, Ints
 
 
 class Patch(NamedTuple):

@@ -2,19 +2,28 @@
 
 import numpy as np
 
+from ..arrays import Bools, Floats, Ints
 from ..quadrature.distance import mark_within
-from ..quadrature.jit import Bools, Floats, Ints
 from ..quadrature.search import bounding_boxes, boxes_in_reach, sort_boxes
 from .collective import anywhere, send_to
+from .compiling import compile_once
 from .halo import find_recipients
 from .patch import facet_corners
 from .space import Space
-from .warmup import compile_once, exercise_search
 
 # The chords of a curved collar fall a little short of its width. A horizon that sticks out by
 # this part of a cell changes a row by less than 1e-5.
 _SLACK = 0.03
 _BATCH = 20_000
+
+
+def exercise_search() -> None:
+    """Run the code that finds the cells near a boundary."""
+    faces = np.eye(3)[None, :2]
+    boxes = bounding_boxes(faces)
+    sort_boxes(boxes)
+    near = boxes_in_reach(boxes, boxes, 1.0)
+    mark_within(faces[None], np.ones(1), *near, faces, np.zeros(1, dtype=bool))
 
 
 def open_walls(space: Space, is_open: Bools) -> Floats:

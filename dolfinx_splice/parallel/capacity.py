@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 import psutil
 
-from ..quadrature.jit import Floats, Ints
+from ..arrays import Floats, Ints
 
 _SAMPLES = 64
 _CGROUP_FILES = (

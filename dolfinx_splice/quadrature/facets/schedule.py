@@ -6,8 +6,9 @@ from queue import SimpleQueue
 
 import numpy as np
 
-from .facets import GROUP
-from .jit import Ints, entry
+from ...arrays import Ints
+from ..jit import entry
+from .groups import GROUP
 
 #: Told the fraction of the work that is done.
 Progress = Callable[[float], None]

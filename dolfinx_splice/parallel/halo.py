@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..quadrature.jit import Floats, Ints
+from ..arrays import Floats, Ints
 from ..quadrature.search import any_in_reach, boxes_in_reach, merge_boxes, sort_boxes
 from .collective import send_to
 from .patch import Patch

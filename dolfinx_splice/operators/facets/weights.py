@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.potentials import KernelModel, Potential
-from ..quadrature.facets import WeightedFacets
-from ..quadrature.jit import Floats, Ints
-from ..quadrature.rows import Term
-from ..quadrature.tables import create_table
-from .patch import Patch, facet_corners, hat_gradients, support_balls
+from ...arrays import Floats, Ints
+from ...kernels.potentials import KernelModel, Potential
+from ...parallel.patch import Patch, facet_corners, hat_gradients, support_balls
+from ...quadrature.facets.groups import WeightedFacets
+from ...quadrature.facets.rows import FacetSum
+from ...quadrature.tables import create_table
 
-# The part of tol that one pair may use, by (dimension, degree). See quadrature/orders.py.
+# The part of tol that one pair may use, by (dimension, degree). See quadrature/facets/orders.py.
 _SHARE = {(2, 1): 0.37, (2, 0): 0.03, (3, 1): 0.55, (3, 0): 0.035}
 
 
@@ -121,7 +121,7 @@ def _unroll(nodes: Ints, size: int) -> Ints:
     return unknowns.reshape(*nodes.shape[:-1], -1)
 
 
-def create_terms(patch: Patch, setting: Setting, index_type: type) -> list[Term]:
+def create_terms(patch: Patch, setting: Setting, index_type: type) -> list[FacetSum]:
     """The scalar term of the nonlocal matrix and, for a bond-based kernel, the dilatation term."""
     model, dim = setting.model, patch.dim
     names, cell_nodes = np.unique(patch.nodes, return_inverse=True)
@@ -142,8 +142,8 @@ def create_terms(patch: Patch, setting: Setting, index_type: type) -> list[Term]
         normals[:, :dim] = gradients[side[0], :, side[1]] / slopes[side][:, None]
         return normals
 
-    def term(facets: WeightedFacets, potential: Potential, size: int, blocks: Floats) -> Term:
-        return Term(
+    def term(facets: WeightedFacets, potential: Potential, size: int, blocks: Floats) -> FacetSum:
+        return FacetSum(
             facets,
             potential,
             create_table(potential, dim, setting.tol, setting.sizes),

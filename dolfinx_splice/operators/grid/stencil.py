@@ -8,12 +8,12 @@ import scipy  # Its fft module loads on first use.
 from dolfinx.common import Timer
 from scipy.sparse import csr_array
 
-from ..quadrature.jit import Bools, Floats, Ints
-from ..quadrature.rows import compute_rows
-from .assembler import RowAssembler, thread_count
+from ...arrays import Bools, Floats, Ints
+from ...parallel.lifetime import lasting
+from ...parallel.sparse import thin
+from ...quadrature.facets.rows import compute_rows
+from ..facets.assembler import RowAssembler, thread_count
 from .lattice import Lattice
-from .lifetime import lasting
-from .sparse import thin
 
 _SAMPLES = 32
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Bools, Floats, Ints
-from .search import bounding_boxes, hilbert_order, merge_boxes
+from ...arrays import Bools, Floats, Ints
+from ..search import bounding_boxes, hilbert_order, merge_boxes
 
 GROUP = 32
 

@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx import fem
 from scipy.sparse import csr_array
 
+from ..arrays import Bools, Floats, Ints
 from ..quadrature.csr import split_columns, thin_rows
-from ..quadrature.jit import Bools, Floats, Ints
 from .collective import Exchange, Ownership
 from .lifetime import lasting
 

@@ -4,19 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.potentials import Potential
+from ...arrays import Bools, Floats, Ints
+from ...kernels.potentials import Potential
+from ..pattern import add_blocks, add_transpose, compact, create_pattern
+from ..search import boxes_in_reach
+from ..tables import Table, long_range_size, table_noise
 from .close_pairs import EVALUATIONS, SHORTFALL
 from .contraction import Block, Neighbours, add_groups, create_block, sum_groups
-from .facets import GROUP, WeightedFacets, arrange_facets
-from .jit import Bools, Floats, Ints
-from .pattern import add_blocks, add_transpose, compact, create_pattern
+from .groups import GROUP, WeightedFacets, arrange_facets
 from .schedule import Progress, independent_rounds, run_rounds
-from .search import boxes_in_reach
-from .tables import Table, long_range_size, table_noise
 from .tiles import Tile, create_integrator, create_tile
 
 
-class Term(NamedTuple):
+class FacetSum(NamedTuple):
     """The matrix ``factor * (W^T <potential> W + cell blocks)``.
 
     Attributes:
@@ -52,7 +52,9 @@ class Rows(NamedTuple):
     shortfall: float
 
 
-def compute_rows(term: Term, wanted: Bools, threads: int, progress: Progress | None = None) -> Rows:
+def compute_rows(
+    term: FacetSum, wanted: Bools, threads: int, progress: Progress | None = None
+) -> Rows:
     """The ``wanted`` rows of ``term``. A pair that serves two of them is integrated once."""
     active = wanted[term.facets.unknowns].any(axis=1)
     facets, leading = arrange_facets(term.facets, active)
@@ -91,7 +93,7 @@ def compute_rows(term: Term, wanted: Bools, threads: int, progress: Progress | N
 
 
 def apply_potential(
-    term: Term, sources: Floats, targets: Bools, threads: int
+    term: FacetSum, sources: Floats, targets: Bools, threads: int
 ) -> tuple[Floats, float]:
     """``factor * W^T <potential> sources`` through the ``targets`` facets, and its evaluations.
 

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .facets import GROUP
-from .jit import Floats, Ints, inline, inner
-from .simd import LANES, Pack, lane, load, load_transposed, store
-from .tables import Table, create_queue, queue, weighted_sum
+from ...arrays import Floats, Ints
+from ..jit import inline, inner
+from ..simd import LANES, Pack, lane, load, load_transposed, store
+from ..tables import Table, create_queue, queue, weighted_sum
+from .groups import GROUP
 
 _BATCH = 96  # packs of squared distances between two passes
 

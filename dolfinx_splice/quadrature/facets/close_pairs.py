@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .distance import Vector, corner, dot, minus, plus_scaled, simplex_distance
-from .jit import Floats, Ints, inline, inner
+from ...arrays import Floats, Ints
+from ..distance import Vector, corner, dot, minus, plus_scaled, simplex_distance
+from ..jit import inline, inner
+from ..simd import LANES, lane, load, splat
+from ..tables import Table, create_queue, queue, weighted_sum
 from .orders import ErrorModel, choose_degree, jumps_between
 from .rules import Rules
-from .simd import LANES, lane, load, splat
-from .tables import Table, create_queue, queue, weighted_sum
 
 _MAX_DEPTH = (0, 40, 16)  # halvings of a pair, by the facets' dimension
 _MAX_PIECES = (0, 4096, 256)

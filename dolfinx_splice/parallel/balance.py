@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..quadrature.jit import Floats, Ints
+from ..arrays import Floats, Ints
 from .collective import reduce_array
 from .space import Space
 

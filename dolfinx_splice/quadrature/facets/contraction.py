@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .facets import GROUP, Facets
-from .jit import Floats, Ints, entry, inline, inner
-from .pattern import Pattern
-from .simd import LANES, load, load_transposed, splat, store
+from ...arrays import Floats, Ints
+from ..jit import entry, inline, inner
+from ..pattern import Pattern
+from ..simd import LANES, load, load_transposed, splat, store
+from .groups import GROUP, Facets
 from .tiles import Integrator, Tile, tile_means
 
 

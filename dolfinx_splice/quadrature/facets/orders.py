@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.potentials import Potential
-from .jit import Floats, inline
+from ...arrays import Floats
+from ...kernels.potentials import Potential
+from ..jit import inline
+from ..tables import Table, amplitude_at
 from .rules import MAX_DEGREE
-from .tables import Table, amplitude_at
 
 _SMOOTH = (0.0, 1.5, 0.05)  # by the simplex's dimension
 

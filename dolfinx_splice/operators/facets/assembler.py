@@ -14,22 +14,23 @@ from dolfinx import fem
 from dolfinx.common import Timer
 from scipy import sparse
 
-from ..errors import AccuracyWarning
-from ..kernels.families import Kernel, real_number
-from ..kernels.potentials import create_model
-from ..quadrature.jit import Bools, Floats, Ints
-from ..quadrature.rows import Rows, Term, compute_rows
-from ..quadrature.schedule import Progress
-from .balance import assign_workers
-from .capacity import check_capacity, estimate_row_length
-from .checks import check_pairing
-from .collective import Ownership, anywhere, reduce_array, send_to, shared_errors, warn
-from .halo import fetch_patch
-from .lifetime import collect_garbage
-from .patch import Patch
-from .space import Space
-from .sparse import empty_rows, place_rows, return_to_owners
-from .warmup import compile_once, exercise_rows
+from ...arrays import Bools, Floats, Ints
+from ...errors import AccuracyWarning
+from ...kernels.families import Kernel
+from ...kernels.potentials import create_model
+from ...parallel.balance import assign_workers
+from ...parallel.capacity import check_capacity, estimate_row_length
+from ...parallel.collective import Ownership, anywhere, reduce_array, send_to, shared_errors, warn
+from ...parallel.compiling import compile_once
+from ...parallel.halo import fetch_patch
+from ...parallel.lifetime import collect_garbage
+from ...parallel.patch import Patch
+from ...parallel.space import Space
+from ...parallel.sparse import empty_rows, place_rows, return_to_owners
+from ...quadrature.facets.rows import FacetSum, Rows, compute_rows
+from ...quadrature.facets.schedule import Progress
+from ..checks import check_pairing, check_tolerance
+from ..warmup import exercise_rows
 from .weights import Setting, create_terms
 
 _UNCHECKED_ENTRIES = 5e6  # A matrix this small is not worth an estimate.
@@ -41,13 +42,6 @@ class Work(NamedTuple):
     rows: int = 0
     evaluations: float = 0.0
     halo_bytes: int = 0
-
-
-def check_tolerance(tol: float) -> float:
-    """``tol`` as a float, if it is a possible relative error."""
-    if not 0 < real_number("tol", tol) < 1:
-        raise ValueError(f"tol must lie in (0, 1), got {tol}.")
-    return float(tol)
 
 
 def thread_count() -> int:
@@ -93,7 +87,7 @@ class RowAssembler:
         self.setting = Setting(model, space.degree, unit, sizes, tol)
         self.shape = space.block_size * space.nodes.count, space.block_size * space.nodes.total
 
-    def terms_on(self, patch: Patch) -> list[Term]:
+    def terms_on(self, patch: Patch) -> list[FacetSum]:
         """The facet form of the matrix on these cells."""
         if len(patch.nodes) == 0:
             return []
@@ -115,7 +109,7 @@ class RowAssembler:
         (rows,) = send_to(comm, workers, owned + space.nodes.start)
         return np.sort(rows), targets, anywhere(comm, (workers != comm.rank).any())
 
-    def _check_size(self, terms: list[Term], rows: Ints, owned: int, copies: float) -> None:
+    def _check_size(self, terms: list[FacetSum], rows: Ints, owned: int, copies: float) -> None:
         comm, size = self.space.comm, self.space.block_size
         unknowns = len(terms[0].names) if terms else 0
         if not anywhere(comm, len(rows) * unknowns * size**2 > _UNCHECKED_ENTRIES):
@@ -129,7 +123,7 @@ class RowAssembler:
             comm, entries * (3 if size > 1 else 1), owned * all_entries / all_rows, copies
         )
 
-    def _compute(self, terms: list[Term], rows: Ints) -> tuple[sparse.csr_array, list[Rows]]:
+    def _compute(self, terms: list[FacetSum], rows: Ints) -> tuple[sparse.csr_array, list[Rows]]:
         size = self.space.block_size
         if not terms:
             return empty_rows((0, self.shape[1])), []

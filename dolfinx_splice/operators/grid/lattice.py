@@ -6,10 +6,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..quadrature.jit import Ints
-from .collective import Ownership, anywhere, reduce_array, send_to
-from .patch import Patch
-from .space import Space
+from ...arrays import Ints
+from ...parallel.collective import Ownership, anywhere, reduce_array, send_to
+from ...parallel.patch import Patch
+from ...parallel.space import Space
 
 
 class Lattice:

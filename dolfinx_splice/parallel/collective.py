@@ -16,8 +16,8 @@ from mpi4py.util import dtlib
 import numpy as np
 import numpy.typing as npt
 
+from ..arrays import Ints
 from ..errors import SpliceWarning
-from ..quadrature.jit import Ints
 
 _PACKAGE = str(Path(__file__).parents[1])
 

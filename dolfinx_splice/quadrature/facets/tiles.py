@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.potentials import Potential
+from ...arrays import Floats, Ints
+from ...kernels.potentials import Potential
+from ..jit import inline, inner
+from ..search import squared_box_distance
+from ..simd import LANES, MASK_BITS, float_bits, load, lowest_bit, matches, splat, store
+from ..tables import Table
 from .close_pairs import EVALUATIONS, Pieces, close_mean, create_pieces
-from .facets import GROUP, Facets
 from .far_pairs import Room, create_room, far_means
-from .jit import Floats, Ints, inline, inner
+from .groups import GROUP, Facets
 from .orders import ErrorModel, choose_degree, create_error_model, jumps_between
 from .rules import Rules, create_rules
-from .search import squared_box_distance
-from .simd import LANES, MASK_BITS, float_bits, load, lowest_bit, matches, splat, store
-from .tables import Table
 
 # A pair's list: one of these, or _CLOSE plus the degree of its rule.
 _UNDECIDED, _OUT_OF_REACH, _CLOSE = 0, 1, 2

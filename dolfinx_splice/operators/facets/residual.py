@@ -6,15 +6,16 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.common import Timer
 
-from ..kernels.families import Kernel
-from ..quadrature.jit import Floats
-from ..quadrature.rows import apply_potential
+from ...arrays import Floats
+from ...kernels.families import Kernel
+from ...parallel.balance import weighted_quantile
+from ...parallel.collective import Ownership, send_to
+from ...parallel.compiling import compile_once
+from ...parallel.halo import fetch_patch
+from ...parallel.patch import hat_gradients
+from ...quadrature.facets.rows import apply_potential
+from ..warmup import exercise_estimator
 from .assembler import RowAssembler, thread_count
-from .balance import weighted_quantile
-from .collective import Ownership, send_to
-from .halo import fetch_patch
-from .patch import hat_gradients
-from .warmup import compile_once, exercise_estimator
 
 _TOLERANCE = 3e-2  # An estimate needs no more.
 _KEPT = 0.25  # the share of the facets, those with the largest jumps, that count

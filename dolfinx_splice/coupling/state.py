@@ -1,37 +1,19 @@
 """The nonlocal half of one ``splice`` call, shared by every form that is built from it."""
 
-from typing import Protocol
-
 import numpy as np
-from scipy.sparse import csr_array
 
+from ..arrays import Bools, Floats
 from ..kernels.families import Kernel
-from ..operators.assembler import RowAssembler
-from ..operators.boundary import exposed_nodes, open_walls, require_enclosed
 from ..operators.cache import RowCache
-from ..operators.collective import anywhere, warn
-from ..operators.residual import ModellingError
-from ..operators.stencil import StencilOperator
-from ..quadrature.jit import Bools, Floats
+from ..operators.facets.assembler import RowAssembler
+from ..operators.facets.residual import ModellingError
+from ..operators.grid.stencil import StencilOperator
+from ..operators.source import RowSource
+from ..parallel.boundary import exposed_nodes, open_walls, require_enclosed
+from ..parallel.collective import anywhere, warn
 from .dirichlet import Dirichlet
 from .local_limit import warn_of_mismatch
 from .region import NonlocalRegion
-
-
-class RowSource(Protocol):
-    """All that the coupling knows of how nonlocal rows come about."""
-
-    def prepare(self, needed: Bools, region: Bools) -> None:
-        """Get ready to serve the rows of the owned nodes ``needed``."""
-
-    def rows(self, mask: Bools) -> csr_array:
-        """The rows of these owned unknowns."""
-
-    def thinned_rows(self, mask: Bools) -> csr_array:
-        """A sparse stand-in for them, to build a preconditioner from."""
-
-    def apply(self, x: Floats) -> Floats:
-        """The product with a vector, which is right in the rows that were prepared."""
 
 
 class Splice:

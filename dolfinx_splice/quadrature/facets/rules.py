@@ -6,8 +6,8 @@ from typing import NamedTuple
 import basix
 import numpy as np
 
-from .jit import Floats, Ints
-from .simd import LANES
+from ...arrays import Floats, Ints
+from ..simd import LANES
 
 #: The highest degree used on a simplex, by its dimension. Beyond it, the simplex is halved.
 MAX_DEGREE = (1, 39, 22)

@@ -1,0 +1,1 @@
+"""Rows from pairs of facets."""

@@ -1,0 +1,1 @@
+"""Products by FFT, without a matrix."""

@@ -1,0 +1,1 @@
+"""Distributed spaces and matrices: collectives, halo, balance, lifetime. Knows no kernel."""

@@ -1,0 +1,23 @@
+"""Let one rank compile the numba code while the others wait, then load it from disk."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+from dolfinx.common import Timer
+
+from .collective import anywhere, shared_errors, sleep_until_all_arrive
+
+_done: set[Callable[[], None]] = set()
+
+
+def compile_once(comm: MPI.Comm, exercise: Callable[[], None]) -> None:
+    """Make sure that the disk cache holds what ``exercise`` runs before several ranks need it."""
+    if comm.size > 1 and anywhere(comm, exercise not in _done):
+        with Timer("dolfinx_splice: compile or load"), shared_errors(comm):
+            try:
+                if comm.rank == 0:
+                    exercise()
+            finally:
+                sleep_until_all_arrive(comm)  # Safe here: every rank gets to it.
+        _done.add(exercise)

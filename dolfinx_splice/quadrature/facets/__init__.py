@@ -1,0 +1,1 @@
+"""The loop over pairs of facets."""
