@@ -27,7 +27,7 @@ def count(comm: MPI.Comm, n: int) -> None:
     V, line = box_space(comm, n), f"{comm.size:3} ranks"
     for name, marker in REGIONS.items():
         assembler = RowAssembler(V, KERNEL, 1e-4)
-        assembler.rows(NonlocalRegion(V, marker)._mask)
+        assembler.rows(NonlocalRegion(V, marker).mask)
         _, work, halo = np.transpose(comm.allgather(assembler.work))
         line += (
             f" | {name}: busiest {work.max() / work.mean():.2f} x mean, "

@@ -65,7 +65,9 @@ def main(argv: list[str] | None = None) -> Results:
         starts, columns, values = A.getValuesCSR()
         owned = region.function_space.tabulate_dof_coordinates()[: len(starts) - 1, 0]
         x = np.concatenate(COMM.allgather(owned))
-        entries = np.array([owned.repeat(np.diff(starts)), x[columns]])[:, values != 0]
+        entries = np.array([owned.repeat(np.diff(starts)), x[columns]])
+        # Hats exactly a horizon apart have an entry that is only a rounding error.
+        entries = entries[:, np.abs(values) > 1e-10]
         row, column = np.hstack(COMM.allgather(entries))
         results["local row"], results["nonlocal row"] = (
             int(np.isclose(row, at).sum()) for at in (-0.5, 0.5)

@@ -8,9 +8,10 @@ from mpi4py import MPI as _MPI  # noqa: F401  (The binary wheel needs MPI loaded
 
 from . import meshing, plotting
 from .coupling.assemble import apply_lifting, assemble_matrix, assemble_vector, splice_matrices
-from .coupling.forms import SplicedForm, splice
+from .coupling.forms import SplicedForm
 from .coupling.p0p1 import P0P1Coupling
 from .coupling.region import NonlocalRegion
+from .coupling.splice import splice
 from .errors import AccuracyWarning, SpliceWarning
 from .kernels.families import (
     BondBasedKernel,

@@ -21,6 +21,7 @@ __all__ = ["plot_region", "plot_solution"]
 
 def _gather(u: fem.Function) -> tuple[Floats, Ints, Floats]:
     """The vertices, the cells, and each cell's values; empty on all ranks but the first."""
+    u = u.collapse() if len(u.function_space.component()) else u
     V, mesh = u.function_space, u.function_space.mesh
     check_space(V)
     dim, count = mesh.topology.dim, mesh.topology.index_map(mesh.topology.dim).size_local

@@ -171,4 +171,4 @@ def order(sizes, errors):
 
 def rows_computed(form):
     """How many nonlocal rows the form's last splice has computed so far."""
-    return COMM.allreduce(form._terms[-1].splice.cache.computed)
+    return COMM.allreduce(form.terms[-1].splice.model.cache.computed)

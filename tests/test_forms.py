@@ -71,7 +71,7 @@ def test_algebra_reads_constants_at_each_assembly(V):
     for c.value in (2.0, 9.0):
         for form, exact in forms:
             assert np.allclose(dense(form, V), exact(float(c.value)), rtol=1e-12, atol=1e-12)
-    assert rows_computed(s) == s._terms[0].splice.region.size
+    assert rows_computed(s) == s.terms[0].splice.region.size
 
 
 def test_action_is_the_matrix_times_the_function(V):
@@ -155,5 +155,5 @@ def test_multigrid_is_kept_while_it_is_good(V):
     problem, setups = linear_problem(a, load(V), [fix(V)], None), []
     for kappa.value in (1.0, 1.0, 1.1, 1e-4):
         problem.solve()
-        setups.append(problem._system.setups)
+        setups.append(problem._preconditioner.setups)
     assert setups == [1, 1, 1, 2]

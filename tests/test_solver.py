@@ -136,7 +136,6 @@ def test_a_matrix_beyond_memory_is_refused_or_goes_matrix_free(monkeypatch):
     assert problem.matrix_free
 
 
-def test_a_matrix_beyond_the_index_type_is_refused(monkeypatch):
-    monkeypatch.setattr("dolfinx_splice.parallel.capacity.available_memory", lambda: 1e15)
+def test_a_matrix_beyond_the_index_type_is_refused():
     with pytest.raises(MemoryError, match="32-bit"):
         ds.assemble_nonlocal_matrix(box(200_000, 1), ds.FractionalKernel(0.5, math.inf))

@@ -1,7 +1,10 @@
-"""Counterparts of ``dolfinx.fem.petsc``'s assembly functions, for hand-written loops."""
+"""Counterparts of ``dolfinx.fem.petsc``'s assembly functions, for hand-written loops.
 
-from collections.abc import Callable, Sequence
-from functools import wraps
+All of them pass ``entity_maps``, ``form_compiler_options`` and ``jit_options`` to
+``dolfinx.fem.form``, which cannot compile a spliced form by itself.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 from petsc4py import PETSc
@@ -12,89 +15,169 @@ import ufl
 from dolfinx import fem
 
 from ..parallel.collective import shared_errors
+from ..parallel.current import Derived
 from ..parallel.lifetime import collect_garbage, create_vector
-from ..parallel.sparse import from_petsc, keep_rows, to_petsc
+from ..parallel.matrices import Layout, add_into, check_kind, convert, create_matrix, from_petsc
+from ..parallel.sparse import add_rows, on_rows
 from .bilinear import MatrixAssembler
 from .dirichlet import Conditions, read_conditions
 from .forms import SplicedForm, as_spliced
 from .linear import VectorAssembler
+from .operator import Operator
 from .region import NonlocalRegion, check_region
 
-type AnyForm = SplicedForm | ufl.Form | fem.Form
+type AnyForm = SplicedForm | ufl.Form | fem.Form | Sequence[Any]
+
+_OPTIONS = ("entity_maps", "form_compiler_options", "jit_options")
 
 
-def _assembler(form: SplicedForm, rank: int) -> Any:
+def _check_options(options: dict[str, Any]) -> None:
+    if unknown := options.keys() - set(_OPTIONS):
+        raise TypeError(f"Unexpected keyword argument {min(unknown)!r}.")
+
+
+def _assembler(form: SplicedForm, rank: int, packed: Sequence[Any], options: dict[str, Any]) -> Any:
     """The form's assembler, which keeps its compiled parts for the next call."""
-    if as_spliced(form, rank)._assembler is None:
-        form._assembler = (MatrixAssembler if rank == 2 else VectorAssembler)(form)
-    return form._assembler
+    _check_options(options)
+    if any(data is not None for data in packed):
+        raise NotImplementedError(
+            "A spliced form packs its own constants and coefficients. Leave those arguments out."
+        )
+    if as_spliced(form, rank).compiled is None:
+        form.compiled = Derived(None), {}
+    derived, known = form.compiled
+    known.update(options)  # Like a compiled form, it remembers them.
+    inputs = [*(known.get("entity_maps") or ()), *(repr(known.get(key)) for key in _OPTIONS[1:])]
+    return derived.get(
+        inputs, lambda: (MatrixAssembler if rank == 2 else VectorAssembler)(form, **known)
+    )
 
 
-def _compile(form: Any, rank: int) -> fem.Form:
-    if not isinstance(form, ufl.Form | fem.Form):
+def _compile(form: Any, rank: int, options: dict[str, Any]) -> Any:
+    """A plain form, or nested lists of them."""
+    _check_options(options)
+    if isinstance(form, list | tuple):
+        return [None if part is None else _compile(part, rank, options) for part in form]
+    if isinstance(form, SplicedForm):
+        raise NotImplementedError(
+            "A spliced form cannot be one of several blocks. Write the fields in one mixed space."
+        )
+    if not isinstance(form, ufl.Form | ufl.ZeroBaseForm | fem.Form):
         raise TypeError(f"Expected a UFL form or a spliced form, got {type(form).__name__}.")
-    compiled = fem.form(form)
+    compiled = fem.form(form, **options)
     if compiled.rank != rank:
         raise ValueError(f"Expected a form with {rank} arguments, got one with {compiled.rank}.")
     return compiled
 
 
-def _also_into_a_matrix(assemble: Callable[..., PETSc.Mat]) -> Callable[..., PETSc.Mat]:
-    """Accept a matrix to add to before the other arguments, as DOLFINx does."""
-
-    @wraps(assemble)
-    def dispatch(*args: Any, **kwargs: Any) -> PETSc.Mat:
-        if not (args and isinstance(args[0], PETSc.Mat)):
-            return assemble(*args, **kwargs)
-        target, addend = args[0], assemble(*args[1:], **kwargs)
-        target.assemble()
-        target.axpy(1.0, addend, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        addend.destroy()
-        return target
-
-    return dispatch
-
-
-@_also_into_a_matrix
-def assemble_matrix(a: AnyForm, bcs: Conditions = None, diag: float = 1.0) -> PETSc.Mat:
-    """Assemble a bilinear form, spliced or not.
-
-    ``assemble_matrix(A, a, ...)`` adds to an existing matrix, and extends its pattern if need be.
-
-    Args:
-        a: The form. Its nonlocal rows are kept, so a second call computes none again.
-        bcs: Their rows and columns are zeroed. They also tell where u is zero on the boundary.
-        diag: The diagonal entry of their rows.
-
-    Returns:
-        A new, assembled matrix.
-    """
-    if not isinstance(a, SplicedForm):
-        A = dolfinx.fem.petsc.assemble_matrix(_compile(a, 2), bcs=bcs, diag=diag)
-        A.assemble()
-        return A
+def _operator(
+    a: SplicedForm, bcs: Conditions, packed: Sequence[Any], options: dict[str, Any]
+) -> Operator:
     collect_garbage(a.function_space.mesh.comm)
-    assembler = _assembler(a, 2)
-    assembler.update(read_conditions(a.function_space, bcs))
-    return assembler.matrix(diag)
+    assembler, dirichlet = _assembler(a, 2, packed, options), read_conditions(a.function_space, bcs)
+    operator = assembler.update(dirichlet)
+    assembler.warn_of_mistakes(dirichlet)
+    return operator
 
 
-def assemble_vector(b: AnyForm | PETSc.Vec, L: AnyForm | None = None) -> PETSc.Vec:
+def _new_matrix(
+    a: AnyForm,
+    bcs: Conditions = None,
+    diag: float = 1.0,
+    constants: Any = None,
+    coeffs: Any = None,
+    kind: Any = None,
+    **options: Any,
+) -> PETSc.Mat:
+    if isinstance(a, SplicedForm):
+        check_kind(kind)
+        return convert(_operator(a, bcs, (constants, coeffs), options).matrix(diag), kind)
+    A = dolfinx.fem.petsc.create_matrix(compiled := _compile(a, 2, options), kind)
+    dolfinx.fem.petsc.assemble_matrix(A, compiled, bcs or [], diag, constants, coeffs)
+    A.assemble()
+    return A
+
+
+def _add_to_matrix(
+    A: PETSc.Mat,
+    a: AnyForm,
+    bcs: Conditions = None,
+    diag: float = 1.0,
+    constants: Any = None,
+    coeffs: Any = None,
+    **options: Any,
+) -> PETSc.Mat:
+    if isinstance(a, SplicedForm):
+        spaces = [a.function_space._cpp_object] * 2
+    else:
+        a, options = _compile(a, 2, options), {}
+        if isinstance(a, list):
+            dolfinx.fem.petsc.assemble_matrix(A, a, bcs or [], diag, constants, coeffs).assemble()
+            return A
+        spaces = a.function_spaces
+    addend = _new_matrix(a, bcs, 0.0, constants, coeffs, **options)
+    rows, sizes = from_petsc(addend), addend.getSizes()
+    addend.destroy()
+    with shared_errors(A.comm.tompi4py()):
+        if A.getSizes() != sizes:
+            raise ValueError(
+                f"The matrix has the (local, global) sizes {A.getSizes()}, but the form has {sizes}."
+            )
+    add_into(A, rows)
+    if bcs and spaces[0] == spaces[1]:
+        own = (bc.dof_indices() for bc in bcs if spaces[0].contains(bc.function_space))
+        fixed = np.concatenate([[], *(dofs[:owned] for dofs, owned in own)])
+        fixed = (fixed + A.getOwnershipRange()[0]).astype(PETSc.IntType)[:, None]
+        A.setValuesRCV(fixed, fixed, np.full(fixed.shape, float(diag)))
+        A.assemble()
+    return A
+
+
+def assemble_matrix(*args: Any, **kwargs: Any) -> PETSc.Mat:
+    """Assemble a bilinear form, spliced or not, with the arguments of DOLFINx's function.
+
+    ``assemble_matrix(a, bcs=None, diag=1.0, kind=None)`` returns a new, assembled matrix.
+    ``assemble_matrix(A, a, bcs=None, diag=1.0)`` adds to A, and extends its pattern if need be.
+
+    The form keeps its nonlocal rows, so a second call computes none again. ``bcs`` zero their rows
+    and columns, and set their diagonal to ``diag``. They also tell where u is zero on the boundary.
+    """
+    into = bool(args) and isinstance(args[0], PETSc.Mat)
+    return _add_to_matrix(*args, **kwargs) if into else _new_matrix(*args, **kwargs)
+
+
+def assemble_vector(
+    b: AnyForm | PETSc.Vec | None = None,
+    L: AnyForm | None = None,
+    constants: Any = None,
+    coeffs: Any = None,
+    kind: str | None = None,
+    **options: Any,
+) -> PETSc.Vec:
     """Assemble a linear form, as ``assemble_vector(L)`` or, adding to b, ``assemble_vector(b, L)``.
 
     As in DOLFINx, follow it with ``apply_lifting``, a reverse ghost update and ``set_bc``. An
     action's entry is NaN where the horizon leaves the mesh and the function is not zero. In a
     well-defined problem these are Dirichlet dofs, which ``set_bc`` overwrites.
     """
-    vector: PETSc.Vec = None if L is None else b
-    form = b if L is None else L
-    if not isinstance(form, SplicedForm):
-        target = () if vector is None else (vector,)
-        return dolfinx.fem.petsc.assemble_vector(*target, _compile(form, 1))
-    values = _assembler(form, 1).assemble(None)
+    vector: PETSc.Vec = b if isinstance(b, PETSc.Vec) else None
+    if vector is None and b is not None:
+        if L is not None:  # The other positional arguments have moved up by one.
+            constants, coeffs = L, coeffs if constants is None else constants
+        L = b
+    if not isinstance(L, SplicedForm):
+        compiled = _compile(L, 1, options)
+        if vector is not None:
+            return dolfinx.fem.petsc.assemble_vector(vector, compiled, constants, coeffs)
+        more = {} if kind is None else {"kind": kind}
+        return dolfinx.fem.petsc.assemble_vector(compiled, constants, coeffs, **more)
+    check_kind(kind)
+    assembler = _assembler(L, 1, (constants, coeffs), options)
+    values = assembler.assemble(None)
+    assembler.warn_of_mistakes(None)
     if vector is None:
-        collect_garbage(form.function_space.mesh.comm)
-        vector = create_vector(form.function_space)
+        collect_garbage(L.function_space.mesh.comm)
+        vector = create_vector(L.function_space)
     vector.array[:] += values
     return vector
 
@@ -105,28 +188,35 @@ def apply_lifting(
     bcs: Sequence[Sequence[fem.DirichletBC]],
     x0: Sequence[PETSc.Vec] | None = None,
     alpha: float = 1.0,
+    constants: Any = None,
+    coeffs: Any = None,
+    **options: Any,
 ) -> None:
     """Subtract ``alpha * A_j (g_j - x0_j)`` from b, for each form and its list of conditions."""
     if not isinstance(a, Sequence) or len(a) != len(bcs):
         raise TypeError("As in DOLFINx, pass lists: apply_lifting(b, [a], bcs=[bcs]).")
+    if not any(isinstance(form, SplicedForm) for form in a):
+        start = [] if x0 is None and b.getAttr("_blocks") is None and b.getType() != "nest" else x0
+        dolfinx.fem.petsc.apply_lifting(
+            b, _compile(a, 2, options), bcs, start, alpha, constants, coeffs
+        )
+        return
     for k, (form, conditions) in enumerate(zip(a, bcs, strict=True)):
         if not isinstance(form, SplicedForm):
-            start = [x0[k]] if x0 else None
-            dolfinx.fem.petsc.apply_lifting(b, [_compile(form, 2)], [conditions], start, alpha)
+            apply_lifting(b, [form], [conditions], [x0[k]] if x0 else None, alpha, **options)
             continue
+        operator = _operator(form, conditions, (constants, coeffs), options)
         dirichlet = read_conditions(form.function_space, conditions)
-        assembler = _assembler(form, 2)
-        assembler.update(dirichlet)
         g = dirichlet.values - (np.where(dirichlet.fixed, x0[k].array_r, 0.0) if x0 else 0.0)
-        b.array[:] -= alpha * np.where(dirichlet.fixed, 0.0, assembler.apply(g))
+        b.array[:] -= alpha * np.where(dirichlet.fixed, 0.0, operator.apply(g))
 
 
 def splice_matrices(A_local: PETSc.Mat, A_nonlocal: PETSc.Mat, region: NonlocalRegion) -> PETSc.Mat:
     """A new matrix with the rows of ``A_nonlocal`` in the region and of ``A_local`` elsewhere."""
     check_region(region)
     V = region.function_space
-    index_map, size = V.dofmap.index_map, V.dofmap.index_map_bs
-    shape = size * index_map.size_local, size * index_map.size_global
+    layout = Layout.of(V)
+    shape = layout.sizes
     with shared_errors(V.mesh.comm):
         for name, A in (("A_local", A_local), ("A_nonlocal", A_nonlocal)):
             if not isinstance(A, PETSc.Mat):
@@ -140,6 +230,7 @@ def splice_matrices(A_local: PETSc.Mat, A_nonlocal: PETSc.Mat, region: NonlocalR
         if not A.assembled:
             A.assemble()
     collect_garbage(V.mesh.comm)
-    mask = region._mask.repeat(size)
-    rows = keep_rows(from_petsc(A_local), ~mask) + keep_rows(from_petsc(A_nonlocal), mask)
-    return to_petsc(rows, V, consume=True)
+    region.follow_mesh()
+    mask = region.mask.repeat(layout.block_size)
+    parts = (from_petsc(A_local), on_rows(~mask)), (from_petsc(A_nonlocal), on_rows(mask))
+    return create_matrix(add_rows(*parts), layout)

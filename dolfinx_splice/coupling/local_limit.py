@@ -1,41 +1,144 @@
-"""Notice a local form that is not the limit of the kernel it is spliced with."""
+"""Notice a wrapped form that is not the limit of the kernel it is spliced with.
+
+The kernel's rows replace the form's in the region, so whatever else it says there is lost. Both
+matrices are applied to a few probes, once for the whole mesh, so a moving region costs nothing.
+"""
 
 import math
 
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 
 from ..arrays import Bools, Floats
 from ..operators.facets.assembler import RowAssembler
-from ..parallel.collective import reduce_array, warn
+from ..operators.source import Rows
+from ..parallel.collective import reduce_array
 from ..parallel.patch import hat_gradients
+from ..parallel.space import Space
+
+_FACTOR = 0.01  # by which the two may differ
+_ROUNDING = 1e-12  # of a row's norm, below which a reaction or an advection is not there
+_ON_PURPOSE = "If the two models differ on purpose, pass check_local_limit=False."
 
 
-def warn_of_mismatch(assembler: RowAssembler, region: Bools, diagonal: Floats) -> bool:
-    """Compare the diagonals on the local rows beside the region. Returns whether they differ."""
-    space, size = assembler.space, assembler.space.block_size
-    if space.degree == 0 or math.isinf(assembler.kernel.horizon):
-        return False
-    touched = space.nodes.mark(space.patch.nodes[space.cells_of(region)].ravel())
-    beside = touched & ~region & ~space.on_boundary  # Boundary rows may carry a Robin term.
-    patch = space.patch.take(space.cells_of(beside))
-    volumes, gradients = hat_gradients(patch.corners)
-    squares = gradients**2 * volumes
-    # The Laplacian, or elasticity with equal Lamé parameters.
-    entries = squares.sum(axis=1, keepdims=True) + (2 * squares if size > 1 else 0.0)
-    limit = [space.nodes.sum(patch.nodes.T.ravel(), entries[:, k].ravel()) for k in range(size)]
-    ratios = diagonal.reshape(-1, size)[beside] / np.transpose(limit)[beside]
-    ratios /= assembler.setting.model.local
-    ends = [(sign * ratios).max(initial=-np.inf) for sign in (-1, 1)]
-    low, high = reduce_array(space.comm, ends, MPI.MAX) * [-1, 1]
-    if low > 0.99 and high < 1.01:
-        return False
-    factor = f"{low:.3g}" if high - low < 0.01 * abs(high) else f"{low:.3g} to {high:.3g}"
-    warn(
-        space.comm,
-        f"Beside the interface the local form is {factor} times the kernel's local limit. A "
-        "diffusivity inside splice(...) changes the local rows only: write kappa * splice(...). "
-        "If the two models differ on purpose, pass check_local_limit=False.",
+def _probes(space: Space) -> Floats:
+    """Rough values by probe and owned unknown, which depend on the position alone."""
+    x = space.points / space.sizes[0]
+    waves = np.random.default_rng(0).uniform(1.0, 30.0, (3, 3, space.block_size))
+    return np.sin(x @ waves).reshape(3, -1)
+
+
+def _apply_limit(space: Space, probe: Floats) -> tuple[Floats, Floats]:
+    """The products with the Laplacian and nothing, or with the two parts of elasticity."""
+    size, (volumes, gradients) = space.block_size, hat_gradients(space.patch.corners)
+    u = space.nodes.with_ghosts(probe.reshape(-1, size))[space.cell_nodes.T]
+    slope = np.einsum("knc,kan->can", u, gradients) * volumes
+    fluxes = [slope]
+    if size > 1:
+        fluxes = [slope + slope.transpose(1, 0, 2), np.eye(size)[..., None] * np.trace(slope)]
+    products = []
+    for flux in fluxes:
+        loads = np.einsum("can,kan->ckn", flux, gradients)
+        sums = [space.nodes.sum(space.patch.nodes.T.ravel(), load.ravel()) for load in loads]
+        products.append(np.transpose(sums).ravel())
+    return products[0], products[1] if size > 1 else 0 * products[0]
+
+
+class Comparison:
+    """How the rows of a wrapped form differ from the kernel's local limit, node by node."""
+
+    def __init__(self, assembler: RowAssembler, wrapped: Rows) -> None:
+        self._space = space = assembler.space
+        self._limit = 1.0 if math.isinf(assembler.kernel.horizon) else assembler.setting.model.local
+        size, probes = space.block_size, _probes(space)
+
+        def by_node(values: npt.ArrayLike) -> Floats:
+            stacked = np.transpose(values)
+            return stacked.reshape(space.nodes.count, size * stacked.shape[1])
+
+        def exceeds_rounding(values: list[Floats]) -> Bools:
+            return by_node(np.abs(values) > _ROUNDING * wrapped.norms).any(axis=1)
+
+        constants = [np.tile(unit, space.nodes.count) for unit in np.eye(size)]
+        self._reaction = exceeds_rounding([wrapped.apply(x) for x in constants])
+        images = [wrapped.apply(x) for x in probes]
+        self._advection = exceeds_rounding([images[0] - wrapped.apply(probes[0], transpose=True)])
+        self._found = by_node(images)
+        self._differs = np.zeros(space.nodes.count, dtype=bool)
+        if space.degree > 0:
+            shear, dilatation = zip(*(_apply_limit(space, x) for x in probes), strict=True)
+            self._parts = np.stack([by_node(list(shear)), by_node(list(dilatation))], axis=1)
+            self._differs = self._differs_from(self._limit)
+
+    def _differs_from(self, factor: float) -> Bools:
+        expected = factor * self._parts.sum(axis=1)
+        error = np.linalg.norm(self._found - expected, axis=1)
+        return error > _FACTOR * np.linalg.norm(expected, axis=1)
+
+    def describe(self, region: Bools, free: Bools) -> str | None:
+        """What is wrong in the region's free rows and those beside them, if anything."""
+        space = self._space
+        free = free & ~space.on_boundary if space.degree else free  # They may hold a Robin term.
+        suspects = self._reaction | self._advection | self._differs
+        if not reduce_array(space.comm, [(suspects & free).any()], MPI.MAX)[0]:
+            return None
+        inside = region & free
+        near = free & space.nodes.mark(space.patch.nodes[space.cells_of(region)].ravel())
+        if space.degree == 0:
+            inside = inside & ~space.on_boundary
+        flags = (
+            self._reaction & inside,
+            self._advection & inside,
+            self._differs & near,
+            free & ~region,
+        )
+        reaction, advection, differs, has_local_rows = reduce_array(
+            space.comm, [flag.any() for flag in flags], MPI.MAX
+        )
+        if reaction or advection:
+            kind = "a reaction or mass term" if reaction else "an advection term"
+            return (
+                f"The form inside splice(...) has {kind}, which is no part of the kernel's local "
+                "limit. The kernel's rows replace all of that form in the region, so wrap the "
+                f"diffusion term alone, and add the rest outside. {_ON_PURPOSE}"
+            )
+        # Where there are no local rows, the plain Laplacian only marks the kernel's place.
+        if differs and not has_local_rows:
+            differs = reduce_array(space.comm, [(self._differs_from(1.0) & near).any()], MPI.MAX)[0]
+        return self._describe_factor(near) if differs else None
+
+    def _describe_factor(self, nodes: Bools) -> str:
+        space, parts, found = self._space, self._parts[nodes], self._found[nodes]
+        if space.block_size > 1:
+            normal = reduce_array(space.comm, np.einsum("nap,nbp->ab", parts, parts), MPI.SUM)
+            mu, lame = np.linalg.lstsq(
+                normal, reduce_array(space.comm, np.einsum("nap,np->a", parts, found), MPI.SUM)
+            )[0]
+            if mu > 0 and abs(lame - mu) > _FACTOR * mu:
+                return _describe_poisson_ratio(lame / mu, space.dim)
+        expected = self._limit * parts.sum(axis=1)
+        ratios = (found * expected).sum(axis=1) / (expected**2).sum(axis=1)
+        ends = [(sign * ratios).max(initial=-np.inf) for sign in (-1, 1)]
+        low, high = reduce_array(space.comm, ends, MPI.MAX) * [-1, 1]
+        factor = f"{low:.3g}" if high - low < 0.01 * abs(high) else f"{low:.3g} to {high:.3g}"
+        return (
+            f"In or beside the region, the form inside splice(...) is {factor} times the kernel's "
+            "local limit. A diffusivity there changes the local rows only: write kappa * "
+            f"splice(...) for a constant one. {_ON_PURPOSE}"
+        )
+
+
+def _describe_poisson_ratio(ratio: float, dim: int) -> str:
+    """``ratio`` is that of the two Lamé parameters."""
+    found, possible = f"{ratio / (2 * ratio + 2):.3g}", "1/4"
+    if dim == 2:
+        found += f" in plane strain, or {ratio / (ratio + 2):.3g} in plane stress"
+        possible += " in plane strain and 1/3 in plane stress"
+    return (
+        f"The form inside splice(...) has a Poisson ratio of {found}. Bonds can have no other "
+        f"than {possible}. Wrap elasticity with both Lamé parameters equal to one, multiply by the "
+        "shear modulus mu outside, and add (lambda - mu) * div(u) * div(v) * dx as a local term. "
+        f"{_ON_PURPOSE}"
     )
-    return True

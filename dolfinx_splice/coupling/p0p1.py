@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 from ..arrays import Bools, Floats, Ints
 from ..errors import MismatchError
 from ..parallel.collective import Ownership, anywhere, send_to, shared_errors
+from ..parallel.current import Derived
 from ..parallel.space import Nodes, Space
 from .dual_mesh import Rings, dual_intervals, dual_triangles
 from .region import Marker, NonlocalRegion, check_region
@@ -28,13 +29,15 @@ class P0P1Coupling:
     Attributes:
         nonlocal_space: The region's P0 space.
         local_space: The P1 space.
+
+    The other attributes are for the package's use.
     """
 
     def __init__(self, region: NonlocalRegion, collar: Marker | npt.ArrayLike = ()) -> None:
         check_region(region)
         self.region, self.nonlocal_space = region, region.function_space
         V = self.nonlocal_space
-        self._space = space = Space(V)
+        self.space = space = Space(V)
         if (
             space.degree != 0
             or space.block_size != 1
@@ -48,26 +51,52 @@ class P0P1Coupling:
         outside = (
             NonlocalRegion(V, collar) if callable(collar) else NonlocalRegion.from_cells(V, collar)
         )
-        self._collar, self._marked = outside._mask, region._mask
-        self._local = ~self._collar & ~self._marked
-        if not anywhere(space.comm, self._local.any()):
+        self.collar, self.marked = outside.mask, region.mask
+        self.local = ~self.collar & ~self.marked
+        if not anywhere(space.comm, self.local.any()):
             raise ValueError(
                 "The region leaves no local cell. For a fully nonlocal P0 problem, use "
                 "LinearProblem with splice(None, kernel, region)."
             )
-        local_mesh, points, cell_of_point = self._create_mesh()
+        self._cells, x, self._points = self._find_dual(space)
+        domain = ufl.Mesh(element("Lagrange", V.mesh.basix_cell(), 1, shape=(space.dim,)))
+        local_mesh = mesh.create_mesh(space.comm, self._cells, domain, x)
+        nodes = space.nodes
+        cell_of_point = np.append(np.full(len(x) - nodes.count, -1), nodes.names[: nodes.count])
+        self._current: Derived[Space] = Derived(space.comm)
+        self._current.get([V.mesh.geometry.x], lambda: space)
         self.local_space = fem.functionspace(local_mesh, ("Lagrange", 1))
 
         numbers = np.zeros(len(Nodes(self.local_space).names), dtype=np.int64)
         geometry = local_mesh.geometry
         numbers[self.local_space.dofmap.list] = geometry.input_global_indices[geometry.dofmaps[0]]
         #: For each local P1 dof, ghosts too, the global P0 dof at its place; -1 on the boundary.
-        self._cell_of: Ints = points.read(cell_of_point, numbers)
+        self.cell_of: Ints = self._points.read(cell_of_point, numbers)
 
-    def _create_mesh(self) -> tuple[mesh.Mesh, Ownership, Ints]:
-        """The local mesh, the ranks' shares of its input points, and each point's P0 dof."""
-        space, comm, dim = self._space, self._space.comm, self._space.dim
-        inside = ~self._collar[space.cell_nodes[:, 0]]
+    def follow_mesh(self) -> None:
+        """Move the local mesh with the P0 mesh. ``P0P1Problem`` does so at each solve."""
+        self.region.follow_mesh()
+        if anywhere(self.space.comm, not np.array_equal(self.region.mask, self.marked)):
+            raise ValueError("The region has moved. Create a new P0P1Coupling and problem for it.")
+        self.space = self._current.get([self.nonlocal_space.mesh.geometry.x], self._move)
+
+    def _move(self) -> Space:
+        space = Space(self.nonlocal_space)
+        cells, x, points = self._find_dual(space)
+        old, new = (np.unique(np.sort(c, axis=1), axis=0) for c in (self._cells, cells))
+        if anywhere(space.comm, not np.array_equal(old, new)):
+            raise ValueError(
+                "The mesh has moved so that its centroids join into other triangles. Create a new "
+                "P0P1Coupling and problem for it."
+            )
+        geometry = self.local_space.mesh.geometry
+        geometry.x[:, : space.dim] = points.read(x, geometry.input_global_indices)
+        return space
+
+    def _find_dual(self, space: Space) -> tuple[Ints, Floats, Ownership]:
+        """This rank's part of the local mesh's input cells and points, and all ranks' shares."""
+        comm, dim = space.comm, space.dim
+        inside = ~self.collar[space.cell_nodes[:, 0]]
         corners, vertices = space.patch.corners[inside], space.patch.vertices[inside]
         if dim == 2:
             edges = corners[:, 1:] - corners[:, :1]
@@ -99,11 +128,9 @@ class P0P1Coupling:
 
         x: Floats = np.concatenate([np.zeros((block, 3)), space.points])
         x[rings.vertex - points.start] = positions
-        is_local: Bools = np.append(np.zeros(block, dtype=bool), self._local)
+        is_local: Bools = np.append(np.zeros(block, dtype=bool), self.local)
         cells = cells[points.read(is_local, cells.ravel()).reshape(cells.shape).any(axis=1)]
-        domain = ufl.Mesh(element("Lagrange", space.V.mesh.basix_cell(), 1, shape=(dim,)))
-        result = mesh.create_mesh(comm, cells, domain, space.to_mesh_coordinates(x)[:, :dim])
-        return result, points, np.append(np.full(block, -1), space.nodes.names[: space.nodes.count])
+        return cells, np.ascontiguousarray(space.to_mesh_coordinates(x)[:, :dim]), points
 
     def __repr__(self) -> str:
         return (

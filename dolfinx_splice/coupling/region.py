@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import numpy.typing as npt
@@ -13,14 +14,10 @@ from ..kernels.families import Kernel, horizon_of
 from ..parallel.boundary import exposed_nodes
 from ..parallel.checks import check_indices, check_space, evaluate_marker
 from ..parallel.collective import shared_errors
+from ..parallel.current import Derived
 from ..parallel.space import Nodes, Space
 
 Marker = Callable[[Floats], npt.ArrayLike]
-
-
-def same_space(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
-    """Whether two spaces have the same mesh and element, and so the same dofs."""
-    return V.mesh._cpp_object is W.mesh._cpp_object and V.ufl_element() == W.ufl_element()
 
 
 def _nowhere(x: Floats) -> Bools:
@@ -44,9 +41,11 @@ class NonlocalRegion:
     def __init__(self, V: fem.FunctionSpace, marker: Marker | None = None) -> None:
         check_space(V)
         self._V, self._nodes = V, Nodes(V)
-        self._allowed: Bools | None = None
-        self._empty_on_purpose = marker is None
-        self._set(self._evaluate(_nowhere if marker is None else marker))
+        self._margin: float | None = None
+        self._inner: Derived[Bools] = Derived(V.mesh.comm)
+        self.allowed = np.ones(self._nodes.count, dtype=bool)
+        self.empty_on_purpose = marker is None
+        self.select(self._evaluate(_nowhere if marker is None else marker))
 
     @classmethod
     def from_cells(cls, V: fem.FunctionSpace, cells: npt.ArrayLike) -> NonlocalRegion:
@@ -54,7 +53,7 @@ class NonlocalRegion:
         region = cls(V, _nowhere)
         with shared_errors(V.mesh.comm):
             listed = check_indices("cells", cells, len(V.dofmap.list))
-        region._set(region._nodes.mark(region._nodes.names[V.dofmap.list[listed].ravel()]))
+        region.select(region._nodes.mark(region._nodes.names[V.dofmap.list[listed].ravel()]))
         return region
 
     @classmethod
@@ -64,31 +63,45 @@ class NonlocalRegion:
         """The dofs whose cells stay a horizon away from the boundary.
 
         Ordinary boundary conditions of any kind then do. The region also keeps that distance
-        when it is updated.
+        when it is updated, and when the mesh moves.
 
         Args:
             V: A P1 or P0 space.
             horizon: A kernel, or its horizon.
             marker: Selects among those dofs. The default is all.
         """
-        width = horizon_of(horizon)
-        region, space = cls(V, _nowhere), Space(V)
-        everything = np.ones(space.nodes.count, dtype=bool)
-        region._allowed = ~exposed_nodes(space, width, everything, space.boundary[0], slack=0.0)
-        region._set(everything if marker is None else region._evaluate(marker))
+        region = cls(V, _nowhere)
+        region._margin = horizon_of(horizon)
+        region.select(region.allowed if marker is None else region._evaluate(marker))
         return region
 
     def _evaluate(self, marker: Marker) -> Bools:
         points = self._V.tabulate_dof_coordinates()[: self._nodes.count]
         return evaluate_marker(self._nodes.comm, marker, points)
 
-    def _set(self, mask: Bools) -> None:
-        self._mask = mask if self._allowed is None else mask & self._allowed
-        self._size = int(self._nodes.comm.allreduce(int(self._mask.sum())))
+    def _find_inner(self, margin: float) -> Bools:
+        space, everything = Space(self._V), np.ones(self._nodes.count, dtype=bool)
+        return ~exposed_nodes(space, margin, everything, space.boundary[0], slack=0.0)
+
+    def _allowed_now(self) -> Bools:
+        if self._margin is None:
+            return self.allowed
+        return self._inner.get([self._V.mesh.geometry.x], partial(self._find_inner, self._margin))
+
+    def select(self, chosen: Bools) -> None:
+        """Make these owned nodes the region, as far as they are allowed. For the package's use."""
+        self._chosen, self.allowed = chosen, self._allowed_now()
+        self.mask = chosen & self.allowed
+        self._size = int(self._nodes.comm.allreduce(int(self.mask.sum())))
+
+    def follow_mesh(self) -> None:
+        """Keep the distance from the boundary if the mesh has moved. For the package's use."""
+        if self._allowed_now() is not self.allowed:
+            self.select(self._chosen)
 
     def update(self, marker: Marker) -> None:
         """Move the region. Forms and problems that hold it follow at their next use."""
-        self._set(self._evaluate(marker))
+        self.select(self._evaluate(marker))
 
     @property
     def function_space(self) -> fem.FunctionSpace:
@@ -98,7 +111,7 @@ class NonlocalRegion:
     @property
     def dofs(self) -> npt.NDArray[np.int32]:
         """The sorted local block indices of the owned nonlocal dofs."""
-        return np.flatnonzero(self._mask).astype(np.int32)
+        return np.flatnonzero(self.mask).astype(np.int32)
 
     @property
     def size(self) -> int:
@@ -116,7 +129,8 @@ class NonlocalRegion:
             if V.value_shape:
                 V = fem.functionspace(V.mesh, V.ufl_element().sub_elements[0])
             out = fem.Function(V, name="nonlocal_region")
-        marks = self._nodes.with_ghosts(self._mask)
+        self.follow_mesh()
+        marks = self._nodes.with_ghosts(self.mask)
         out.x.array[out.function_space.dofmap.list] = marks[self._V.dofmap.list]
         return out
 

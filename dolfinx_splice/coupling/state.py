@@ -1,107 +1,86 @@
 """The nonlocal half of one ``splice`` call, shared by every form that is built from it."""
 
-import numpy as np
+from typing import Any
 
-from ..arrays import Bools, Floats
+import numpy as np
+import ufl
+
+from ..arrays import Bools
 from ..kernels.families import Kernel
-from ..operators.cache import RowCache
-from ..operators.facets.assembler import RowAssembler
-from ..operators.facets.residual import ModellingError
-from ..operators.grid.stencil import StencilOperator
-from ..operators.source import RowSource
-from ..parallel.boundary import exposed_nodes, open_walls, require_enclosed
-from ..parallel.collective import anywhere, warn
+from ..operators.source import Rows, RowSource
+from ..parallel.collective import shared_errors, warn
+from ..parallel.current import Derived
+from ..parallel.matrices import Layout
 from .dirichlet import Dirichlet
-from .local_limit import warn_of_mismatch
+from .local import LocalMatrix
+from .local_limit import Comparison
+from .model import NonlocalModel
 from .region import NonlocalRegion
 
 
 class Splice:
-    """A kernel on a region, with the rows that have been computed for it."""
+    """A kernel on a region, with the rows that have been computed for it.
+
+    Attributes:
+        wrapped: The bilinear form that should be the kernel's local limit, if that is checked.
+        model: The result of the last ``refresh``.
+    """
 
     def __init__(
-        self, kernel: Kernel, region: NonlocalRegion, tol: float, check: bool, progress: bool
+        self,
+        kernel: Kernel,
+        region: NonlocalRegion,
+        wrapped: ufl.Form | None,
+        tol: float,
+        progress: bool,
     ) -> None:
-        self.kernel, self.region, self.tol = kernel, region, tol
-        self._check_limit, self._progress, self._warned_empty = check, progress, False
-        self._start()
+        self.kernel, self.region, self.wrapped = kernel, region, wrapped
+        self._tol, self._progress, self._warned_empty = tol, progress, False
+        self._comm = comm = region.function_space.mesh.comm
+        self._model: Derived[NonlocalModel] = Derived(comm)
+        self._wrapped_matrix: LocalMatrix | None = None
+        self._comparison: Derived[Comparison] = Derived(None)
+        self.refresh()
 
-    def _start(self) -> None:
+    def refresh(self) -> NonlocalModel:
+        """Forget all rows if the mesh has moved, or the kernel's profile has changed."""
         V = self.region.function_space
-        self.assembler = RowAssembler(V, self.kernel, self.tol, progress=self._progress)
-        self.cache = RowCache(self.assembler)
-        self._stencil: StencilOperator | None = None
-        self._estimator: ModellingError | None = None
-        self._last_exposure: tuple[Bools, Bools, Bools] | None = None
+        self.region.follow_mesh()
+        with shared_errors(self._comm):
+            inputs = [V.mesh.geometry.x, self.kernel.signature()]
+        self.model = self._model.get(
+            inputs, lambda: NonlocalModel(V, self.kernel, self._tol, self._progress)
+        )
+        return self.model
 
-    def refresh(self) -> None:
-        """Forget all rows if the mesh has moved."""
-        space = self.assembler.space
-        if anywhere(space.comm, space.has_moved()):
-            self._start()
-        if self.region.size == 0 and not (self._warned_empty or self.region._empty_on_purpose):
+    def rows(self, needed: Bools, matrix_free: bool) -> Rows:
+        """Rows that are right at the owned nodes ``needed``."""
+        source: RowSource = self.model.stencil if matrix_free else self.model.cache
+        return source.get(needed, self.region.mask)
+
+    def warn_of_mistakes(
+        self, dirichlet: Dirichlet | None, matrix: LocalMatrix | None, options: dict[str, Any]
+    ) -> None:
+        """Warn, once each, of an empty region and of a form that is not the kernel's limit.
+
+        ``matrix`` is the wrapped form, if the caller has compiled it.
+        """
+        region, model = self.region, self.model
+        if region.size == 0 and not (self._warned_empty or region.empty_on_purpose):
             self._warned_empty = True
             warn(
-                space.comm,
+                self._comm,
                 "The nonlocal region is empty, so the spliced form is purely local. Check the "
                 "marker, and the units of the mesh.",
             )
-
-    def source(self, needed: Bools, matrix_free: bool) -> RowSource:
-        """Where the rows of the owned nodes ``needed`` come from."""
-        if matrix_free and self._stencil is None:
-            self._stencil = StencilOperator(self.assembler)
-        source: RowSource = self._stencil if matrix_free and self._stencil else self.cache
-        source.prepare(needed, self.region._mask)
-        return source
-
-    def open_nodes(self, dirichlet: Dirichlet) -> Bools:
-        """The owned nodes at which u may not be extended by zero across the boundary.
-
-        A P0 function can always be, unless the user has prescribed something else.
-        """
-        space = self.assembler.space
-        is_open = ~dirichlet.zero if space.degree else dirichlet.fixed & ~dirichlet.zero
-        return is_open.reshape(-1, space.block_size).any(axis=1)
-
-    def exposed(self, rows: Bools, is_open: Bools) -> Bools:
-        """Those of ``rows`` whose horizon leaves the mesh at an open node."""
-        space, last = self.assembler.space, self._last_exposure
-        is_open = is_open & space.on_boundary
-        if last is None or anywhere(
-            space.comm, (rows != last[0]).any() or (is_open != last[1]).any()
-        ):
-            walls = open_walls(space, is_open)
-            last = rows, is_open, exposed_nodes(space, self.kernel.horizon, rows, walls)
-            self._last_exposure = last
-        return last[2]
-
-    def free_nodes(self, nodes: Bools, dirichlet: Dirichlet, is_open: Bools) -> Bools:
-        """Those of ``nodes`` that need a nonlocal row. Raises if one of these is not defined."""
-        space = self.assembler.space
-        rows = nodes & ~dirichlet.fixed.reshape(-1, space.block_size).all(axis=1)
-        if anywhere(space.comm, self.exposed(rows, is_open).any()):
-            require_enclosed(space, self.kernel.horizon, rows, open_walls(space, is_open))
-        return rows
-
-    def possible_nodes(self, dirichlet: Dirichlet) -> Bools:
-        """The owned nodes that could have a nonlocal row."""
-        space, allowed = self.assembler.space, self.region._allowed
-        free = ~dirichlet.fixed.reshape(-1, space.block_size).all(axis=1)
-        free &= ~self.exposed(free, self.open_nodes(dirichlet))
-        return free if allowed is None else free & allowed
-
-    def modelling_error(self) -> ModellingError:
-        """The operator that estimates what the local rows miss."""
-        if self._estimator is None:
-            self._estimator = ModellingError(self.region.function_space, self.kernel)
-        return self._estimator
-
-    def unknowns(self, nodes: Bools) -> Bools:
-        """A mask on nodes, as one on scalar unknowns."""
-        return np.repeat(nodes, self.assembler.space.block_size)
-
-    def check_local_limit(self, diagonal: Floats) -> None:
-        """Warn, once, if the local form with this diagonal is not the kernel's local limit."""
-        if self._check_limit and warn_of_mismatch(self.assembler, self.region._mask, diagonal):
-            self._check_limit = False
+        if self.wrapped is None or region.size == 0:
+            return
+        if self._wrapped_matrix is None:
+            layout = Layout.of(region.function_space)
+            self._wrapped_matrix = matrix or LocalMatrix(self.wrapped, layout, layout, **options)
+        rows = self._wrapped_matrix.rows()
+        comparison = self._comparison.get([model, rows], lambda: Comparison(model.assembler, rows))
+        fixed = np.zeros_like(region.mask) if dirichlet is None else model.fixed_nodes(dirichlet)
+        if message := comparison.describe(region.mask, ~fixed):
+            self.wrapped = None
+            warn(self._comm, message)

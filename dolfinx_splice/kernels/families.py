@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 import numbers
 from abc import ABC, abstractmethod
@@ -64,6 +65,10 @@ class Kernel(ABC):
     def _unit_factor(self, dim: int, second_moment: float) -> float:
         """What turns ``_unit_shape`` into ``horizon**(dim + 2) * gamma``."""
         return 2 * dim / second_moment
+
+    def signature(self) -> bytes:
+        """What the kernel is now. Unlike the object, it changes with the values of a profile."""
+        return repr(self).encode()
 
 
 def horizon_of(horizon: Kernel | float) -> float:
@@ -154,7 +159,8 @@ class RadialKernel(Kernel):
     """``C profile(r) r**-alpha`` for ``r < horizon``.
 
     Args:
-        profile: A pure NumPy function of the distance, finite and non-negative.
+        profile: A NumPy function of the distance, finite and non-negative. Like a coefficient, it
+            is read again at each assembly.
         horizon: The range.
         alpha: The strength of the singularity at zero.
         normalize: Choose C so that the local limit is the Laplacian. Otherwise C = 1.
@@ -165,7 +171,7 @@ class RadialKernel(Kernel):
         0.2
     """
 
-    profile: Profile
+    profile: Profile = field(hash=False)
     horizon: float
     alpha: float = field(default=0.0, kw_only=True)
     normalize: bool = field(default=True, kw_only=True)
@@ -177,6 +183,14 @@ class RadialKernel(Kernel):
 
     def _singularity(self, dim: int) -> float:
         return self.alpha
+
+    def signature(self) -> bytes:
+        """What the kernel is now. Unlike the object, it changes with the values of a profile."""
+        shape = resolve_profile(self.profile, self.horizon, 0.0, 1, quiet=True)
+        numbers = np.array(
+            [self.horizon, self._singularity(1), self._singularity(2), self.normalize]
+        )
+        return hashlib.sha256(numbers.tobytes() + shape.values.tobytes()).digest()
 
     def _unit_shape(self, dim: int) -> RadialFunction:
         return resolve_profile(self.profile, self.horizon, self._singularity(dim), dim)

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from ..arrays import Floats
+from .caching import cached_by_signature
 from .families import BondBasedKernel, FractionalKernel, Kernel, sphere_area
 from .profiles import find_roughness
 from .radial import RadialFunction
@@ -81,7 +81,7 @@ def _potential(source: RadialFunction, dim: int, roughness: Floats, order: int) 
     return Potential(_inverse_laplacian(source, dim), at_zero, roughness, order)
 
 
-@lru_cache(maxsize=32)
+@cached_by_signature
 def _unit_kernel(kernel: Kernel, dim: int) -> RadialFunction:
     shape = kernel._unit_shape(dim)
     strength = -shape.exponent_at_zero()
@@ -133,7 +133,7 @@ def check_kernel(kernel: Kernel, dim: int, degree: int) -> None:
         )
 
 
-@lru_cache(maxsize=32)
+@cached_by_signature
 def create_model(kernel: Kernel, dim: int, degree: int, unit: float) -> KernelModel:
     """The potentials of ``kernel`` for elements of ``degree``, with lengths in ``unit``."""
     if isinstance(kernel, FractionalKernel) and math.isinf(kernel.horizon):

@@ -1,5 +1,6 @@
 """Turn a user's profile into a ``RadialFunction``, finding its kinks and jumps."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 
@@ -41,8 +42,13 @@ def evaluate_profile(profile: Profile, r: Floats) -> Floats:
     return np.maximum(values, 0.0)
 
 
-def resolve_profile(profile: Profile, horizon: float, alpha: float, dim: int) -> RadialFunction:
-    """``profile(horizon * r) * r**-alpha`` on panels that are halved until they resolve it."""
+def resolve_profile(
+    profile: Profile, horizon: float, alpha: float, dim: int, *, quiet: bool = False
+) -> RadialFunction:
+    """``profile(horizon * r) * r**-alpha`` on panels that are halved until they resolve it.
+
+    With ``quiet``, a profile that cannot be resolved is neither an error nor a warning.
+    """
 
     def shape(r: Floats) -> Floats:
         return evaluate_profile(profile, horizon * r) * r**-alpha
@@ -58,6 +64,8 @@ def resolve_profile(profile: Profile, horizon: float, alpha: float, dim: int) ->
         split &= missed > 1e-13 * function.values.max(axis=1)
         # Beside a jump or an integrable peak, a very short panel holds next to nothing.
         poles = (widths < 1e-9 * breaks[1:]) & (missed * weights > 1e-4 * total)
+        if quiet and (poles.any() or len(breaks) + split.sum() > _MAX_PANELS):
+            return function
         if poles.any():
             raise ValueError(
                 f"The profile is not integrable at r = {horizon * breaks[poles.argmax()]:.6g}. It "
@@ -81,6 +89,16 @@ def check_profile(profile: Profile, horizon: float) -> None:
     """Refuse a profile that is no kernel in any dimension."""
     if not callable(profile):
         raise TypeError(f"profile must be a NumPy function of the radius, got {profile!r}.")
+    try:
+        inspect.signature(profile).bind(horizon)
+    except TypeError:
+        raise TypeError(
+            "The profile must take one argument, the distance r, as in lambda r: np.exp(-r). Bind "
+            "other parameters with a lambda. For a kernel of two points, pass weight=lambda x, y: "
+            "... to splice, or use TwoPointKernel in a convolution."
+        ) from None
+    except ValueError:  # Some built-in functions do not tell their arguments.
+        pass
     breaks = _FIRST_BREAKS[_FIRST_BREAKS <= 1.0]
     if not evaluate_profile(profile, horizon * panel_nodes(breaks[:-1], breaks[1:])).any():
         raise ValueError("The profile is zero everywhere within the horizon.")

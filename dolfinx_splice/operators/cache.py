@@ -1,14 +1,13 @@
 """Nonlocal rows that are kept between assemblies."""
 
-from petsc4py import PETSc
-
 import numpy as np
-from scipy.sparse import csr_array
 
-from ..arrays import Bools, Floats
+from ..arrays import Bools
 from ..parallel.collective import anywhere
-from ..parallel.sparse import empty_rows, keep_rows, multiply, thin, to_petsc
+from ..parallel.matrices import Layout
+from ..parallel.sparse import add_rows, empty_rows, on_rows
 from .facets.assembler import RowAssembler
+from .source import StoredRows
 
 # The cache, its PETSc view, the spliced matrix and the preconditioner's work on it.
 _COPIES = 3.5
@@ -23,36 +22,20 @@ class RowCache:
 
     def __init__(self, assembler: RowAssembler) -> None:
         self._assembler, self.computed = assembler, 0
+        self._layout = Layout.of(assembler.space.V)
         self._held = np.zeros(assembler.space.nodes.count, dtype=bool)
-        self._rows = empty_rows(assembler.shape)
-        self._matrix: PETSc.Mat | None = None
-        self._thinned: csr_array | None = None
+        self._rows = StoredRows(empty_rows(assembler.shape), self._layout)
 
-    def prepare(self, needed: Bools, region: Bools) -> None:
-        """Hold the rows of the owned nodes ``needed``, and none outside ``region``."""
-        space = self._assembler.space
-        missing = needed & ~self._held
-        if not anywhere(space.comm, missing.any() or (self._held & ~region).any()):
-            return
-        new = self._assembler.rows(missing, _COPIES)
-        kept = keep_rows(self._rows, region.repeat(space.block_size))
-        self._rows = kept + new if kept.nnz and new.nnz else kept if kept.nnz else new
-        self._held = (self._held & region) | missing
-        self.computed += int(missing.sum())
-        self._matrix = self._thinned = None
-
-    def rows(self, mask: Bools) -> csr_array:
-        """The held rows of these scalar unknowns. The result must not be changed."""
-        return keep_rows(self._rows, mask)
-
-    def thinned_rows(self, mask: Bools) -> csr_array:
-        """A sparse stand-in for ``rows(mask)``."""
-        if self._thinned is None:
-            self._thinned = thin(self._rows)
-        return keep_rows(self._thinned, mask)
-
-    def apply(self, x: Floats) -> Floats:
-        """The product of the held rows with a vector."""
-        if self._matrix is None:
-            self._matrix = to_petsc(self._rows, self._assembler.space.V, consume=False)
-        return multiply(self._matrix, x)
+    def get(self, needed: Bools, kept: Bools) -> StoredRows:
+        """Hold the rows of the owned nodes ``needed``, and none outside ``kept``."""
+        space, held = self._assembler.space, self._held & kept
+        missing = needed & ~held
+        if anywhere(space.comm, missing.any() or (held != self._held).any()):
+            rows = self._assembler.rows(missing, _COPIES)
+            if held.any():
+                rows = add_rows(
+                    (self._rows.matrix, on_rows(held.repeat(space.block_size))), (rows, 1)
+                )
+            self._rows, self._held = StoredRows(rows, self._layout), held | missing
+            self.computed += int(missing.sum())
+        return self._rows

@@ -12,8 +12,8 @@ from ..errors import MismatchError
 from ..kernels.families import BondBasedKernel, Kernel
 from ..parallel.checks import check_indices
 from ..parallel.collective import anywhere, shared_errors
+from ..parallel.matrices import Layout, create_matrix
 from ..parallel.space import Space
-from ..parallel.sparse import to_petsc
 from .facets.assembler import RowAssembler
 
 
@@ -65,7 +65,7 @@ def assemble_nonlocal_matrix(
         8.0
     """
     assembler = RowAssembler(V, kernel, tol, progress=progress)
-    return to_petsc(assembler.rows(_wanted_nodes(assembler.space, dofs)), V, consume=True)
+    return create_matrix(assembler.rows(_wanted_nodes(assembler.space, dofs)), Layout.of(V))
 
 
 def assemble_convolution_matrix(
@@ -96,4 +96,4 @@ def assemble_convolution_matrix(
     assembler.setting = setting._replace(mass=-mass, tol=setting.tol / 2)
     rows = assembler.rows(_wanted_nodes(assembler.space, dofs))
     rows.data *= -1.0
-    return to_petsc(rows, V, consume=True)
+    return create_matrix(rows, Layout.of(V))

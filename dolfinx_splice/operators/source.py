@@ -1,23 +1,66 @@
-"""What every source of nonlocal rows offers."""
+"""What every source of nonlocal rows offers, and rows that are held as a matrix."""
 
+from functools import cached_property
 from typing import Protocol
+
+from petsc4py import PETSc
 
 from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats
+from ..parallel.matrices import Layout, multiply, view
+from ..parallel.sparse import as_csr, thin
+from ..quadrature.csr import row_norms
+
+
+class Rows(Protocol):
+    """The owned rows of an operator. They never change: other entries make another object."""
+
+    @property
+    def matrix(self) -> csr_array:
+        """The entries. A matrix-free operator raises ``NotImplementedError``."""
+
+    @property
+    def norms(self) -> Floats:
+        """The 1-norm of each row, or an estimate of it."""
+
+    def thinned(self, mask: Bools) -> csr_array:
+        """A sparse stand-in for at least these rows, to build a preconditioner from."""
+
+    def apply(self, x: Floats, *, transpose: bool = False) -> Floats:
+        """The product with a vector."""
 
 
 class RowSource(Protocol):
     """All that the coupling knows of how nonlocal rows come about."""
 
-    def prepare(self, needed: Bools, region: Bools) -> None:
-        """Get ready to serve the rows of the owned nodes ``needed``."""
+    def get(self, needed: Bools, kept: Bools) -> Rows:
+        """Rows that are right at the owned nodes ``needed``. Only ``kept`` may be needed again."""
 
-    def rows(self, mask: Bools) -> csr_array:
-        """The rows of these owned unknowns."""
 
-    def thinned_rows(self, mask: Bools) -> csr_array:
-        """A sparse stand-in for them, to build a preconditioner from."""
+class StoredRows:
+    """``Rows`` whose entries are at hand."""
 
-    def apply(self, x: Floats) -> Floats:
-        """The product with a vector, which is right in the rows that were prepared."""
+    def __init__(self, matrix: csr_array, columns: Layout) -> None:
+        self.matrix, self._columns = matrix, columns
+
+    @cached_property
+    def norms(self) -> Floats:
+        """The 1-norm of each row."""
+        return row_norms(as_csr(self.matrix))
+
+    @cached_property
+    def _thinned(self) -> csr_array:
+        return thin(self.matrix)
+
+    @cached_property
+    def _view(self) -> PETSc.Mat:
+        return view(self.matrix, self._columns)
+
+    def thinned(self, mask: Bools) -> csr_array:
+        """A few dozen entries of each row."""
+        return self._thinned
+
+    def apply(self, x: Floats, *, transpose: bool = False) -> Floats:
+        """The product with a vector."""
+        return multiply(self._view, x, transpose=transpose)

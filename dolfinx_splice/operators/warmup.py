@@ -8,7 +8,7 @@ from ..kernels.families import ConstantKernel
 from ..kernels.potentials import create_model
 from ..parallel.boundary import exercise_search
 from ..parallel.patch import Patch
-from ..quadrature.csr import split_columns, thin_rows
+from ..quadrature.csr import merge_rows, row_norms, split_columns, thin_rows
 from ..quadrature.facets.rows import FacetSum, apply_potential, compute_rows
 from .facets.weights import Setting, create_terms
 
@@ -24,7 +24,7 @@ def exercise_rows() -> None:
     """Run the code that assembles rows."""
     rows = compute_rows(_one_triangle(), np.ones(3, dtype=bool), threads=1)
     csr = rows.starts.astype(rows.columns.dtype), rows.columns, rows.values
-    split_columns(thin_rows(csr), 0, 1, in_place=True)
+    split_columns(thin_rows(merge_rows(csr, row_norms(csr), csr, np.ones(3))), 0, 1)
 
 
 def exercise_estimator() -> None:

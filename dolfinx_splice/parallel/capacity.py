@@ -1,6 +1,8 @@
 """Refuse, before allocating, a matrix that cannot fit."""
 
 import resource
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,26 +14,32 @@ import psutil
 from ..arrays import Floats, Ints
 
 _SAMPLES = 64
-_CGROUP_FILES = (
-    ("memory.max", "memory.current", "inactive_file"),
-    ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes", "total_inactive_file"),
-)
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# By controller, which version 2 leaves blank: the limit, the usage, and what of it is mere cache.
+_CGROUP_FILES = {
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+
+
+def _room_in_cgroups() -> Iterator[int]:
+    """The free bytes of this process's cgroup, and of each one around it, that has a limit."""
+    for line in _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else ():
+        _, controllers, name = line.split(":", 2)
+        for controller in _CGROUP_FILES.keys() & controllers.split(","):
+            limit, usage, cache = _CGROUP_FILES[controller]
+            group = Path(name.lstrip("/"))
+            for folder in (_CGROUPS / controllers / part for part in (group, *group.parents)):
+                with suppress(OSError, ValueError):  # No such cgroup, or no limit.
+                    free = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                    stats = folder / "memory.stat"
+                    lines = stats.read_text().splitlines() if stats.exists() else []
+                    yield free + int(dict(map(str.split, lines)).get(cache, 0))
 
 
 def available_memory() -> float:
-    """The bytes that this machine, or this container, can still give."""
-    available = float(psutil.virtual_memory().available)
-    root = Path("/sys/fs/cgroup")
-    for limit, usage, cache in _CGROUP_FILES:
-        try:
-            stats = dict(
-                map(str.split, (root / usage).with_name("memory.stat").read_text().splitlines())
-            )
-            free = int((root / limit).read_text()) - int((root / usage).read_text())
-            available = min(available, free + int(stats.get(cache, 0)))
-        except (OSError, ValueError):  # No such cgroup, or no limit.
-            continue
-    return available
+    """The bytes that this machine, container or batch job can still give."""
+    return float(min([psutil.virtual_memory().available, *_room_in_cgroups()]))
 
 
 def _address_space() -> float:
@@ -71,19 +79,22 @@ def check_capacity(comm: MPI.Comm, computed: float, owned: float, copies: float)
     host = np.unique(hosts, return_inverse=True)[1]
     host_needs = np.bincount(host, needs)[host]
 
-    if (host_needs > free).any():
-        k = np.argmax(host_needs - free)
-        cause = (
-            f"{host_needs[k] / 1e9:.3g} GB on one machine, which has {free[k] / 1e9:.3g} GB free"
-        )
-    elif (needs > limits).any():
-        k = np.argmax(needs - limits)
-        cause = f"{needs[k] / 1e9:.3g} GB on one rank, which may take {limits[k] / 1e9:.3g} GB"
-    elif entries.max() > np.iinfo(index).max:
+    # PETSc reserves its arrays while ours still hold the entries.
+    reserved = np.maximum(needs, 2 * entries * (8 + index.itemsize))
+
+    if entries.max() > np.iinfo(index).max:
         cause = (
             f"{entries.max():.2g} of them ({needs.max() / 1e9:.3g} GB) on one rank, more than "
             f"PETSc's {8 * index.itemsize}-bit indices can count"
         )
+    elif (host_needs > free).any():
+        k = np.argmax(host_needs - free)
+        cause = (
+            f"{host_needs[k] / 1e9:.3g} GB on one machine, which has {free[k] / 1e9:.3g} GB free"
+        )
+    elif (reserved > limits).any():
+        k = np.argmax(reserved - limits)
+        cause = f"{reserved[k] / 1e9:.3g} GB on one rank, which may take {limits[k] / 1e9:.3g} GB"
     else:
         return
     raise MemoryError(

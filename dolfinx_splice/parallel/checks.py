@@ -42,8 +42,8 @@ def check_space(V: fem.FunctionSpace) -> int:
     element = V.ufl_element()
     if element.is_mixed or len(V.component()) > 0:
         raise NotImplementedError(
-            "Mixed spaces and sub-spaces are not supported. Give the nonlocal field a space of "
-            "its own, for example V.sub(i).collapse()[0]."
+            "Mixed spaces and sub-spaces are not supported here, since a kernel acts on one field. "
+            "Give that field a space of its own, as with W.sub(i).collapse()[0]."
         )
     kind = element.family_name, element.degree, element.discontinuous
     if kind not in (("P", 1, False), ("P", 0, True)):

@@ -45,8 +45,7 @@ class Space:
         self.block_size = V.dofmap.index_map_bs
         self.nodes = Nodes(V)
         geometry = V.mesh.geometry
-        self._raw = geometry.x.copy()
-        self._x = self._flatten()
+        self._x = self._flatten(geometry.x)
         count = V.mesh.topology.index_map(self.dim).size_local
         cells = geometry.dofmaps[0][:count]
         self.cell_nodes = V.dofmap.list[:count]
@@ -56,12 +55,12 @@ class Space:
         self.boxes = bounding_boxes(self.patch.corners)
         self.sizes = self._measure_cells()
 
-    def _flatten(self) -> Floats:
+    def _flatten(self, raw: Floats) -> Floats:
         """The coordinates from the lowest corner on, with the mesh's own axes first."""
         with shared_errors(self.comm):
-            if not np.isfinite(self._raw).all():
+            if not np.isfinite(raw).all():
                 raise ValueError("The mesh has NaN or infinite coordinates.")
-        ends = [[(sign * x).max(initial=-np.inf) for x in self._raw.T] for sign in (-1, 1)]
+        ends = [[(sign * x).max(initial=-np.inf) for x in raw.T] for sign in (-1, 1)]
         low, high = reduce_array(self.comm, ends, MPI.MAX) * [[-1], [1]]
         self._origin, self._noise = low, 8 * np.spacing(np.abs([low, high]).max())
         spanned = high - low > max(1e-12 * (high - low).max(), self._noise)
@@ -73,7 +72,7 @@ class Space:
             )
         self._axes = np.argsort(~spanned, kind="stable")
         self.extent = ((high - low) * spanned)[self._axes]
-        return np.ascontiguousarray(((self._raw - low) * spanned)[:, self._axes])
+        return np.ascontiguousarray(((raw - low) * spanned)[:, self._axes])
 
     def _measure_cells(self) -> tuple[float, float]:
         gradients = hat_gradients(self.patch.corners)[1]
@@ -91,10 +90,6 @@ class Space:
         ends = [-heights.min(initial=np.inf), diameters.max(initial=0.0)]
         least, largest = reduce_array(self.comm, ends, MPI.MAX)
         return -float(least), float(largest)
-
-    def has_moved(self) -> bool:
-        """Whether the mesh's coordinates on this rank have changed since."""
-        return not np.array_equal(self._raw, self.V.mesh.geometry.x)
 
     def to_mesh_coordinates(self, points: Floats) -> Floats:
         """Undo the shift of ``patch``."""

@@ -1,16 +1,13 @@
-"""A rank's rows as a SciPy array with global columns, and the way to and from PETSc."""
+"""A rank's rows as a SciPy array with global columns."""
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats, Ints
-from ..quadrature.csr import split_columns, thin_rows
+from ..quadrature.csr import Csr, merge_rows, thin_rows
 from .collective import Exchange, Ownership
-from .lifetime import lasting
 
 
 def place_rows(
@@ -35,27 +32,42 @@ def empty_rows(shape: tuple[int, int]) -> csr_array:
     return place_rows(np.zeros(1, dtype=np.int64), nothing, np.zeros(0), nothing, shape)
 
 
+def as_csr(matrix: csr_array) -> Csr:
+    """The three arrays, with PETSc's type of index."""
+    starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (matrix.indptr, matrix.indices))
+    return starts, columns, matrix.data
+
+
+def from_csr(arrays: Csr, shape: tuple[int, int]) -> csr_array:
+    """The array with these rows, without a copy."""
+    return place_rows(*arrays, np.arange(shape[0]), shape)
+
+
+def on_rows(mask: Bools, factor: float = 1.0) -> Floats:
+    """Factors for ``add_rows`` that leave out the other rows."""
+    return np.where(mask, factor, np.nan)
+
+
+def add_rows(*terms: tuple[csr_array, Floats | float]) -> csr_array:
+    """A new array: the sum of arrays with sorted columns, times a factor for each row.
+
+    Unlike SciPy's sum it keeps stored zeros, so the pattern does not depend on the values.
+    """
+    shape = terms[0][0].shape
+    (total, scale), *rest = ((as_csr(a), np.full(shape[0], f, dtype=float)) for a, f in terms)
+    for arrays, factors in rest or [(as_csr(empty_rows(shape)), scale)]:
+        total, scale = merge_rows(total, scale, arrays, factors), np.ones(shape[0])
+    return from_csr(total, shape)
+
+
 def keep_rows(matrix: csr_array, mask: Bools) -> csr_array:
     """The array with the other rows emptied. It is ``matrix`` itself if they are empty already."""
-    if not np.diff(matrix.indptr)[~mask].any():
-        return matrix
-    rows = np.flatnonzero(mask)
-    kept = matrix[rows]
-    return place_rows(kept.indptr, kept.indices, kept.data, rows, matrix.shape)
+    return add_rows((matrix, on_rows(mask))) if np.diff(matrix.indptr)[~mask].any() else matrix
 
 
 def thin(matrix: csr_array) -> csr_array:
     """A sparse stand-in for long rows, to build a preconditioner from."""
-    rows = thin_rows((matrix.indptr, matrix.indices, matrix.data))
-    return place_rows(*rows, np.arange(matrix.shape[0]), matrix.shape)
-
-
-def scaled(matrix: csr_array, factor: float) -> csr_array:
-    """The array times a number. It shares the indices, and with a factor of one the values."""
-    values = matrix.data if factor == 1.0 else factor * matrix.data
-    return place_rows(
-        matrix.indptr, matrix.indices, values, np.arange(matrix.shape[0]), matrix.shape
-    )
+    return from_csr(thin_rows(as_csr(matrix)), matrix.shape)
 
 
 def identity_rows(mask: Bools, start: int, total: int) -> csr_array:
@@ -81,54 +93,3 @@ def return_to_owners(matrix: csr_array, rows: Ints, ownership: Ownership) -> csr
     )
     shape = ownership.count, ownership.total
     return place_rows(starts, columns, values, np.arange(ownership.count), shape)
-
-
-def from_petsc(A: PETSc.Mat) -> csr_array:
-    """A copy of the owned rows."""
-    starts, columns, values = A.getValuesCSR()
-    count = len(starts) - 1
-    return place_rows(starts, columns, values, np.arange(count), (count, A.getSize()[1]))
-
-
-def _wrap(
-    matrix: csr_array, comm: MPI.Comm, low: int, count: int, size: int, consume: bool
-) -> PETSc.Mat:
-    """The matrix of these rows, on a rank that owns ``count`` columns from ``low`` on."""
-    starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (matrix.indptr, matrix.indices))
-    csr = starts, columns, matrix.data
-    blocks = split_columns(csr, low, low + count, in_place=consume) if comm.size > 1 else csr
-    sizes = (matrix.shape[0], None), (count, matrix.shape[1])
-    return PETSc.Mat().createAIJWithArrays(sizes, blocks, bsize=size, comm=lasting(comm))
-
-
-def rows_to_petsc(matrix: csr_array, columns: Ownership) -> PETSc.Mat:
-    """The assembled matrix with the given layout of columns. It must not be changed."""
-    return _wrap(matrix, columns.comm, columns.start, columns.count, 1, consume=False)
-
-
-def to_petsc(matrix: csr_array, V: fem.FunctionSpace, *, consume: bool) -> PETSc.Mat:
-    """The assembled matrix in V's layout.
-
-    With ``consume`` it takes over the array's storage, which must not be used again. Without, it
-    may share that storage, and must not be changed.
-    """
-    comm, index_map, size = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
-    A = _wrap(matrix, comm, size * index_map.local_range[0], matrix.shape[0], size, consume)
-    names = np.append(np.arange(*index_map.local_range), index_map.ghosts).astype(PETSc.IntType)
-    local_to_global = PETSc.LGMap().create(names, bsize=size, comm=lasting(comm))
-    A.setLGMap(local_to_global, local_to_global)
-    local_to_global.destroy()
-    A.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
-    A.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, True)
-    return A
-
-
-def multiply(A: PETSc.Mat, x: Floats) -> Floats:
-    """The owned part of A x, from the owned part of x."""
-    right, left = A.createVecs()
-    right.array[:] = x
-    A.mult(right, left)
-    result = left.array.copy()
-    right.destroy()
-    left.destroy()
-    return result

@@ -9,11 +9,13 @@ import numpy as np
 from dolfinx import fem
 
 from ..arrays import Bools, Floats
-from ..coupling.forms import Term
+from ..coupling.dirichlet import read_conditions
+from ..coupling.spliced_term import SplicedTerm
 from ..errors import MismatchError
 from ..kernels.families import real_number
 from ..parallel.balance import weighted_quantile
 from ..parallel.collective import reduce_array
+from ..parallel.fields import read_function
 from ..parallel.patch import hat_gradients
 from .linear import LinearProblem
 
@@ -38,14 +40,15 @@ class AdaptiveResult:
     converged: bool
 
 
-def _only_term(problem: LinearProblem) -> Term:
+def _only_term(problem: LinearProblem) -> SplicedTerm:
     if not isinstance(problem, LinearProblem):
         raise TypeError(f"Expected a LinearProblem, got {type(problem).__name__}.")
-    terms = problem.a._terms
-    if len(terms) != 1 or any(term.splice is not terms[0].splice for term in problem.L._terms):
+    terms = [t for t in problem.a.terms + problem.L.terms if isinstance(t, SplicedTerm)]
+    in_matrix = sum(term.operand is None for term in terms)
+    if in_matrix != 1 or any(term.splice is not terms[0].splice for term in terms):
         raise MismatchError("The automatic region needs a problem with exactly one splice.")
     state = terms[0].splice
-    if state.assembler.space.degree != 1 or math.isinf(state.kernel.horizon):
+    if state.model.space.degree != 1 or math.isinf(state.kernel.horizon):
         raise MismatchError("The automatic region needs P1 elements and a finite horizon.")
     return terms[0]
 
@@ -69,7 +72,7 @@ def _solve_roughly(problem: LinearProblem, rhs: Floats) -> Floats:
     rtol = problem.solver.getTolerances()[0]
     problem.solver.setTolerances(rtol=max(rtol, 1e-3))
     try:
-        return problem._solve_homogeneous(rhs)
+        return problem.solve_homogeneous(rhs)
     finally:
         problem.solver.setTolerances(rtol=rtol)
 
@@ -95,9 +98,9 @@ def solve_adaptively(
     if max_solves < 1:
         raise ValueError(f"max_solves must be at least 1, got {max_solves}.")
     state, region = term.splice, term.splice.region
-    region._empty_on_purpose = True
-    state.refresh()
-    space, size = state.assembler.space, state.assembler.space.block_size
+    region.empty_on_purpose = True
+    model = state.refresh()
+    space, size = model.space, model.space.block_size
     comm, most = space.comm, math.floor(max_fraction * space.nodes.total)
     volumes = hat_gradients(space.patch.corners)[0]
     masses = space.nodes.sum(space.patch.nodes.ravel(), volumes.repeat(space.dim + 1))
@@ -105,23 +108,24 @@ def solve_adaptively(
     def norm(values: Floats) -> float:
         return math.sqrt(comm.allreduce((values.reshape(-1, size) ** 2).sum(axis=1) @ masses))
 
-    dirichlet = problem._conditions()
-    allowed = state.possible_nodes(dirichlet)
-    region._set(region._mask & allowed)
-    count = size * space.nodes.count
+    dirichlet = read_conditions(space.V, problem.bcs)
+    allowed = model.possible_nodes(dirichlet) & region.allowed
+    region.select(region.mask & allowed)
     # Actions in L, as in Crank-Nicolson, have their own modelling error.
     known = sum(
-        t.factor() * t.operand.x.array[:count] for t in problem.L._terms if t.operand is not None
+        t.factor() * read_function(space.V, t.operand)
+        for t in problem.L.terms
+        if isinstance(t, SplicedTerm)
     )
     for solves in range(1, max_solves + 1):
-        u = problem.solve().x.array[:count]
-        residual = state.modelling_error()(term.factor() * u - known) * state.unknowns(allowed)
-        current = region._mask
-        outside = residual * state.unknowns(~current)
+        u = read_function(space.V, problem.solve())
+        residual = model.modelling_error(term.factor() * u - known) * model.unknowns(allowed)
+        current = region.mask
+        outside = residual * model.unknowns(~current)
         # The solve gives the smooth part of the error. To its rough part, the nonlocal model is
         # softer than the local one, by about the difference of the diagonals.
-        diagonal = problem._system.diagonal
-        softer = diagonal - term.factor() * state.modelling_error().softening.repeat(size)
+        diagonal = problem.A.getDiagonal().array
+        softer = diagonal - term.factor() * model.modelling_error.softening.repeat(size)
         rough = np.divide(
             outside * (diagonal - softer), diagonal * softer, out=0 * u, where=outside != 0
         )
@@ -140,5 +144,5 @@ def solve_adaptively(
         spent = 0.98 * most <= region.size <= most and not fits
         if comm.allreduce(int((marked != current).sum())) <= (0.2 * most if spent else 0):
             break
-        region._set(marked)
+        region.select(marked)
     return AdaptiveResult(problem.u, error, solves, error <= tol)

@@ -1,35 +1,34 @@
 """What ``LinearProblem`` and ``NonlinearProblem`` share."""
 
+import warnings
+from contextlib import suppress
 from typing import Any
 
 from petsc4py import PETSc
 
 from dolfinx import fem
 
-from ..arrays import Floats
 from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
 from ..coupling.forms import SplicedForm, as_spliced
 from ..coupling.linear import VectorAssembler
-from ..coupling.region import same_space
+from ..parallel.collective import warn
+from ..parallel.current import Snapshot
+from ..parallel.fields import same_element
 from ..parallel.lifetime import collect_garbage, create_vector
-from .system import System
+from ..parallel.matrices import check_kind
+from .preconditioner import Preconditioner
+from .system import Matrices, System
 
 
 def solution_function(V: fem.FunctionSpace, u: fem.Function | None) -> fem.Function:
-    """The user's function, checked to belong to V, or a new one."""
+    """The user's function, checked to hold functions of V, or a new one."""
     if u is None:
         return fem.Function(V, name="u")
     if not isinstance(u, fem.Function):
         raise TypeError(f"u must be a fem.Function, got {type(u).__name__}.")
-    if not same_space(u.function_space, V):
+    if not same_element(u.function_space, V):
         raise ValueError("u belongs to another function space than the form.")
     return u
-
-
-def assign(u: fem.Function, owned: Floats) -> None:
-    """Set a function from its owned values."""
-    u.x.array[: len(owned)] = owned
-    u.x.scatter_forward()
 
 
 class Problem:
@@ -50,36 +49,73 @@ class Problem:
         matrix_free: bool | None,
         **options: Any,
     ) -> None:
-        if kind not in (None, "aij", "mpi"):
-            raise NotImplementedError(
-                f"Matrices of kind {kind!r} are not supported. Leave kind out."
-            )
+        check_kind(kind)
         self._V = V = a.function_space
         collect_garbage(V.mesh.comm)
         read_conditions(V, bcs, check_values=False)
         self.bcs = [] if bcs is None else bcs
         self._u = solution_function(V, u)
-        self._system = System(a, None if P is None else as_spliced(P, 2, V), matrix_free, **options)
+        self._P = None if P is None else as_spliced(P, 2, V)
+        self._system = System(a, self._P, matrix_free, kind, **options)
+        self._preconditioner = Preconditioner(V, self._system)
         self._vector = VectorAssembler(L, **options)
         self._b, self._x = create_vector(V), create_vector(V)
+        self._deferred: list[warnings.WarningMessage] = []
+        self._assemble_early()
 
-    def _conditions(self) -> Dirichlet:
-        return read_conditions(self._V, self.bcs)
+    def _inputs(self) -> list[object]:
+        return [*self._system.assembler.inputs(), *(self.bcs or ())]
+
+    def _assemble_early(self) -> None:
+        """Make ``A`` a matrix. The data may not be ready, so all complaints wait for the solve."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            with suppress(Exception):
+                self._system.update(read_conditions(self._V, self.bcs, check_values=False))
+        self._deferred += caught
+        self._early: Snapshot | None = Snapshot(self._inputs())
+
+    def _assemble(self) -> tuple[Dirichlet, Matrices]:
+        """Read the conditions and the bilinear form."""
+        dirichlet = read_conditions(self._V, self.bcs)
+        matrices, self._early = self._system.update(dirichlet), None
+        while self._deferred:
+            warning = self._deferred.pop(0)
+            warn(self._V.mesh.comm, str(warning.message), warning.category)
+        self._system.assembler.warn_of_mistakes(dirichlet)
+        return dirichlet, matrices
+
+    def assemble(self) -> PETSc.Mat:
+        """Bring ``A`` up to date without solving, and return it."""
+        return self._assemble()[1].A
 
     @property
     def A(self) -> PETSc.Mat:
-        """The operator of the last solve, or before the first one as it is now.
+        """The operator of the last ``solve`` or ``assemble``, or else that of the construction.
 
-        It is a new object whenever its entries have changed, so ask for it again after a solve.
+        Reading it does not communicate. It is a new object whenever its entries have changed, so
+        ask for it again after a solve.
         """
-        if self._system.A is None:
-            self._system.update(self._conditions())
+        if self._early is not None and not self._early.matches(self._inputs()):
+            if self._V.mesh.comm.size == 1:
+                self._assemble_early()
+            else:
+                warnings.warn(
+                    "The form's data has changed since problem.A was assembled. For its current "
+                    "entries, call problem.assemble() on all ranks.",
+                    stacklevel=2,
+                )
         return self._system.A
+
+    @property
+    def preconditioner(self) -> SplicedForm | None:
+        """The form ``P``, if one was given."""
+        return self._P
 
     @property
     def P_mat(self) -> PETSc.Mat | None:
         """The matrix that the preconditioner was last set up from."""
-        return self._system.P
+        return self._preconditioner.P
 
     @property
     def b(self) -> PETSc.Vec:
@@ -102,9 +138,6 @@ class Problem:
         return self._system.matrix_free
 
     def __repr__(self) -> str:
-        regions = ", ".join(
-            f"{t.splice.kernel} on {t.splice.region}" for t in self._system.assembler.terms
-        )
-        return (
-            f"{type(self).__name__}({self._system.assembler.shape[1]} dofs, {regions or 'local'})"
-        )
+        assembler = self._system.assembler
+        terms = ", ".join(str(compiled.term) for compiled in assembler.terms)
+        return f"{type(self).__name__}({assembler.layout.total} dofs, {terms or 'local'})"

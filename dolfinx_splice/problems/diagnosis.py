@@ -9,7 +9,7 @@ from dolfinx import fem
 from ..arrays import Bools, Floats
 from ..errors import IllPosedError
 from ..parallel.collective import anywhere, reduce_array
-from ..parallel.sparse import multiply
+from ..parallel.matrices import multiply
 
 
 def require_finite(comm: MPI.Comm, values: Floats) -> None:
@@ -65,3 +65,25 @@ def require_regular(A: PETSc.Mat, diagonal: Floats, fixed: Bools, modes: Floats)
                 "nothing. Add a Dirichlet or Robin condition or a mass term, or attach the null "
                 "space with problem.A.setNullSpace."
             )
+
+
+def pin_null_space(A: PETSc.Mat, space: PETSc.NullSpace) -> PETSc.Mat:
+    """A regular copy of a singular matrix, to factor: it solves every system that A can.
+
+    It has a doubled diagonal entry for each null vector, at dofs that tell those vectors apart.
+    """
+    comm, (low, high) = A.comm.tompi4py(), A.getOwnershipRange()
+    vectors = [np.ones(high - low)] * space.hasConstant() + [v.array_r for v in space.getVecs()]
+    basis, diagonal = np.array(vectors), A.getDiagonal()
+    for _ in vectors:  # QR with column pivoting
+        sizes = (basis**2).sum(axis=0)
+        owner = comm.allreduce((sizes.max(initial=0.0), comm.rank), op=MPI.MAXLOC)[1]
+        pivot = None
+        if comm.rank == owner:
+            diagonal.array[sizes.argmax()] *= 2
+            pivot = basis[:, sizes.argmax()] / np.sqrt(sizes.max())
+        pivot = comm.bcast(pivot, root=owner)
+        basis = basis - np.outer(pivot, pivot @ basis)
+    pinned = A.duplicate(copy=True)
+    pinned.setDiagonal(diagonal)
+    return pinned

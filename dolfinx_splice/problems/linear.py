@@ -1,6 +1,7 @@
 """``LinearProblem``: the counterpart of DOLFINx's class of that name."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -8,16 +9,18 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.common import Timer
 
 from ..arrays import Floats
 from ..coupling.dirichlet import Conditions
-from ..coupling.forms import SplicedForm, as_spliced
+from ..coupling.forms import SplicedForm, as_spliced, space_of
 from ..parallel.collective import anywhere
+from ..parallel.current import Derived
+from ..parallel.fields import read_function, write_function
 from ..parallel.lifetime import lasting
-from .base import Problem, assign
+from .base import Problem
 from .diagnosis import require_finite, require_regular
-from .options import Options, SolverOptions, require_convergence
+from .krylov import Krylov
+from .options import Options, SolverOptions
 
 
 class LinearProblem(Problem):
@@ -33,7 +36,7 @@ class LinearProblem(Problem):
         bcs: Dirichlet conditions. One that covers a collar's dofs is a volume condition.
         u: Where to put the solution.
         P: A form to build the preconditioner from.
-        kind: As in DOLFINx. Only the default AIJ matrices are supported.
+        kind: The type of ``A``, as in DOLFINx: AIJ, BAIJ or dense.
         petsc_options: Override the default, GMRES with algebraic multigrid to 1e-10.
         form_compiler_options: Passed to ``dolfinx.fem.form``.
         jit_options: Passed to ``dolfinx.fem.form``.
@@ -55,13 +58,13 @@ class LinearProblem(Problem):
 
     def __init__(
         self,
-        a: SplicedForm | ufl.Form,
-        L: SplicedForm | ufl.Form,
+        a: SplicedForm | ufl.Form | fem.Form,
+        L: SplicedForm | ufl.Form | fem.Form,
         *,
         petsc_options_prefix: str,
         bcs: Conditions = None,
         u: fem.Function | None = None,
-        P: SplicedForm | ufl.Form | None = None,
+        P: SplicedForm | ufl.Form | fem.Form | None = None,
         kind: str | None = None,
         petsc_options: Options | None = None,
         form_compiler_options: dict[str, Any] | None = None,
@@ -69,8 +72,8 @@ class LinearProblem(Problem):
         entity_maps: Sequence[Any] | None = None,
         matrix_free: bool | None = None,
     ) -> None:
-        self._options = SolverOptions(petsc_options_prefix, petsc_options)
-        self._a = as_spliced(a, 2)
+        options = SolverOptions(petsc_options_prefix, petsc_options)
+        self._a = as_spliced(a, 2, space_of(a, L, u))
         self._L = as_spliced(L, 1, self._a.function_space)
         super().__init__(
             self._a,
@@ -85,8 +88,11 @@ class LinearProblem(Problem):
             entity_maps=entity_maps,
         )
         self._solver = PETSc.KSP().create(lasting(self._V.mesh.comm))
-        self._options.configure(self._solver)
-        self._checked: PETSc.Mat | None = None
+        options.configure(self._solver)
+        options.choose_side(self._solver)
+        self._solver.setOperators(self._system.A)
+        self._krylov = Krylov(self._solver, options)
+        self._regular: Derived[None] = Derived(None)
 
     @property
     def a(self) -> SplicedForm:
@@ -103,45 +109,37 @@ class LinearProblem(Problem):
         """The Krylov solver."""
         return self._solver
 
-    def _solve_homogeneous(self, rhs: Floats) -> Floats:
-        """Solve with zero on the Dirichlet dofs.
+    def solve_homogeneous(self, rhs: Floats) -> Floats:
+        """Solve with the last matrix, and zero on the Dirichlet dofs. For the package's use.
 
         Their values stay out of the residual's norm. It would otherwise depend on the units, and
         could be small long before the free rows are solved.
         """
-        system, free = self._system, ~self._system.assembler.fixed
-        b, x = self._b.duplicate(), self._x.duplicate()
-        b.array[:] = np.where(free, rhs, 0.0)
-        with self._options.active(), Timer("dolfinx_splice: solve"):
-            for renew in (False, True):
-                kept = system.attach(self._solver, renew=renew)
-                x.array[:] = np.where(free, self._u.x.array[: len(free)], 0.0)
-                try:
-                    self._solver.solve(b, x)
-                except PETSc.Error as error:
-                    if not kept:
-                        raise RuntimeError(f"The KSP solver did not converge: {error}") from error
-                if self._solver.getConvergedReason() > 0 or not kept:
-                    break
-        require_convergence(self._solver)
-        if anywhere(self._V.mesh.comm, not np.isfinite(x.array_r).all()):
-            raise RuntimeError("The solution contains NaN or infinity: the problem is singular.")
-        return np.where(free, x.array_r, 0.0)
+        matrices, ksp = self._system.matrices, self.solver
+        free = ~matrices.operator.fixed
+        guess = np.where(free, read_function(self._V, self._u), 0.0)
+        self._preconditioner.attach(ksp)
+        renew = partial(self._preconditioner.renew, ksp)
+        rhs = np.where(free, rhs, 0.0)
+        return free * self._krylov.solve(matrices.A, rhs, guess, matrices.operator.norms, renew)
 
     def solve(self) -> fem.Function:
         """Solve the problem, and return ``u``. If this raises, ``u`` is unchanged."""
-        system, comm, dirichlet = self._system, self._V.mesh.comm, self._conditions()
-        system.update(dirichlet)
-        if self._checked is not system.A:
-            require_regular(system.A, system.diagonal, dirichlet.fixed, system.modes)
-            self._checked = system.A
-        rhs = self._vector.assemble(dirichlet, system.matrix_free)
+        comm, (dirichlet, matrices) = self._V.mesh.comm, self._assemble()
+        self._regular.get(
+            [matrices, matrices.A.getNullSpace().handle],
+            lambda: require_regular(
+                matrices.A, matrices.diagonal, dirichlet.fixed, self._preconditioner.modes()
+            ),
+        )
+        rhs = self._vector.assemble(dirichlet, self.matrix_free)
+        self._vector.warn_of_mistakes(dirichlet)
         if anywhere(comm, dirichlet.values.any()):
-            rhs -= system.assembler.apply(dirichlet.values)
+            rhs -= matrices.operator.apply(dirichlet.values)
         rhs = np.where(dirichlet.fixed, dirichlet.values, rhs)
         require_finite(comm, rhs)
         self._b.array[:] = rhs
-        self._x.array[:] = self._solve_homogeneous(rhs) + dirichlet.values
+        self._x.array[:] = self.solve_homogeneous(rhs) + dirichlet.values
         self._x.ghostUpdate()
-        assign(self._u, self._x.array_r)
+        write_function(self._V, self._u, self._x.array_r)
         return self._u

@@ -1,6 +1,7 @@
 """``NonlinearProblem``: the counterpart of DOLFINx's class of that name."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -10,14 +11,21 @@ import ufl
 from dolfinx import fem
 from dolfinx.common import Timer
 
-from ..coupling.dirichlet import Conditions, Dirichlet
-from ..coupling.forms import SplicedForm, as_spliced
+from ..arrays import Bools, Floats
+from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
+from ..coupling.forms import SplicedForm, as_spliced, jacobian, space_of
 from ..coupling.linear import VectorAssembler
+from ..parallel.fields import read_function, write_function
 from ..parallel.lifetime import Context, lasting
-from .base import Problem, assign, solution_function
+from .base import Problem, solution_function
 from .diagnosis import require_finite, require_regular
+from .krylov import Krylov, Residual, explain_failure
 from .options import Options, SolverOptions, require_convergence
+from .preconditioner import Preconditioner
 from .system import System
+
+_SLACK = 1000  # times snes_rtol: what the scaled residual may be
+_STEPS = 10  # of Newton's method, after SNES has stopped too early
 
 
 class _Newton(Context):
@@ -25,30 +33,46 @@ class _Newton(Context):
 
     dirichlet: Dirichlet
 
-    def __init__(self, system: System, vector: VectorAssembler, u: fem.Function) -> None:
-        self._system, self._vector, self._u = system, vector, u
+    def __init__(
+        self,
+        system: System,
+        preconditioner: Preconditioner,
+        vector: VectorAssembler,
+        assign: Callable[[Floats], None],
+    ) -> None:
+        self._system, self._preconditioner = system, preconditioner
+        self._vector, self._assign = vector, assign
+        self._in_use: tuple[PETSc.Mat, ...] = ()
         self.error: Exception | None = None
 
-    def evaluate(self, x: PETSc.Vec) -> np.ndarray:
+    def evaluate(self, x: Floats) -> Floats:
         fixed, values = self.dirichlet.fixed, self.dirichlet.values
-        assign(self._u, np.where(fixed, values, x.array_r))
+        self._assign(np.where(fixed, values, x))
         residual = self._vector.assemble(self.dirichlet, self._system.matrix_free)
-        return np.where(fixed, x.array_r - values, residual)
+        return np.where(fixed, x - values, residual)
 
     def residual(self, _: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
         try:
-            b.array[:] = np.nan if self.error else self.evaluate(x)
+            b.array[:] = np.nan if self.error else self.evaluate(x.array_r)
         except Exception as error:
             self.error, b.array[:] = error, np.nan
 
-    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
+    def attach(self, snes: PETSc.SNES) -> None:
+        """Give SNES and its linear solver the current matrices."""
+        ksp = snes.getKSP()
+        if snes.getType().startswith("vinewtonrs"):  # It solves with blocks of changing size.
+            ksp.reset()
+        self._preconditioner.attach(ksp, renew=snes.getType().startswith("vi"))
+        snes.setJacobian(self.jacobian, self._system.A, self._preconditioner.P)
+
+    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         try:
-            assign(self._u, x.array_r)
+            self._assign(np.where(self.dirichlet.fixed, self.dirichlet.values, x.array_r))
             self._system.update(self.dirichlet)
-            self._system.attach(snes.getKSP())
-            snes.setJacobian(self.jacobian, self._system.A, self._system.P)
+            self.attach(snes)
         except Exception as error:
             self.error = error
+        self._in_use = matrices  # SNES touches the ones that it passed after this returns.
 
 
 class NonlinearProblem(Problem):
@@ -64,13 +88,13 @@ class NonlinearProblem(Problem):
 
     def __init__(
         self,
-        F: SplicedForm | ufl.Form,
+        F: SplicedForm | ufl.Form | fem.Form,
         u: fem.Function,
         *,
         petsc_options_prefix: str,
         bcs: Conditions = None,
-        J: SplicedForm | ufl.Form | None = None,
-        P: SplicedForm | ufl.Form | None = None,
+        J: SplicedForm | ufl.Form | fem.Form | None = None,
+        P: SplicedForm | ufl.Form | fem.Form | None = None,
         kind: str | None = None,
         petsc_options: Options | None = None,
         form_compiler_options: dict[str, Any] | None = None,
@@ -79,11 +103,11 @@ class NonlinearProblem(Problem):
         matrix_free: bool | None = None,
     ) -> None:
         self._options = SolverOptions(petsc_options_prefix, petsc_options, {"snes_rtol": 1e-10})
-        self._F = as_spliced(F, 1)
+        self._F = as_spliced(F, 1, space_of(F, u))
         V = self._F.function_space
         u = solution_function(V, u)
-        self._J = self._F._derivative(u) if J is None else as_spliced(J, 2, V)
-        if self._J._plain is None and not self._J._terms:
+        self._J = jacobian(self._F, u) if J is None else as_spliced(J, 2, V)
+        if self._J.plain is None and not self._J.terms:
             raise ValueError("The residual F does not depend on u.")
         super().__init__(
             self._J,
@@ -97,7 +121,9 @@ class NonlinearProblem(Problem):
             jit_options=jit_options,
             entity_maps=entity_maps,
         )
-        self._newton = _Newton(self._system, self._vector, u)
+        self._newton = _Newton(
+            self._system, self._preconditioner, self._vector, partial(write_function, V, u)
+        )
         self._solver = PETSc.SNES().create(lasting(V.mesh.comm))
         self._solver.setFunction(self._newton.residual, self._b)
         self._options.configure(self._solver)
@@ -117,19 +143,13 @@ class NonlinearProblem(Problem):
         """The nonlinear solver."""
         return self._solver
 
-    def _iterate(self) -> None:
-        system, newton, dirichlet = self._system, self._newton, self._conditions()
-        newton.dirichlet, newton.error = dirichlet, None
-        guess = self._u.x.array[: len(dirichlet.fixed)]
-        self._x.array[:] = np.where(dirichlet.fixed, dirichlet.values, guess)
-        assign(self._u, self._x.array_r)
-        system.update(dirichlet)
-        require_finite(self._V.mesh.comm, newton.evaluate(self._x))
-        system.attach(self._solver.getKSP())
-        self._solver.setJacobian(newton.jacobian, system.A, system.P)
+    def _run_snes(self) -> None:
+        newton, snes = self._newton, self._solver
+        self._options.choose_side(snes.getKSP())
+        newton.attach(snes)
         try:
             with self._options.active(), Timer("dolfinx_splice: solve"):
-                self._solver.solve(None, self._x)
+                snes.solve(None, self._x)
         except PETSc.Error as error:
             newton.error = newton.error or RuntimeError(
                 f"The SNES solver did not converge: {error}"
@@ -137,10 +157,76 @@ class NonlinearProblem(Problem):
         failure, newton.error = newton.error, None
         if failure is not None:
             raise failure
-        if self._solver.getConvergedReason() <= 0:
-            require_regular(system.A, system.diagonal, dirichlet.fixed, system.modes)
-        require_convergence(self._solver, "Try a better first guess, or a smaller step.")
-        assign(self._u, np.where(dirichlet.fixed, dirichlet.values, self._x.array_r))
+
+    def _unconstrained(self) -> Bools:
+        """The owned unknowns that do not lie on a bound of a variational inequality."""
+        x, snes = self._x.array_r, self._solver
+        if not snes.getType().startswith("vi"):
+            return np.ones(len(x), dtype=bool)
+        margin = 1e-7 * self._x.norm(PETSc.NormType.INFINITY)
+        low, high = (bound.array_r for bound in snes.getVariableBounds())
+        return (x > low + margin) & (x < high - margin)
+
+    def _verify(self, first: Floats) -> None:
+        """Go on with Newton's method while the residual, with its rows scaled, is too large."""
+        snes, newton, comm, x = (
+            self._solver,
+            self._newton,
+            self._V.mesh.comm,
+            self._x.array_r.copy(),
+        )
+        rtol, atol, stol, _ = snes.getTolerances()
+        reason, values = snes.getConvergedReason(), snes.getFunction()[0].array_r.copy()
+        if snes.getType().startswith("vi"):
+            values = newton.evaluate(x) * self._unconstrained()
+        norms, before = self._system.matrices.operator.norms, np.inf
+        start = Residual(comm, first, norms, 0 * x).whole
+        # Loose tolerances of the user's own hold. The default stol is no licence to stop short.
+        slack = max(min(_SLACK * rtol, 0.9), 10 * stol if stol > 1e-8 else 0.0) * start
+        for step in range(_STEPS + 1):
+            r = Residual(comm, values, norms, x)
+            small = atol > 1e-49 and comm.allreduce(r.values @ r.values) <= atol**2
+            if r.size <= (slack if reason > 0 else rtol * start) or small:
+                self._x.array[:] = x
+                snes.setConvergedReason(max(reason, 0) or snes.ConvergedReason.CONVERGED_FNORM_ABS)
+                return
+            if reason <= 0 or snes.getType().startswith("vi") or step == _STEPS:
+                break
+            if not r.size < before:
+                break
+            matrices, before = self._system.update(newton.dirichlet), r.size
+            newton.attach(snes)
+            krylov = Krylov(snes.getKSP(), self._options)
+            x = x - krylov.solve(matrices.A, r.values, 0 * x, matrices.operator.norms)
+            values = newton.evaluate(x)
+            snes.setIterationNumber(snes.getIterationNumber() + 1)
+        matrices = self._system.matrices
+        require_regular(
+            matrices.A, matrices.diagonal, newton.dirichlet.fixed, self._preconditioner.modes()
+        )
+        hint = "Try a better first guess, or a smaller step."
+        if matrices.A.getNullSpace().handle or reason == snes.ConvergedReason.DIVERGED_LINEAR_SOLVE:
+            hint = explain_failure(snes.getKSP(), matrices.A)
+        require_convergence(snes, hint)
+        raise RuntimeError(
+            "The SNES solver did not converge: it reports success, but the true residual is "
+            f"{r.whole / start:.1e} of the first. {hint}"
+        )
+
+    def _iterate(self) -> None:
+        V, newton, snes = self._V, self._newton, self._solver
+        newton.dirichlet = dirichlet = read_conditions(V, self.bcs)
+        self._x.array[:] = np.where(dirichlet.fixed, dirichlet.values, read_function(V, self._u))
+        write_function(V, self._u, self._x.array_r)
+        self._assemble()
+        first = newton.evaluate(self._x.array_r)
+        require_finite(V.mesh.comm, first)
+        self._vector.warn_of_mistakes(dirichlet)
+        self._run_snes()
+        if snes.getConvergedReason() != snes.ConvergedReason.CONVERGED_ITS:
+            self._verify(first)
+        self._x.ghostUpdate()
+        write_function(V, self._u, np.where(dirichlet.fixed, dirichlet.values, self._x.array_r))
 
     def solve(self) -> fem.Function:
         """Solve the problem, and return ``u``. If this raises, ``u`` is unchanged."""

@@ -12,13 +12,18 @@ from ..arrays import Bools, Floats
 from ..coupling.assemble import assemble_matrix
 from ..coupling.bilinear import MatrixAssembler
 from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
-from ..coupling.forms import SplicedForm, as_spliced
+from ..coupling.forms import SplicedForm, as_spliced, local_model
 from ..coupling.linear import VectorAssembler
+from ..coupling.operator import Operator
+from ..coupling.spliced_term import SplicedTerm
 from ..errors import MismatchError
 from ..parallel.collective import anywhere
+from ..parallel.current import Derived
+from ..parallel.fields import write_function
 from ..parallel.lifetime import Callback, collect_garbage, lasting
-from ..parallel.sparse import keep_rows, multiply, to_petsc
-from .base import assign, solution_function
+from ..parallel.matrices import create_matrix, multiply
+from ..parallel.sparse import keep_rows
+from .base import solution_function
 from .diagnosis import require_finite
 from .options import Options, SolverOptions, require_convergence
 
@@ -49,9 +54,16 @@ class _Subproblem(NamedTuple):
         return x.array_r.copy()
 
 
-def _factor(assembler: MatrixAssembler, solved: Bools, controls: Bools) -> _Subproblem:
-    solver = PETSc.KSP().create(lasting(assembler.V.mesh.comm))
-    solver.setOperators(to_petsc(assembler.rows(solved), assembler.V, consume=True))
+class _Setup(NamedTuple):
+    """The nonlocal and the local subproblem, and the mass matrix of their overlap."""
+
+    subproblems: tuple[_Subproblem, _Subproblem]
+    mass: PETSc.Mat
+
+
+def _factor(operator: Operator, solved: Bools, controls: Bools) -> _Subproblem:
+    solver = PETSc.KSP().create(operator.layout.comm)
+    solver.setOperators(create_matrix(operator.rows(solved), operator.layout))
     solver.setType("preonly")
     solver.getPC().setType("lu")
     subproblem = _Subproblem(solver, solved, controls)
@@ -100,7 +112,8 @@ class OptimizationProblem:
         a = as_spliced(a, 2)
         self._V = V = a.function_space
         load = as_spliced(L, 1, V)
-        if len(a._terms) != 1 or load._terms or V.ufl_element().degree != 1 or V.value_shape:
+        term = a.terms[0] if len(a.terms) == 1 and not load.terms else None
+        if not isinstance(term, SplicedTerm) or V.ufl_element().degree != 1 or V.value_shape:
             raise MismatchError(
                 "Optimisation-based coupling needs scalar P1, one splice in a, and none in L."
             )
@@ -108,47 +121,45 @@ class OptimizationProblem:
             raise ValueError(
                 f"overlap must be a number of cell layers, at least 1, got {overlap!r}."
             )
-        self._splice, self._overlap, self.bcs = a._terms[0].splice, overlap, bcs
-        self._assemblers = MatrixAssembler(a), MatrixAssembler(a._local_model())
+        self._splice, self._overlap, self.bcs = term.splice, overlap, bcs
+        self._assemblers = MatrixAssembler(a), MatrixAssembler(local_model(a))
         self._vector = VectorAssembler(load)
         self._options = SolverOptions(petsc_options_prefix, petsc_options, _BFGS)
-        self._subproblems: tuple[_Subproblem, ...] = ()
+        self._set_up: Derived[_Setup] = Derived(None)
         self.u = solution_function(V, u)
         self.u_local, self.u_nonlocal = (fem.Function(V, name=n) for n in ("u_local", "u_nonlocal"))
         self.objective, self.iterations = np.nan, 0
         self.solver: PETSc.TAO = None
 
-    def _set_up(self, free: Bools) -> None:
+    def _create_setup(self, operators: list[Operator]) -> _Setup:
         """Find the subdomains, their controls and their overlap, and factor the two matrices."""
-        space = self._splice.assembler.space
+        space, free = self._splice.model.space, ~operators[0].fixed
 
         def nodes_of(cells: np.ndarray) -> Bools:
             return space.nodes.mark(space.patch.nodes[cells].ravel())
 
-        region = self._splice.region._mask & free
+        region = self._splice.region.mask & free
         local = free & ~region
         for _ in range(self._overlap - 1):
             local = nodes_of(space.cells_of(local)) & free
-        reached = space.nodes.mark(
-            np.unique(keep_rows(self._assemblers[0].rows(region), region).indices)
-        )
+        reached = space.nodes.mark(np.unique(keep_rows(operators[0].rows(region), region).indices))
         local_cells = space.cells_of(local)
         overlap = np.intersect1d(local_cells, space.cells_of(reached & free))
         collar = (reached | nodes_of(overlap)) & free & ~region
         interface = nodes_of(local_cells) & free & ~local
         if not anywhere(space.comm, collar.any()):
             raise ValueError("There is nothing to couple: the region is empty, or is everything.")
-        self._subproblems = (
-            _factor(self._assemblers[0], region, collar),
-            _factor(self._assemblers[1], local, interface),
+        subproblems = (
+            _factor(operators[0], region, collar),
+            _factor(operators[1], local, interface),
         )
         weight = fem.Function(fem.functionspace(self._V.mesh, ("DG", 0)))
         weight.x.array[weight.function_space.dofmap.list[overlap]] = 1.0
         mass = weight * ufl.TrialFunction(self._V) * ufl.TestFunction(self._V) * ufl.dx
-        self._mass = assemble_matrix(as_spliced(mass, 2))
+        return _Setup(subproblems, assemble_matrix(as_spliced(mass, 2)))
 
-    def _minimise(self, load: Floats, dirichlet: Dirichlet) -> list[Floats]:
-        subproblems, mass = self._subproblems, self._mass
+    def _minimise(self, setup: _Setup, load: Floats, dirichlet: Dirichlet) -> list[Floats]:
+        subproblems, mass = setup
         comm, split = lasting(self._V.mesh.comm), [subproblems[0].controls.sum()]
         # Scaling the controls by the mass matrix makes the Hessian close to the identity.
         diagonal = mass.getDiagonal().array
@@ -195,14 +206,13 @@ class OptimizationProblem:
         """Minimise the mismatch, starting from zero controls, and return ``u``."""
         collect_garbage(self._V.mesh.comm)
         dirichlet = read_conditions(self._V, self.bcs)
-        if any([assembler.update(dirichlet) for assembler in self._assemblers]):
-            self._subproblems = ()
-        if not self._subproblems:
-            self._set_up(~dirichlet.fixed)
+        operators = [assembler.update(dirichlet) for assembler in self._assemblers]
+        self._assemblers[0].warn_of_mistakes(dirichlet)
+        setup = self._set_up.get(operators, lambda: self._create_setup(operators))
         load = self._vector.assemble(dirichlet)
         require_finite(self._V.mesh.comm, load)
-        nonlocal_, local = self._minimise(load, dirichlet)
-        assign(self.u_nonlocal, nonlocal_)
-        assign(self.u_local, local)
-        assign(self.u, np.where(self._subproblems[0].solved, nonlocal_, local))
+        nonlocal_, local = self._minimise(setup, load, dirichlet)
+        write_function(self._V, self.u_nonlocal, nonlocal_)
+        write_function(self._V, self.u_local, local)
+        write_function(self._V, self.u, np.where(setup.subproblems[0].solved, nonlocal_, local))
         return self.u

@@ -19,7 +19,7 @@ _MULTIGRID = {
     "pc_gamg_use_sa_esteig": False,
     "mg_levels_ksp_max_it": 3,
 }
-_GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 100}
+_GMRES = {"ksp_type": "gmres", "ksp_gmres_restart": 100}
 
 
 def _command_line(prefix: str) -> dict[str, str | None]:
@@ -51,9 +51,8 @@ class SolverOptions:
             self._values["pc_type"] = "lu"  # One multigrid cycle would be no solution.
         elif given.get("pc_type", "gamg") == "gamg":
             self._values |= _MULTIGRID
-        if "ksp_norm_type" in given:
-            self._values.pop("ksp_pc_side", None)
         self._values |= given
+        self.given, self._chose_side = given, False
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -67,6 +66,13 @@ class SolverOptions:
         finally:
             for key in added:
                 del database[key]
+
+    def choose_side(self, ksp: PETSc.KSP) -> None:
+        """Let GMRES see the true residual, but leave any other method the side that it needs."""
+        right = ksp.getType() == "gmres" and not {"ksp_pc_side", "ksp_norm_type"} & set(self.given)
+        if right != self._chose_side:
+            ksp.setPCSide(PETSc.PC.Side.RIGHT if right else -1)
+            self._chose_side = right
 
     def configure(self, solver: PETSc.KSP | PETSc.SNES | PETSc.TAO) -> None:
         """Apply the options to a new solver."""

@@ -1,6 +1,7 @@
 """The paper's P0-P1 splice: one system for two meshes with collocated dofs."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -14,17 +15,35 @@ from ..coupling.bilinear import MatrixAssembler
 from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
 from ..coupling.forms import SplicedForm, as_spliced
 from ..coupling.linear import VectorAssembler
+from ..coupling.operator import Operator
 from ..coupling.p0p1 import P0P1Coupling
+from ..coupling.spliced_term import SplicedTerm
 from ..parallel.boundary import open_walls, require_enclosed
 from ..parallel.collective import Ownership, anywhere
+from ..parallel.current import Derived
+from ..parallel.fields import write_function
 from ..parallel.lifetime import collect_garbage, lasting
+from ..parallel.matrices import Layout, create_matrix, from_petsc, multiply, view
 from ..parallel.space import Nodes
-from ..parallel.sparse import keep_rows, multiply, rows_to_petsc, thin
-from .base import assign, solution_function
+from ..parallel.sparse import add_rows, as_csr, keep_rows, thin
+from ..quadrature.csr import row_norms
+from .base import solution_function
 from .diagnosis import orthonormalise, require_finite, require_regular
-from .options import Options, SolverOptions, require_convergence
+from .krylov import Krylov
+from .options import Options, SolverOptions
 
 _Pair = tuple[SplicedForm | ufl.Form, SplicedForm | ufl.Form]
+
+
+class _System(NamedTuple):
+    A: PETSc.Mat
+    thinned: PETSc.Mat
+    norms: Floats
+    state: int
+
+
+def _layout(items: Ownership) -> Layout:
+    return Layout(lasting(items.comm), items.start, items.count, items.total)
 
 
 class P0P1Problem:
@@ -66,22 +85,27 @@ class P0P1Problem:
             isinstance(a, tuple | list) and isinstance(L, tuple | list) and len(a) == len(L) == 2
         ):
             raise TypeError("a and L must each be a pair: the form on P0, then the form on P1.")
-        self._coupling, self.bcs = coupling, list(bcs or ())
+        self._coupling, self.bcs = coupling, [] if bcs is None else bcs
         self._spaces = coupling.nonlocal_space, coupling.local_space
         self._comm = comm = lasting(coupling.nonlocal_space.mesh.comm)
         self._options = SolverOptions(petsc_options_prefix, petsc_options)
         self._matrices = [MatrixAssembler(as_spliced(a[k], 2, self._spaces[k])) for k in (0, 1)]
         self._vectors = [VectorAssembler(as_spliced(L[k], 1, self._spaces[k])) for k in (0, 1)]
-        if [term.splice.region for term in self._matrices[0].terms] not in ([coupling.region],):
+        terms = self._matrices[0].terms
+        term = terms[0].term if len(terms) == 1 else None
+        if not isinstance(term, SplicedTerm) or term.splice.region is not coupling.region:
             raise ValueError("The P0 form must hold one splice, on the coupling's own region.")
+        self._horizon = term.splice.kernel.horizon
+        self._system: Derived[_System] = Derived(None)
         self.u = tuple(solution_function(V, u and u[k]) for k, V in enumerate(self._spaces))
         self.A: PETSc.Mat = None
         self.b: PETSc.Vec = None
         self.solver = PETSc.KSP().create(comm)
         self._options.configure(self.solver)
+        self._krylov = Krylov(self.solver, self._options)
 
-        self._nodes = cells, vertices = coupling._space.nodes, Nodes(coupling.local_space)
-        cell_of = coupling._cell_of[: vertices.count]
+        self._nodes = cells, vertices = coupling.space.nodes, Nodes(coupling.local_space)
+        cell_of = coupling.cell_of[: vertices.count]
         self._rim = cell_of < 0
         self._unknowns = unknowns = Ownership(comm, cells.count + int(self._rim.sum()))
         own = unknowns.start + np.arange(unknowns.count)
@@ -91,9 +115,9 @@ class P0P1Problem:
         #: The unknown of each owned dof of each space.
         self._numbers = own[: cells.count], numbers
         is_local = self._rim.copy()
-        is_local[~self._rim] = cells.read(coupling._local, cell_of[~self._rim])
+        is_local[~self._rim] = cells.read(coupling.local, cell_of[~self._rim])
         #: The dofs whose rows each space supplies.
-        self._supplies = ~coupling._local, is_local
+        self._supplies = ~coupling.local, is_local
 
     def _conditions(self) -> list[Dirichlet]:
         on_cells = [
@@ -102,19 +126,17 @@ class P0P1Problem:
         cells = read_conditions(self._spaces[0], on_cells)
         vertices = read_conditions(self._spaces[1], [bc for bc in self.bcs if bc not in on_cells])
         coupling = self._coupling
-        if anywhere(self._comm, not np.array_equal(coupling.region._mask, coupling._marked)):
-            raise ValueError("The region has moved. Create a new P0P1Coupling and problem for it.")
-        if anywhere(self._comm, (coupling._collar & ~cells.fixed).any()):
+        coupling.follow_mesh()
+        if anywhere(self._comm, (coupling.collar & ~cells.fixed).any()):
             raise ValueError("All cells of the collar need a Dirichlet condition on the P0 space.")
 
         # Where the local mesh ends on the P0 mesh's boundary, its conditions are the exterior's.
-        dofs, space = self._spaces[1].dofmap.list, coupling._space
-        cell_of = coupling._cell_of[dofs]
+        dofs, space = self._spaces[1].dofmap.list, coupling.space
+        cell_of = coupling.cell_of[dofs]
         is_open = self._nodes[1].with_ghosts(self._rim & ~vertices.zero)[dofs].any(axis=1)
         along = (cell_of < 0).sum(axis=1) == space.dim
         walls = open_walls(space, space.nodes.mark(cell_of[along & is_open].max(axis=1)))
-        horizon = self._matrices[0].terms[0].splice.kernel.horizon
-        require_enclosed(space, horizon, coupling._marked & ~cells.fixed, walls)
+        require_enclosed(space, self._horizon, coupling.marked & ~cells.fixed, walls)
         return [cells, vertices]
 
     def _collect(self, parts: Sequence[Floats | Bools]) -> Floats:
@@ -125,30 +147,27 @@ class P0P1Problem:
 
     def _merge(self, blocks: list[csr_array]) -> PETSc.Mat:
         """The sum of two spaces' matrices, renumbered to the common unknowns."""
-        total = None
+        parts = []
         for block, nodes, numbers in zip(blocks, self._nodes, self._numbers, strict=True):
             entries = np.ones(len(numbers)), numbers, np.arange(len(numbers) + 1)
-            selection = rows_to_petsc(
-                csr_array(entries, shape=(nodes.count, self._unknowns.total)), self._unknowns
+            selection = view(
+                csr_array(entries, shape=(nodes.count, self._unknowns.total)),
+                _layout(self._unknowns),
             )
-            part = rows_to_petsc(block, nodes).ptap(selection)
-            total = part if total is None else total + part
-        return total
+            part = view(block, _layout(nodes)).ptap(selection)
+            parts.append((from_petsc(part), 1.0))
+        return create_matrix(add_rows(*parts), _layout(self._unknowns))
 
-    def _assemble(self, fixed: Bools, conditions: list[Dirichlet]) -> None:
+    def _assemble(self, fixed: Bools, operators: list[Operator]) -> _System:
         blocks = [
-            keep_rows(matrix.rows(rows & ~dirichlet.fixed), rows)
-            for matrix, rows, dirichlet in zip(
-                self._matrices, self._supplies, conditions, strict=True
-            )
+            keep_rows(operator.rows(rows & ~operator.fixed), rows)
+            for operator, rows in zip(operators, self._supplies, strict=True)
         ]
-        self.A = self._merge(blocks)
-        multigrid = self.solver.getPC().getType() == "gamg" and self.solver.getType() != "preonly"
-        self.solver.setOperators(
-            self.A, self._merge([thin(blocks[0]), blocks[1]]) if multigrid else self.A
-        )
+        A = self._merge(blocks)
         constant = orthonormalise(self._comm, np.ones((1, len(fixed))))
-        require_regular(self.A, self.A.getDiagonal().array, fixed, constant)
+        require_regular(A, A.getDiagonal().array, fixed, constant)
+        norms = self._collect([row_norms(as_csr(block)) for block in blocks])
+        return _System(A, self._merge([thin(blocks[0]), blocks[1]]), norms, A.stateGet())
 
     def solve(self) -> tuple[fem.Function, ...]:
         """Solve the problem, and return the P0 and the P1 solution."""
@@ -156,23 +175,22 @@ class P0P1Problem:
         conditions = self._conditions()
         fixed = self._collect([dirichlet.fixed for dirichlet in conditions]) > 0
         values = self._collect([dirichlet.values for dirichlet in conditions])
-        changed = [m.update(d) for m, d in zip(self._matrices, conditions, strict=True)]
-        if any(changed) or self.A is None:
-            try:
-                self._assemble(fixed, conditions)
-            except Exception:
-                self.A = None
-                raise
+        operators = [m.update(d) for m, d in zip(self._matrices, conditions, strict=True)]
+        self._matrices[0].warn_of_mistakes(conditions[0])
+        system = self._system.get(operators, lambda: self._assemble(fixed, operators))
+        if anywhere(self._comm, not system.A.handle or system.A.stateGet() != system.state):
+            self._system = Derived(None)  # As in DOLFINx, the user's changes to A are undone.
+            system = self._system.get(operators, lambda: self._assemble(fixed, operators))
+        self.A, ksp = system.A, self.solver
+        multigrid = ksp.getPC().getType() == "gamg" and ksp.getType() != "preonly"
+        ksp.setOperators(self.A, system.thinned if multigrid else self.A)
         loads = [v.assemble(d) for v, d in zip(self._vectors, conditions, strict=True)]
         rhs = np.where(fixed, values, self._collect(loads))
         require_finite(self._comm, rhs)
-        x, self.b = self.A.createVecs()
-        self.b.array[:] = rhs - multiply(self.A, values)
-        with self._options.active():
-            self.solver.solve(self.b, x)
+        self.b = self.A.createVecLeft()
         self.b.array[:] = rhs
-        require_convergence(self.solver)
-        solution = np.where(fixed, values, x.array_r)
-        for u, numbers in zip(self.u, self._numbers, strict=True):
-            assign(u, self._unknowns.read(solution, numbers))
+        x = self._krylov.solve(self.A, rhs - multiply(self.A, values), 0 * rhs, system.norms)
+        solution = np.where(fixed, values, x)
+        for V, u, numbers in zip(self._spaces, self.u, self._numbers, strict=True):
+            write_function(V, u, self._unknowns.read(solution, numbers))
         return self.u

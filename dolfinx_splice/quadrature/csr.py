@@ -1,9 +1,11 @@
-"""Passes over CSR rows: split them by column for PETSc, and thin them for a preconditioner."""
+"""Passes over CSR rows: add them, measure them, split them for PETSc, and thin them."""
+
+import math
 
 import numpy as np
 
 from ..arrays import Floats, Ints
-from .jit import entry
+from .jit import entry, inline
 
 Csr = tuple[Ints, Ints, Floats]
 
@@ -28,20 +30,91 @@ def _split(source: Csr, low: int, high: int, inside: Csr, outside: Csr) -> None:
         inside[0][row + 1], outside[0][row + 1] = kept, moved
 
 
-def split_columns(source: Csr, low: int, high: int, *, in_place: bool) -> tuple[Csr, Csr]:
-    """The entries with ``low <= column < high``, counted from ``low``, and the others.
-
-    With ``in_place``, the first part takes over the storage of ``source``.
-    """
+def split_columns(source: Csr, low: int, high: int) -> tuple[Csr, Csr]:
+    """The entries with ``low <= column < high``, counted from ``low``, and the others."""
     starts, columns, values = source
-    inside = (np.zeros_like(starts), *(a if in_place else np.empty_like(a) for a in source[1:]))
-    # Pages that are never written take no memory, and are given back by the resize.
-    outside = np.zeros_like(starts), np.empty_like(columns), np.empty_like(values)
-    _split(source, low, high, inside, outside)  # type: ignore[arg-type]
-    for array in outside[1:]:
-        array.resize(outside[0][-1], refcheck=False)
-    count = inside[0][-1]
-    return (inside[0], inside[1][:count], inside[2][:count]), outside  # type: ignore[return-value]
+    counts = count_between(source, low, high).sum()
+    inside, outside = (
+        (np.zeros_like(starts), np.empty(n, dtype=columns.dtype), np.empty(n))
+        for n in (counts, len(values) - counts)
+    )
+    _split(source, low, high, inside, outside)
+    return inside, outside
+
+
+@entry
+def _count_between(source: Csr, low: int, high: int, counts: Ints) -> None:
+    starts, columns, _ = source
+    for row in range(len(counts)):
+        line, count = columns[starts[row] : starts[row + 1]], 0
+        for k in range(len(line)):
+            count += (low <= line[k]) & (line[k] < high)
+        counts[row] = count
+
+
+def count_between(source: Csr, low: int, high: int) -> Ints:
+    """For each row, the number of entries with ``low <= column < high``."""
+    counts = np.zeros_like(source[0][1:])
+    _count_between(source, low, high, counts)
+    return counts
+
+
+@entry
+def _sum_sizes(source: Csr, norms: Floats) -> None:
+    starts, _, values = source
+    for row in range(len(norms)):
+        line, total = values[starts[row] : starts[row + 1]], 0.0
+        for k in range(len(line)):
+            total += abs(line[k])
+        norms[row] = total
+
+
+def row_norms(source: Csr) -> Floats:
+    """The 1-norm of each row."""
+    norms = np.zeros(len(source[0]) - 1)
+    _sum_sizes(source, norms)
+    return norms
+
+
+@inline
+def _append(source: Csr, start: int, end: int, factor: float, result: Csr, count: int) -> int:
+    columns, values = source[1][start:end], source[2][start:end]
+    new_columns, new_values = result[1][count:], result[2][count:]
+    for k in range(len(columns)):
+        new_columns[k], new_values[k] = columns[k], factor * values[k]
+    return count + len(columns)
+
+
+@entry
+def _merge(a: Csr, a_factors: Floats, b: Csr, b_factors: Floats, result: Csr) -> None:
+    count = 0
+    for row in range(len(a_factors)):
+        p, q = a_factors[row], b_factors[row]
+        i, j = int(a[0][row]), int(b[0][row])
+        i_end = i if math.isnan(p) else int(a[0][row + 1])
+        j_end = j if math.isnan(q) else int(b[0][row + 1])
+        while i < i_end and j < j_end:
+            column = min(a[1][i], b[1][j])
+            value = 0.0
+            if a[1][i] == column:
+                value, i = p * a[2][i], i + 1
+            if b[1][j] == column:
+                value, j = value + q * b[2][j], j + 1
+            result[1][count], result[2][count] = column, value
+            count += 1
+        count = _append(a, i, i_end, p, result, count)
+        count = _append(b, j, j_end, q, result, count)
+        result[0][row + 1] = count
+
+
+def merge_rows(a: Csr, a_factors: Floats, b: Csr, b_factors: Floats) -> Csr:
+    """The sum of scaled rows with sorted columns. Zeros stay, and a NaN factor leaves a row out."""
+    room = sum(int(np.diff(c[0])[~np.isnan(f)].sum()) for c, f in ((a, a_factors), (b, b_factors)))
+    result = np.zeros_like(a[0]), np.empty(room, dtype=a[1].dtype), np.empty(room)
+    _merge(a, a_factors, b, b_factors, result)
+    for array in result[1:]:
+        array.resize(result[0][-1], refcheck=False)
+    return result
 
 
 @entry

@@ -26,7 +26,7 @@ from ...parallel.halo import fetch_patch
 from ...parallel.lifetime import collect_garbage
 from ...parallel.patch import Patch
 from ...parallel.space import Space
-from ...parallel.sparse import empty_rows, place_rows, return_to_owners
+from ...parallel.sparse import add_rows, empty_rows, place_rows, return_to_owners
 from ...quadrature.facets.rows import FacetSum, Rows, compute_rows
 from ...quadrature.facets.schedule import Progress
 from ..checks import check_pairing, check_tolerance
@@ -138,7 +138,8 @@ class RowAssembler:
             parts.append(part)
         if size == 1:
             return matrices[0], parts
-        return sparse.kron(matrices[0], sparse.eye_array(size), format="csr") + matrices[1], parts
+        scalar = sparse.kron(matrices[0], sparse.eye_array(size), format="csr")
+        return add_rows((scalar, 1.0), (matrices[1], 1.0)), parts
 
     def check_accuracy(self, parts: list[Rows]) -> None:
         """Warn, once, if the rows that any rank computed may miss the tolerance."""

@@ -72,14 +72,21 @@ class StencilOperator:
         indices = PETSc.IS().createGeneral(nodes, comm=MPI.COMM_SELF)
         return PETSc.Scatter().create(self._vector, indices, local, None), local
 
-    def prepare(self, needed: Bools, region: Bools) -> None:
+    def get(self, needed: Bools, kept: Bools) -> "StencilOperator":
         """The stencil serves every row, so there is nothing to compute."""
+        return self
 
-    def rows(self, mask: Bools) -> csr_array:
-        """There is no matrix."""
-        raise NotImplementedError("The matrix-free operator has no rows.")
+    @property
+    def matrix(self) -> csr_array:
+        """There is none."""
+        raise NotImplementedError("The matrix-free operator has no entries.")
 
-    def thinned_rows(self, mask: Bools) -> csr_array:
+    @property
+    def norms(self) -> Floats:
+        """The 1-norm of each row."""
+        return np.full(self._shape[0], np.abs(self._stencil).sum())
+
+    def thinned(self, mask: Bools) -> csr_array:
         """A sparse stand-in for these rows. Each takes one of a few samples of the stencil."""
         lattice, shape = self._lattice, self._stencil.shape
         samples = thin(csr_array(np.tile(self._stencil.ravel(), (_SAMPLES, 1))))
@@ -92,8 +99,8 @@ class StencilOperator:
         entries = chosen.data[inside], (rows[inside], lattice.nodes_at(positions[inside].T))
         return csr_array(entries, shape=self._shape)
 
-    def apply(self, x: Floats) -> Floats:
-        """The product of all rows with a vector."""
+    def apply(self, x: Floats, *, transpose: bool = False) -> Floats:
+        """The product of all rows with a vector. The stencil is symmetric."""
         (gather, padded), (scatter, tile) = self._input, self._output
         self._vector.array[:] = x
         gather.scatter(self._vector, padded)

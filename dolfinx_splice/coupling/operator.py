@@ -1,0 +1,85 @@
+"""A bilinear form at one moment: a sum of rows, with its Dirichlet dofs."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx.common import Timer
+from scipy.sparse import csr_array
+
+from ..arrays import Bools, Floats
+from ..operators.source import Rows
+from ..parallel.collective import anywhere
+from ..parallel.matrices import Layout, create_matrix
+from ..parallel.sparse import add_rows, identity_rows, on_rows
+
+
+class Part(NamedTuple):
+    """``factor`` times those of ``rows`` that ``mask`` marks.
+
+    Attributes:
+        is_local: Whether they come from UFL. Then the other rows stay in the pattern, as zeros.
+    """
+
+    rows: Rows
+    factor: float
+    mask: Bools
+    is_local: bool
+
+
+class Operator:
+    """The sum of ``parts``. It never changes.
+
+    Attributes:
+        fixed: The owned unknowns that have a Dirichlet condition.
+    """
+
+    def __init__(self, layout: Layout, parts: Sequence[Part], fixed: Bools) -> None:
+        self.layout, self.parts, self.fixed = layout, parts, fixed
+
+    @property
+    def is_local(self) -> bool:
+        """Whether all parts come from UFL."""
+        return all(part.is_local for part in self.parts)
+
+    @cached_property
+    def norms(self) -> Floats:
+        """The size of each row, with boundary conditions."""
+        sizes = (np.where(p.mask, abs(p.factor) * p.rows.norms, 0.0) for p in self.parts)
+        return np.where(self.fixed, 1.0, sum(sizes))
+
+    def apply(self, x: Floats, *, transpose: bool = False) -> Floats:
+        """The product without boundary conditions. Only the free rows count."""
+        result = np.zeros_like(x)
+        for rows, factor, mask, _ in self.parts:
+            if transpose:
+                result += factor * rows.apply(np.where(mask, x, 0.0), transpose=True)
+            else:
+                result += np.where(mask, factor * rows.apply(x), 0.0)
+        return result
+
+    def rows(self, mask: Bools, *, thinned: bool = False) -> csr_array:
+        """These free rows without boundary conditions, and rows of the identity elsewhere."""
+        everywhere = np.ones_like(mask)
+        diagonal = identity_rows(everywhere, self.layout.start, self.layout.total)
+        terms = [(diagonal, np.where(mask, 0.0, 1.0))]
+        for part in sorted(self.parts, key=lambda part: not part.is_local):
+            shown = part.mask & mask
+            if part.is_local:
+                terms.append((part.rows.matrix, part.factor * shown))
+            else:
+                rows = part.rows.thinned(shown) if thinned else part.rows.matrix
+                terms.append((rows, on_rows(shown, part.factor)))
+        return add_rows(*terms)
+
+    def matrix(self, diag: float = 1.0, *, thinned: bool = False) -> PETSc.Mat:
+        """A new matrix, with the boundary conditions applied as DOLFINx does."""
+        with Timer("dolfinx_splice: splice"):
+            A = create_matrix(self.rows(~self.fixed, thinned=thinned), self.layout)
+            if anywhere(self.layout.comm, self.fixed.any()):
+                fixed = np.flatnonzero(self.fixed) + self.layout.start
+                A.zeroRowsColumns(fixed.astype(PETSc.IntType), diag)
+        return A

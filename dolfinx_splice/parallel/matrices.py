@@ -1,0 +1,182 @@
+"""The way between a rank's rows and PETSc matrices.
+
+PETSc cannot grow a matrix that borrows its arrays: it frees them as its own. So whatever a user can
+reach comes from ``create_matrix``, and a ``view`` stays inside the package.
+"""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from scipy.sparse import csr_array
+
+from ..arrays import Floats, Ints
+from ..quadrature.csr import count_between, split_columns
+from .collective import anywhere
+from .lifetime import lasting
+from .sparse import add_rows, as_csr, from_csr
+
+_KINDS = ("aij", "baij", "dense")
+_CHUNK = 1 << 20  # entries that go to PETSc at once
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How scalar unknowns are spread over the ranks.
+
+    Attributes:
+        start: The first one of this rank.
+        count: How many it owns.
+        ghosts: The global blocks that follow the owned ones in a local array.
+    """
+
+    comm: MPI.Comm
+    start: int
+    count: int
+    total: int
+    block_size: int = 1
+    ghosts: Ints | None = None
+
+    @classmethod
+    def of(cls, V: fem.FunctionSpace) -> "Layout":
+        """The layout of a function's array."""
+        index_map, size = V.dofmap.index_map, V.dofmap.index_map_bs
+        numbers = index_map.local_range[0], index_map.size_local, index_map.size_global
+        start, count, total = (size * number for number in numbers)
+        return cls(lasting(V.mesh.comm), start, count, total, size, index_map.ghosts)
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The local and the global size."""
+        return self.count, self.total
+
+
+def from_petsc(A: PETSc.Mat) -> csr_array:
+    """A copy of the owned rows."""
+    return from_csr(A.getValuesCSR(), (A.getLocalSize()[0], A.getSize()[1]))
+
+
+def view(rows: csr_array, columns: Layout) -> PETSc.Mat:
+    """A matrix for products, which may share the array's storage. It must not be changed."""
+    csr, low = as_csr(rows), columns.start
+    blocks = split_columns(csr, low, low + columns.count) if columns.comm.size > 1 else csr
+    sizes = (rows.shape[0], None), columns.sizes
+    return PETSc.Mat().createAIJWithArrays(sizes, blocks, comm=columns.comm)
+
+
+def _preallocate(A: PETSc.Mat, rows: csr_array) -> None:
+    csr = as_csr(rows)
+    inside = count_between(csr, *A.getOwnershipRangeColumn())
+    A.setPreallocationNNZ((inside, np.diff(csr[0]) - inside))
+    A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+
+
+def _insert(A: PETSc.Mat, rows: csr_array, consume: bool) -> None:
+    """Copy from the last row back, so that a consumed array can shrink as the matrix fills."""
+    (starts, columns, values), first = as_csr(rows), A.getOwnershipRange()[0]
+    cuts = np.searchsorted(starts, np.arange(_CHUNK, starts[-1], _CHUNK))
+    high = len(starts) - 1
+    for low in [*cuts[::-1], 0]:
+        part = slice(starts[low], starts[high])
+        numbers = np.arange(first + low, first + high, dtype=PETSc.IntType)
+        offsets = starts[low : high + 1] - starts[low]
+        A.setValuesIJV(offsets, columns[part], values[part], rowmap=numbers)
+        high = low
+        for array in (columns, values):
+            if consume and array.flags.owndata:
+                array.resize(part.start, refcheck=False)
+    A.assemble()
+
+
+def _local_to_global(layout: Layout) -> PETSc.LGMap:
+    owned = np.arange(layout.start, layout.start + layout.count, layout.block_size)
+    names = np.append(owned // layout.block_size, [] if layout.ghosts is None else layout.ghosts)
+    return PETSc.LGMap().create(names.astype(PETSc.IntType), layout.block_size, layout.comm)
+
+
+def create_matrix(
+    rows: csr_array, layout: Layout, columns: Layout | None = None, *, consume: bool = True
+) -> PETSc.Mat:
+    """An assembled matrix that PETSc owns. With ``consume``, ``rows`` must not be used again."""
+    columns = columns or layout
+    A = PETSc.Mat().create(layout.comm)
+    A.setSizes((layout.sizes, columns.sizes), (layout.block_size, columns.block_size))
+    A.setType("aij")
+    maps = _local_to_global(layout), _local_to_global(columns)
+    A.setLGMap(*maps)
+    for numbering in maps:
+        numbering.destroy()
+    _preallocate(A, rows)
+    _insert(A, rows, consume)
+    return A
+
+
+def check_kind(kind: object) -> None:
+    """Refuse a ``kind`` of matrix that a spliced form cannot be stored in."""
+    if kind is not None and kind != "mpi" and _base_kind(kind) not in _KINDS:
+        raise NotImplementedError(
+            f"A spliced form cannot be a matrix of kind {kind!r}. Use one of {', '.join(_KINDS)}, "
+            "or leave kind out."
+        )
+
+
+def _base_kind(kind: object) -> str:
+    return str(kind).removeprefix("seq").removeprefix("mpi")
+
+
+def convert(A: PETSc.Mat, kind: str | None) -> PETSc.Mat:
+    """A new AIJ matrix, as one of the ``kind`` that DOLFINx's functions take."""
+    if kind is None or _base_kind(kind) in ("", "aij"):
+        return A
+    result = A.convert(("seq" if A.comm.size == 1 else "mpi") + _base_kind(kind), PETSc.Mat())
+    result.setLGMap(*A.getLGMap())
+    A.destroy()
+    return result
+
+
+def add_into(A: PETSc.Mat, rows: csr_array) -> None:
+    """Add to a user's matrix, which keeps its pattern, its maps and its null spaces."""
+    A.assemble()
+    if A.getType() not in ("seqaij", "mpiaij"):
+        A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        A.setValuesCSR(*as_csr(rows), addv=PETSc.InsertMode.ADD_VALUES)
+        A.assemble()
+        return
+    before = from_petsc(A)
+    total = add_rows((before, 1.0), (rows, 1.0))
+    if anywhere(A.comm.tompi4py(), total.nnz > before.nnz):
+        _preallocate(A, total)
+        _announce_pattern(A, total)
+    A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    _insert(A, total, consume=True)
+
+
+def _announce_pattern(A: PETSc.Mat, rows: csr_array) -> None:
+    """Make a solver that holds a parallel matrix notice its new pattern.
+
+    PETSc tells patterns apart by counting the allocations of the matrix's blocks, and a parallel
+    preallocation starts that count anew. So give each new pattern another count.
+    """
+    if A.getType() == "mpiaij":
+        count = (A.getAttr("dolfinx_splice: patterns") or 0) + 1
+        A.setAttr("dolfinx_splice: patterns", count)
+        block, lengths = (
+            A.getDiagonalBlock(),
+            count_between(as_csr(rows), *A.getOwnershipRangeColumn()),
+        )
+        for _ in range(7 + count % 61):
+            block.setPreallocationNNZ(lengths)
+
+
+def multiply(A: PETSc.Mat, x: Floats, *, transpose: bool = False) -> Floats:
+    """The owned part of A x, from the owned part of x."""
+    source, target = A.createVecs()[:: -1 if transpose else 1]
+    source.array[:] = x
+    (A.multTranspose if transpose else A.mult)(source, target)
+    result = target.array.copy()
+    source.destroy()
+    target.destroy()
+    return result

@@ -1,0 +1,186 @@
+"""A linear solve that is right, or raises: PETSc's word is checked against the true residual."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx.common import Timer
+
+from ..arrays import Floats
+from ..parallel.collective import anywhere, reduce_array
+from ..parallel.lifetime import lasting
+from ..parallel.matrices import multiply
+from .options import SolverOptions, require_convergence
+
+_ROUNDING = 32 * np.finfo(float).eps  # of a scaled residual's entry, relative to the solution
+_CORRECTED, _REFUSED = 30, 1000  # multiples of rtol, beyond which a solution is that
+_MEANINGLESS = 1e-3  # If rounding explains a residual as large as this, the problem is singular.
+_CORRECTIONS = 4
+
+
+class Residual:
+    """A residual with each row divided by its size, so that no penalty or unit hides the others.
+
+    Attributes:
+        values: The residual, without the entries that rounding explains.
+        size: Their scaled norm.
+        whole: The scaled norm of all entries.
+    """
+
+    def __init__(self, comm: MPI.Comm, values: Floats, norms: Floats, x: Floats) -> None:
+        scaled = np.abs(values) / np.where(norms > 0, norms, 1.0)
+        largest = comm.allreduce(np.abs(x).max(initial=0.0), op=MPI.MAX)
+        counts = ~(scaled <= _ROUNDING * largest)
+        self.values = np.where(counts, values, 0.0)
+        squares = [scaled[counts] @ scaled[counts], scaled @ scaled]
+        self.size, self.whole = np.sqrt(reduce_array(comm, squares, MPI.SUM))
+
+
+def remove_null_space(space: PETSc.NullSpace, vector: PETSc.Vec) -> None:
+    """Project a vector, if there is a null space."""
+    if space.handle:
+        space.remove(vector)
+
+
+def convergence_test_is_off(ksp: PETSc.KSP, options: SolverOptions) -> bool:
+    """Whether the user has told an iterative method when to stop by other means."""
+    return ksp.getType() not in ("preonly", "none") and (
+        ksp.getNormType() == PETSc.KSP.NormType.NONE
+        or options.given.get("ksp_convergence_test") == "skip"
+        or ksp.getAttr("__converged__") is not None
+    )
+
+
+def explain_failure(ksp: PETSc.KSP, A: PETSc.Mat) -> str:
+    """The likely cause of a failed solve, and the way out."""
+    kind, preconditioner = ksp.getType(), ksp.getPC().getType()
+    probe = np.random.default_rng(0).normal(size=A.getLocalSize()[0])
+    image = multiply(A, probe)
+    squares = [np.sum(v**2) for v in (image - multiply(A, probe, transpose=True), image)]
+    skew, size = reduce_array(A.comm.tompi4py(), squares, MPI.SUM)
+    symmetric = skew <= 1e-20 * size
+    if A.getNullSpace().handle and not A.getTransposeNullSpace().handle and not symmetric:
+        return (
+            "The problem is singular, and the row splice is not symmetric: its left null "
+            "vector is not the one that was set, so a load with mean zero has no solution. Pass "
+            "conservative=True to splice, add a Dirichlet or Robin condition, or give the left "
+            "null space with problem.A.setTransposeNullSpace."
+        )
+    if not symmetric and (kind in ("cg", "minres") or preconditioner in ("cholesky", "icc")):
+        return (
+            f"The matrix is not symmetric, which {kind} with {preconditioner} needs. Use GMRES "
+            "or LU, or pass conservative=True to splice."
+        )
+    if kind in ("preonly", "none") and preconditioner not in ("lu", "cholesky"):
+        return (
+            f'ksp_type "{kind}" applies {preconditioner} once, which solves nothing. Use '
+            'pc_type "lu" with it, or a Krylov method.'
+        )
+    if A.getNullSpace().handle and not A.getTransposeNullSpace().handle:
+        return "The problem is singular, so the load must vanish on its null space."
+    return (
+        "The problem may be singular or indefinite: check the boundary conditions, or try "
+        'petsc_options={"ksp_type": "preonly", "pc_type": "lu"}.'
+    )
+
+
+class Krylov:
+    """A KSP and its options."""
+
+    def __init__(self, ksp: PETSc.KSP, options: SolverOptions) -> None:
+        self.ksp, self._options = ksp, options
+        self._comm = lasting(ksp.comm.tompi4py())
+
+    def _run(self, b: PETSc.Vec, x: PETSc.Vec, renew: Callable[[], bool]) -> None:
+        """One call of PETSc, and another if a fresh preconditioner may help."""
+        guess = x.array_r.copy()
+        while True:
+            x.array[:], error = guess, None
+            try:
+                self.ksp.solve(b, x)
+            except PETSc.Error as raised:
+                error = raised
+            if (error is None and self.ksp.getConvergedReason() > 0) or not renew():
+                break
+        if error is not None:
+            raise RuntimeError(f"The KSP solver did not converge: {error}") from error
+
+    def _correct(self, A: PETSc.Mat, residual: Floats, rtol: float) -> Floats:
+        ksp, (x, b) = self.ksp, A.createVecs()
+        tolerances, b.array[:] = ksp.getTolerances(), residual
+        x.set(0.0)
+        ksp.setTolerances(rtol=rtol)
+        try:
+            self._run(b, x, lambda: False)
+        finally:
+            ksp.setTolerances(*tolerances)
+        remove_null_space(A.getNullSpace(), x)
+        return x.array_r.copy()
+
+    def solve(
+        self,
+        A: PETSc.Mat,
+        rhs: Floats,
+        guess: Floats,
+        norms: Floats,
+        renew: Callable[[], bool] = lambda: False,
+    ) -> Floats:
+        """Solve with the operators that the KSP has.
+
+        Args:
+            A: The operator.
+            rhs: The owned part of the right-hand side.
+            guess: Where to start, if the KSP takes a first guess.
+            norms: The size of each row.
+            renew: Sets up a kept preconditioner again, and says whether there was one.
+        """
+        ksp, (x, b) = self.ksp, A.createVecs()
+        x.array[:], b.array[:] = guess, rhs
+        remove_null_space(A.getTransposeNullSpace(), b)
+        self._options.choose_side(ksp)
+        with self._options.active(), Timer("dolfinx_splice: solve"):
+            self._run(b, x, renew)
+            remove_null_space(A.getNullSpace(), x)
+            if convergence_test_is_off(ksp, self._options):
+                require_convergence(ksp)
+                if anywhere(self._comm, not np.isfinite(x.array_r).all()):
+                    raise RuntimeError("The solution contains NaN or infinity.")
+                return x.array_r.copy()
+            return self._verify(A, b.array_r.copy(), x.array_r.copy(), norms)
+
+    def _verify(self, A: PETSc.Mat, b: Floats, x: Floats, norms: Floats) -> Floats:
+        ksp, comm = self.ksp, self._comm
+        rtol, atol = ksp.getTolerances()[:2]
+        reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+        start, before = Residual(comm, b, norms, 0 * x).whole, np.inf
+        for attempt in range(_CORRECTIONS + 1):
+            with np.errstate(all="ignore"):
+                r = Residual(comm, b - multiply(A, x), norms, x)
+            if r.size <= _CORRECTED * rtol * start or attempt == _CORRECTIONS:
+                break
+            if atol > 1e-49 and comm.allreduce(r.values @ r.values) <= (_CORRECTED * atol) ** 2:
+                return x
+            # A method that ran out of iterations, or gains little, is not helped by more calls.
+            if reason == ksp.ConvergedReason.DIVERGED_MAX_IT or not r.size < min(
+                before / 10, start
+            ):
+                break
+            x, before = x + self._correct(A, r.values, max(rtol * start / r.size, rtol)), r.size
+            iterations += ksp.getIterationNumber()
+        ksp.setIterationNumber(iterations)
+        loose = 0.9 if rtol > 1e-4 and ksp.getType() not in ("preonly", "none") else 0.0
+        limit = max(min(_REFUSED * rtol, _MEANINGLESS), loose) * start
+        if reason < 0:
+            limit = min(limit, _CORRECTED * rtol * start, max(rtol, _MEANINGLESS) * start)
+        if r.size <= limit and r.whole <= max(limit, _MEANINGLESS * start):
+            ksp.setConvergedReason(reason if reason > 0 else ksp.ConvergedReason.CONVERGED_RTOL)
+            return x
+        hint = explain_failure(ksp, A)
+        ksp.setConvergedReason(reason)
+        require_convergence(ksp, hint)
+        raise RuntimeError(
+            "The KSP solver did not converge: it reports success, but the true residual is "
+            f"{r.whole / (start or 1.0):.1e} of the right-hand side. {hint}"
+        )
