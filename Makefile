@@ -16,6 +16,8 @@ PYTEST := "$(BIN)/python" -m pytest -q
 demo: $(VENV)/.ready
 	cd demos && $(MPIRUN) -n $(RANKS) "$(BIN)/python" demo_heat.py $(ARGS)
 
+# glibc then overwrites freed memory, so that a use after free fails every time.
+test: export MALLOC_PERTURB_ = 165
 test: $(VENV)/.ready
 	@sh scripts/check_gmsh.sh "$(BIN)/python"
 	$(PYTEST)

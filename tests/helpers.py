@@ -11,7 +11,13 @@ from basix.ufl import element
 from dolfinx import fem, graph, mesh
 from scipy.sparse import csr_array, vstack
 
-from dolfinx_splice import LinearProblem, assemble_nonlocal_matrix
+from dolfinx_splice import (
+    BondBasedKernel,
+    ConstantKernel,
+    LinearProblem,
+    NonlocalRegion,
+    assemble_nonlocal_matrix,
+)
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -172,3 +178,12 @@ def order(sizes, errors):
 def rows_computed(form):
     """How many nonlocal rows the form's last splice has computed so far."""
     return COMM.allreduce(form.terms[-1].splice.model.cache.computed)
+
+
+def unit_square(n=16, vector=False):
+    """The setting of most tests of habits: a space, a kernel, a disc, and u = 0 on the boundary."""
+    x, cells = grid(n)
+    V = space((x + 1) / 2, cells, vector=vector)
+    region = NonlocalRegion(V, lambda x: np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.22)
+    kernel = (BondBasedKernel if vector else ConstantKernel)(0.15)
+    return V, kernel, region, [fix(V, where=lambda x: outside(2 * x[:2] - 1))]

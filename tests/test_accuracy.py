@@ -48,7 +48,7 @@ def test_rounding_never_breaks_tol_in_silence(ratio):
             warnings.simplefilter("always")
             (row,) = nonlocal_rows(V, ds.ConstantKernel(1.0), [2 * ratio], tol=tol)
         error = np.abs(row[apart] + 3 / ratio**2).sum() / np.abs(row).sum()
-        assert error > tol / 20 if caught else error < tol
+        assert error > tol / 100 if caught else error < tol
 
 
 def test_the_matrix_is_exactly_sized():

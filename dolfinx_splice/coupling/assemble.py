@@ -121,7 +121,7 @@ def _add_to_matrix(
     with shared_errors(A.comm.tompi4py()):
         if A.getSizes() != sizes:
             raise ValueError(
-                f"The matrix has the (local, global) sizes {A.getSizes()}, but the form has {sizes}."
+                f"The matrix has the (local, global) sizes {A.getSizes()}, and the form {sizes}."
             )
     add_into(A, rows)
     if bcs and spaces[0] == spaces[1]:

@@ -11,6 +11,7 @@ from ..parallel.matrices import Layout
 from .dirichlet import Dirichlet
 from .forms import SplicedForm
 from .local import LocalMatrix
+from .model import NonlocalModel
 from .operator import Operator, Part
 
 
@@ -50,6 +51,10 @@ class MatrixAssembler:
                 "bilinear form."
             )
         return Operator(self.layout, parts, dirichlet.fixed)
+
+    def softened_model(self) -> NonlocalModel | None:
+        """The model, if the form has one splice of the plainest kind, and no other term."""
+        return self.terms[0].softened_model() if len(self.terms) == 1 else None
 
     def warn_of_mistakes(self, dirichlet: Dirichlet) -> None:
         """Warn of what is legal in the form, but probably not meant."""

@@ -10,13 +10,13 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
+import ufl
 
 from ..arrays import Bools, Floats
-from ..operators.facets.assembler import RowAssembler
 from ..operators.source import Rows
 from ..parallel.collective import reduce_array
-from ..parallel.patch import hat_gradients
 from ..parallel.space import Space
+from .model import NonlocalModel
 
 _FACTOR = 0.01  # by which the two may differ
 _ROUNDING = 1e-12  # of a row's norm, below which a reaction or an advection is not there
@@ -30,50 +30,36 @@ def _probes(space: Space) -> Floats:
     return np.sin(x @ waves).reshape(3, -1)
 
 
-def _apply_limit(space: Space, probe: Floats) -> tuple[Floats, Floats]:
-    """The products with the Laplacian and nothing, or with the two parts of elasticity."""
-    size, (volumes, gradients) = space.block_size, hat_gradients(space.patch.corners)
-    u = space.nodes.with_ghosts(probe.reshape(-1, size))[space.cell_nodes.T]
-    slope = np.einsum("knc,kan->can", u, gradients) * volumes
-    fluxes = [slope]
-    if size > 1:
-        fluxes = [slope + slope.transpose(1, 0, 2), np.eye(size)[..., None] * np.trace(slope)]
-    products = []
-    for flux in fluxes:
-        loads = np.einsum("can,kan->ckn", flux, gradients)
-        sums = [space.nodes.sum(space.patch.nodes.T.ravel(), load.ravel()) for load in loads]
-        products.append(np.transpose(sums).ravel())
-    return products[0], products[1] if size > 1 else 0 * products[0]
-
-
 class Comparison:
     """How the rows of a wrapped form differ from the kernel's local limit, node by node."""
 
-    def __init__(self, assembler: RowAssembler, wrapped: Rows) -> None:
-        self._space = space = assembler.space
+    def __init__(self, model: NonlocalModel, wrapped: Rows) -> None:
+        self._model, assembler = model, model.assembler
+        self._space = space = model.space
         self._limit = 1.0 if math.isinf(assembler.kernel.horizon) else assembler.setting.model.local
         size, probes = space.block_size, _probes(space)
 
-        def by_node(values: npt.ArrayLike) -> Floats:
-            stacked = np.transpose(values)
-            return stacked.reshape(space.nodes.count, size * stacked.shape[1])
-
         def exceeds_rounding(values: list[Floats]) -> Bools:
-            return by_node(np.abs(values) > _ROUNDING * wrapped.norms).any(axis=1)
+            return self._by_node(np.abs(values) > _ROUNDING * wrapped.norms).any(axis=1)
 
         constants = [np.tile(unit, space.nodes.count) for unit in np.eye(size)]
         self._reaction = exceeds_rounding([wrapped.apply(x) for x in constants])
         images = [wrapped.apply(x) for x in probes]
         self._advection = exceeds_rounding([images[0] - wrapped.apply(probes[0], transpose=True)])
-        self._found = by_node(images)
+        self._found = self._by_node(images)
         self._differs = np.zeros(space.nodes.count, dtype=bool)
         if space.degree > 0:
-            shear, dilatation = zip(*(_apply_limit(space, x) for x in probes), strict=True)
-            self._parts = np.stack([by_node(list(shear)), by_node(list(dilatation))], axis=1)
+            limit = model.limit.rows()
+            self._expected = self._by_node([limit.apply(x) for x in probes])
             self._differs = self._differs_from(self._limit)
 
+    def _by_node(self, values: npt.ArrayLike) -> Floats:
+        """Values by probe and unknown, as one row for each node."""
+        stacked, space = np.transpose(values), self._space
+        return stacked.reshape(space.nodes.count, space.block_size * stacked.shape[1])
+
     def _differs_from(self, factor: float) -> Bools:
-        expected = factor * self._parts.sum(axis=1)
+        expected = factor * self._expected
         error = np.linalg.norm(self._found - expected, axis=1)
         return error > _FACTOR * np.linalg.norm(expected, axis=1)
 
@@ -110,15 +96,18 @@ class Comparison:
         return self._describe_factor(near) if differs else None
 
     def _describe_factor(self, nodes: Bools) -> str:
-        space, parts, found = self._space, self._parts[nodes], self._found[nodes]
+        space, expected, found = self._space, self._expected[nodes], self._found[nodes]
         if space.block_size > 1:
+            rows = self._model.compile(lambda u, v: ufl.div(u) * ufl.div(v)).rows()
+            dilatation = self._by_node([rows.apply(x) for x in _probes(space)])[nodes]
+            parts = np.stack([expected - dilatation, dilatation], axis=1)
             normal = reduce_array(space.comm, np.einsum("nap,nbp->ab", parts, parts), MPI.SUM)
             mu, lame = np.linalg.lstsq(
                 normal, reduce_array(space.comm, np.einsum("nap,np->a", parts, found), MPI.SUM)
             )[0]
             if mu > 0 and abs(lame - mu) > _FACTOR * mu:
                 return _describe_poisson_ratio(lame / mu, space.dim)
-        expected = self._limit * parts.sum(axis=1)
+        expected = self._limit * expected
         ratios = (found * expected).sum(axis=1) / (expected**2).sum(axis=1)
         ends = [(sign * ratios).max(initial=-np.inf) for sign in (-1, 1)]
         low, high = reduce_array(space.comm, ends, MPI.MAX) * [-1, 1]

@@ -1,10 +1,13 @@
 """A kernel on a mesh that stands still: its sources of rows, and where these rows are defined."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from ..arrays import Bools, Floats
@@ -16,7 +19,9 @@ from ..operators.grid.stencil import StencilOperator
 from ..parallel.boundary import exposed_nodes, open_walls, require_enclosed
 from ..parallel.collective import anywhere
 from ..parallel.current import Derived
+from ..parallel.matrices import Layout
 from .dirichlet import Dirichlet
+from .local import LocalMatrix
 
 _NEGLIGIBLE = 1e-6  # on the boundary, relative to the function's largest value
 
@@ -39,6 +44,36 @@ class NonlocalModel:
     def modelling_error(self) -> ModellingError:
         """The operator that estimates what the local rows miss."""
         return ModellingError(self.space.V, self.kernel)
+
+    def compile(self, integrand: Callable[[Any, Any], Any]) -> LocalMatrix:
+        """The matrix of an integrand, given as a function of the trial and the test function."""
+        V, layout = self.space.V, Layout.of(self.space.V)
+        form = integrand(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(V.mesh)
+        return LocalMatrix(form, layout, layout)
+
+    @cached_property
+    def limit(self) -> LocalMatrix:
+        """The Laplacian, or elasticity with both Lamé parameters equal to one."""
+
+        def integrand(u: Any, v: Any) -> Any:
+            if not u.ufl_shape:
+                return ufl.inner(ufl.grad(u), ufl.grad(v))
+            return 2 * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) + ufl.div(u) * ufl.div(v)
+
+        return self.compile(integrand)
+
+    @cached_property
+    def mass(self) -> LocalMatrix:
+        """The mass matrix."""
+        return self.compile(ufl.inner)
+
+    def symbol(self, rates: Floats) -> Floats:
+        """Roughly what the kernel multiplies a wave by, given what ``limit`` multiplies it by."""
+        setting, dim, size = self.assembler.setting, self.space.dim, self.space.block_size
+        squares = rates * (dim / (dim + 2) if size > 1 else 1.0) * setting.unit**2
+        return (
+            setting.model.saturating_moment(np.sqrt(2 * dim / squares), 2) / size / setting.unit**2
+        )
 
     def unknowns(self, nodes: Bools) -> Bools:
         """A mask on nodes, as one on scalar unknowns."""

@@ -51,6 +51,12 @@ class Operator:
         sizes = (np.where(p.mask, abs(p.factor) * p.rows.norms, 0.0) for p in self.parts)
         return np.where(self.fixed, 1.0, sum(sizes))
 
+    @cached_property
+    def diagonal(self) -> Floats:
+        """The diagonal, with boundary conditions."""
+        parts = (np.where(p.mask, p.factor * p.rows.diagonal, 0.0) for p in self.parts)
+        return np.where(self.fixed, 1.0, sum(parts))
+
     def apply(self, x: Floats, *, transpose: bool = False) -> Floats:
         """The product without boundary conditions. Only the free rows count."""
         result = np.zeros_like(x)

@@ -14,6 +14,7 @@ from ..parallel.fields import read_function
 from ..parallel.matrices import Layout
 from .dirichlet import Dirichlet
 from .local import LocalMatrix, LocalVector
+from .model import NonlocalModel
 from .operator import Part
 from .region import NonlocalRegion
 from .state import Splice
@@ -82,6 +83,11 @@ class _Compiled(CompiledTerm):
     def inputs(self) -> list[object]:
         local = [] if self._matrix is None else self._matrix.inputs()
         return [*super().inputs(), *local, self.term.splice.region.mask]
+
+    def softened_model(self) -> NonlocalModel | None:
+        term = self.term
+        plain = self._matrix is not None and term.nonlocal_rows and not term.hidden_by
+        return term.splice.model if plain and term.splice.model.space.degree > 0 else None
 
     def parts(self, factor: float, dirichlet: Dirichlet, matrix_free: bool) -> list[Part]:
         state, parts = self.term.splice, []

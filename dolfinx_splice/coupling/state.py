@@ -79,7 +79,7 @@ class Splice:
             layout = Layout.of(region.function_space)
             self._wrapped_matrix = matrix or LocalMatrix(self.wrapped, layout, layout, **options)
         rows = self._wrapped_matrix.rows()
-        comparison = self._comparison.get([model, rows], lambda: Comparison(model.assembler, rows))
+        comparison = self._comparison.get([model, rows], lambda: Comparison(model, rows))
         fixed = np.zeros_like(region.mask) if dirichlet is None else model.fixed_nodes(dirichlet)
         if message := comparison.describe(region.mask, ~fixed):
             self.wrapped = None

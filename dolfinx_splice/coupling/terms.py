@@ -16,6 +16,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..arrays import Floats
 from .dirichlet import Dirichlet
+from .model import NonlocalModel
 from .operator import Part
 
 type Expr = ufl.core.expr.Expr
@@ -116,6 +117,10 @@ class CompiledTerm(ABC):
     def inputs(self) -> list[object]:
         """What the user may change in a bilinear term. Reading it does not communicate."""
         return [constant.value for constant in constants_in(self.term.scale)]
+
+    def softened_model(self) -> NonlocalModel | None:
+        """The model, if the term is a local form with a radial kernel's rows in a region."""
+        return None
 
     @abstractmethod
     def parts(self, factor: float, dirichlet: Dirichlet, matrix_free: bool) -> list[Part]:

@@ -24,6 +24,10 @@ class Rows(Protocol):
     def norms(self) -> Floats:
         """The 1-norm of each row, or an estimate of it."""
 
+    @property
+    def diagonal(self) -> Floats:
+        """The diagonal, or an estimate of it."""
+
     def thinned(self, mask: Bools) -> csr_array:
         """A sparse stand-in for at least these rows, to build a preconditioner from."""
 
@@ -48,6 +52,11 @@ class StoredRows:
     def norms(self) -> Floats:
         """The 1-norm of each row."""
         return row_norms(as_csr(self.matrix))
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        """The diagonal, if the matrix is square."""
+        return self.matrix.diagonal(self._columns.start)
 
     @cached_property
     def _thinned(self) -> csr_array:

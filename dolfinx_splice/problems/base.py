@@ -16,6 +16,7 @@ from ..parallel.current import Snapshot
 from ..parallel.fields import same_element
 from ..parallel.lifetime import collect_garbage, create_vector
 from ..parallel.matrices import check_kind
+from .options import SolverOptions
 from .preconditioner import Preconditioner
 from .system import Matrices, System
 
@@ -38,6 +39,8 @@ class Problem:
         bcs: The Dirichlet conditions. They are read at each solve.
     """
 
+    _options: SolverOptions
+
     def __init__(
         self,
         a: SplicedForm,
@@ -57,7 +60,7 @@ class Problem:
         self._u = solution_function(V, u)
         self._P = None if P is None else as_spliced(P, 2, V)
         self._system = System(a, self._P, matrix_free, kind, **options)
-        self._preconditioner = Preconditioner(V, self._system)
+        self._preconditioner = Preconditioner(V, self._system, self._options)
         self._vector = VectorAssembler(L, **options)
         self._b, self._x = create_vector(V), create_vector(V)
         self._deferred: list[warnings.WarningMessage] = []

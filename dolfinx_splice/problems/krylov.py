@@ -1,6 +1,7 @@
 """A linear solve that is right, or raises: PETSc's word is checked against the true residual."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -16,8 +17,9 @@ from .options import SolverOptions, require_convergence
 
 _ROUNDING = 32 * np.finfo(float).eps  # of a scaled residual's entry, relative to the solution
 _CORRECTED, _REFUSED = 30, 1000  # multiples of rtol, beyond which a solution is that
-_MEANINGLESS = 1e-3  # If rounding explains a residual as large as this, the problem is singular.
+MEANINGLESS = 1e-3  # If rounding explains a residual as large as this, the problem is singular.
 _CORRECTIONS = 4
+_STALL = np.finfo(float).eps  # of the rows times the solution
 
 
 class Residual:
@@ -107,13 +109,41 @@ class Krylov:
         if error is not None:
             raise RuntimeError(f"The KSP solver did not converge: {error}") from error
 
-    def _correct(self, A: PETSc.Mat, residual: Floats, rtol: float) -> Floats:
+    def _improve(
+        self, A: PETSc.Mat, b: Floats, guess: Floats, norms: Floats, renew: Callable[[], bool]
+    ) -> Floats:
+        """Start from the best multiple of ``guess``, and stop where rounding would stall GMRES."""
+        ksp, comm = self.ksp, self._comm
+        guess = np.where(np.abs(guess) < 1e100, guess, 0.0)
+        image = multiply(A, guess)
+        load, cross, size = reduce_array(comm, [b @ b, b @ image, image @ image], MPI.SUM)
+        multiple = cross / size if 0 < size < np.inf else 0.0
+        x, residual = multiple * guess, b - multiple * image
+        estimate = x
+        if not multiple * cross > 0.5 * load:  # The guess does not even tell the solution's size.
+            rough, source = A.createVecs()
+            source.array[:] = b
+            with suppress(PETSc.Error):  # The solve will report it.
+                ksp.getPC().apply(source, rough)
+            estimate = np.nan_to_num(rough.array_r)
+        left, floor = reduce_array(
+            comm, [residual @ residual, np.sum((norms * estimate) ** 2)], MPI.SUM
+        )
+        rtol = ksp.getTolerances()[0]
+        target = max(rtol * load**0.5, min(_STALL * floor**0.5, 1e-5 * load**0.5))
+        if left <= target**2:
+            residual, left = 0 * residual, np.inf
+        return x + self._correct(A, residual, min(target / left**0.5, 0.5), renew)
+
+    def _correct(
+        self, A: PETSc.Mat, residual: Floats, rtol: float, renew: Callable[[], bool] = lambda: False
+    ) -> Floats:
         ksp, (x, b) = self.ksp, A.createVecs()
         tolerances, b.array[:] = ksp.getTolerances(), residual
         x.set(0.0)
         ksp.setTolerances(rtol=rtol)
         try:
-            self._run(b, x, lambda: False)
+            self._run(b, x, renew)
         finally:
             ksp.setTolerances(*tolerances)
         remove_null_space(A.getNullSpace(), x)
@@ -132,7 +162,7 @@ class Krylov:
         Args:
             A: The operator.
             rhs: The owned part of the right-hand side.
-            guess: Where to start, if the KSP takes a first guess.
+            guess: A solution of a similar problem, or zeros.
             norms: The size of each row.
             renew: Sets up a kept preconditioner again, and says whether there was one.
         """
@@ -141,7 +171,10 @@ class Krylov:
         remove_null_space(A.getTransposeNullSpace(), b)
         self._options.choose_side(ksp)
         with self._options.active(), Timer("dolfinx_splice: solve"):
-            self._run(b, x, renew)
+            if self._options.sees_residual and not convergence_test_is_off(ksp, self._options):
+                x.array[:] = self._improve(A, b.array_r, guess, norms, renew)
+            else:
+                self._run(b, x, renew)
             remove_null_space(A.getNullSpace(), x)
             if convergence_test_is_off(ksp, self._options):
                 require_convergence(ksp)
@@ -163,18 +196,16 @@ class Krylov:
             if atol > 1e-49 and comm.allreduce(r.values @ r.values) <= (_CORRECTED * atol) ** 2:
                 return x
             # A method that ran out of iterations, or gains little, is not helped by more calls.
-            if reason == ksp.ConvergedReason.DIVERGED_MAX_IT or not r.size < min(
-                before / 10, start
-            ):
+            if reason == ksp.ConvergedReason.DIVERGED_MAX_IT or not r.size < before / 10:
                 break
             x, before = x + self._correct(A, r.values, max(rtol * start / r.size, rtol)), r.size
             iterations += ksp.getIterationNumber()
         ksp.setIterationNumber(iterations)
         loose = 0.9 if rtol > 1e-4 and ksp.getType() not in ("preonly", "none") else 0.0
-        limit = max(min(_REFUSED * rtol, _MEANINGLESS), loose) * start
+        limit = max(min(_REFUSED * rtol, MEANINGLESS), loose) * start
         if reason < 0:
-            limit = min(limit, _CORRECTED * rtol * start, max(rtol, _MEANINGLESS) * start)
-        if r.size <= limit and r.whole <= max(limit, _MEANINGLESS * start):
+            limit = min(limit, _CORRECTED * rtol * start, max(rtol, MEANINGLESS) * start)
+        if r.size <= limit and r.whole <= max(limit, MEANINGLESS * start):
             ksp.setConvergedReason(reason if reason > 0 else ksp.ConvergedReason.CONVERGED_RTOL)
             return x
         hint = explain_failure(ksp, A)

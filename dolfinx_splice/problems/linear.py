@@ -72,7 +72,7 @@ class LinearProblem(Problem):
         entity_maps: Sequence[Any] | None = None,
         matrix_free: bool | None = None,
     ) -> None:
-        options = SolverOptions(petsc_options_prefix, petsc_options)
+        self._options = options = SolverOptions(petsc_options_prefix, petsc_options)
         self._a = as_spliced(a, 2, space_of(a, L, u))
         self._L = as_spliced(L, 1, self._a.function_space)
         super().__init__(

@@ -19,7 +19,7 @@ from ..parallel.fields import read_function, write_function
 from ..parallel.lifetime import Context, lasting
 from .base import Problem, solution_function
 from .diagnosis import require_finite, require_regular
-from .krylov import Krylov, Residual, explain_failure
+from .krylov import MEANINGLESS, Krylov, Residual, explain_failure
 from .options import Options, SolverOptions, require_convergence
 from .preconditioner import Preconditioner
 from .system import System
@@ -62,7 +62,7 @@ class _Newton(Context):
         ksp = snes.getKSP()
         if snes.getType().startswith("vinewtonrs"):  # It solves with blocks of changing size.
             ksp.reset()
-        self._preconditioner.attach(ksp, renew=snes.getType().startswith("vi"))
+        self._preconditioner.attach(ksp, blocks=snes.getType().startswith("vi"))
         snes.setJacobian(self.jacobian, self._system.A, self._preconditioner.P)
 
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
@@ -167,7 +167,7 @@ class NonlinearProblem(Problem):
         low, high = (bound.array_r for bound in snes.getVariableBounds())
         return (x > low + margin) & (x < high - margin)
 
-    def _verify(self, first: Floats) -> None:
+    def _verify(self, guess: Floats, first: Floats) -> None:
         """Go on with Newton's method while the residual, with its rows scaled, is too large."""
         snes, newton, comm, x = (
             self._solver,
@@ -185,6 +185,8 @@ class NonlinearProblem(Problem):
         slack = max(min(_SLACK * rtol, 0.9), 10 * stol if stol > 1e-8 else 0.0) * start
         for step in range(_STEPS + 1):
             r = Residual(comm, values, norms, x)
+            if r.whole > MEANINGLESS * start:  # A solution that has blown up excuses nothing.
+                r = Residual(comm, values, norms, guess)
             small = atol > 1e-49 and comm.allreduce(r.values @ r.values) <= atol**2
             if r.size <= (slack if reason > 0 else rtol * start) or small:
                 self._x.array[:] = x
@@ -219,12 +221,13 @@ class NonlinearProblem(Problem):
         self._x.array[:] = np.where(dirichlet.fixed, dirichlet.values, read_function(V, self._u))
         write_function(V, self._u, self._x.array_r)
         self._assemble()
-        first = newton.evaluate(self._x.array_r)
+        guess = self._x.array_r.copy()
+        first = newton.evaluate(guess)
         require_finite(V.mesh.comm, first)
         self._vector.warn_of_mistakes(dirichlet)
         self._run_snes()
         if snes.getConvergedReason() != snes.ConvergedReason.CONVERGED_ITS:
-            self._verify(first)
+            self._verify(guess, first)
         self._x.ghostUpdate()
         write_function(V, self._u, np.where(dirichlet.fixed, dirichlet.values, self._x.array_r))
 

@@ -19,7 +19,11 @@ _MULTIGRID = {
     "pc_gamg_use_sa_esteig": False,
     "mg_levels_ksp_max_it": 3,
 }
-_GMRES = {"ksp_type": "gmres", "ksp_gmres_restart": 100}
+_GMRES = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 100,
+    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+}
 
 
 def _command_line(prefix: str) -> dict[str, str | None]:
@@ -52,7 +56,7 @@ class SolverOptions:
         elif given.get("pc_type", "gamg") == "gamg":
             self._values |= _MULTIGRID
         self._values |= given
-        self.given, self._chose_side = given, False
+        self.given, self.sees_residual = given, False
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -70,11 +74,11 @@ class SolverOptions:
     def choose_side(self, ksp: PETSc.KSP) -> None:
         """Let GMRES see the true residual, but leave any other method the side that it needs."""
         right = ksp.getType() == "gmres" and not {"ksp_pc_side", "ksp_norm_type"} & set(self.given)
-        if right != self._chose_side:
+        if right != self.sees_residual:
             ksp.setPCSide(PETSc.PC.Side.RIGHT if right else -1)
-            self._chose_side = right
+            self.sees_residual = right
 
-    def configure(self, solver: PETSc.KSP | PETSc.SNES | PETSc.TAO) -> None:
+    def configure(self, solver: PETSc.KSP | PETSc.PC | PETSc.SNES | PETSc.TAO) -> None:
         """Apply the options to a new solver."""
         solver.setOptionsPrefix(self.prefix)
         with self.active():

@@ -6,7 +6,6 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..arrays import Floats
 from ..coupling.operator import Operator
 from ..parallel.lifetime import Context
 
@@ -14,8 +13,8 @@ from ..parallel.lifetime import Context
 class _Shell(Context):
     """Holds ``scale * operator + shift``, with the operator's boundary conditions."""
 
-    def __init__(self, operator: Operator, diagonal: Floats) -> None:
-        self._operator, self._diagonal = operator, diagonal
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
         self._scale, self._shift = 1.0, 0.0
 
     def _apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
@@ -30,7 +29,7 @@ class _Shell(Context):
         self._apply(x, y, transpose=True)
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        diagonal.array[:] = self._scale * self._diagonal + self._shift
+        diagonal.array[:] = self._scale * self._operator.diagonal + self._shift
 
     def scale(self, _: PETSc.Mat, factor: float) -> None:
         self._scale, self._shift = factor * self._scale, factor * self._shift
@@ -39,7 +38,7 @@ class _Shell(Context):
         self._shift += value
 
     def duplicate(self, _: PETSc.Mat, option: int) -> PETSc.Mat:
-        twin = create_shell(self._operator, self._diagonal)
+        twin = create_shell(self._operator)
         if option == PETSc.Mat.DuplicateOption.COPY_VALUES:
             twin.scale(self._scale)
             twin.shift(self._shift)
@@ -56,13 +55,13 @@ class _Shell(Context):
     norm = zeroEntries = zeroRowsColumns = setDiagonal = diagonalScale = copy = _refuse
 
 
-def create_shell(operator: Operator, diagonal: Floats) -> PETSc.Mat:
+def create_shell(operator: Operator) -> PETSc.Mat:
     """The operator with its boundary conditions."""
     layout = operator.layout
     A = PETSc.Mat().create(layout.comm)
     A.setSizes((layout.sizes, layout.sizes), layout.block_size)
     A.setType("python")
-    A.setPythonContext(_Shell(operator, diagonal))
+    A.setPythonContext(_Shell(operator))
     A.setUp()
     A.assemble()
     return A

@@ -27,7 +27,7 @@ class Matrices:
     def __init__(self, operator: Operator, matrix_free: bool, kind: str | None) -> None:
         self.operator, self.matrix_free = operator, matrix_free
         if matrix_free:
-            self.A = create_shell(operator, self.thinned.getDiagonal().array.copy())
+            self.A = create_shell(operator)
         else:
             self.A = convert(operator.matrix(), kind)
         self.diagonal: Floats = self.A.getDiagonal().array.copy()

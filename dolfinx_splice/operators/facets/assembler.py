@@ -146,7 +146,7 @@ class RowAssembler:
         local = np.max([(0.0, 0.0)] + [(part.noise, part.shortfall) for part in parts], axis=0)
         noise, shortfall = reduce_array(self.space.comm, local, MPI.MAX)
         tol = self.setting.tol
-        if noise > tol:
+        if 2 * noise > tol:  # The noise itself varies that much between builds of NumPy.
             cause = (
                 f"rounding errors grow with (horizon / h)**4, and may reach {noise:.0e} in the "
                 "rows of the smallest cells. Use a larger tol, or coarsen those cells"

@@ -86,6 +86,11 @@ class StencilOperator:
         """The 1-norm of each row."""
         return np.full(self._shape[0], np.abs(self._stencil).sum())
 
+    @property
+    def diagonal(self) -> Floats:
+        """The diagonal."""
+        return np.full(self._shape[0], self._stencil.flat[self._stencil.size // 2])
+
     def thinned(self, mask: Bools) -> csr_array:
         """A sparse stand-in for these rows. Each takes one of a few samples of the stencil."""
         lattice, shape = self._lattice, self._stencil.shape
