@@ -87,7 +87,7 @@ class Comparison:
             kind = "a reaction or mass term" if reaction else "an advection term"
             return (
                 f"The form inside splice(...) has {kind}, which is no part of the kernel's local "
-                "limit. The kernel's rows replace all of that form in the region, so wrap the "
+                "limit. The kernel stands in for all of that form in the region, so wrap the "
                 f"diffusion term alone, and add the rest outside. {_ON_PURPOSE}"
             )
         # Where there are no local rows, the plain Laplacian only marks the kernel's place.
@@ -115,7 +115,8 @@ class Comparison:
         return (
             f"In or beside the region, the form inside splice(...) is {factor} times the kernel's "
             "local limit. A diffusivity there changes the local rows only: write kappa * "
-            f"splice(...) for a constant one. {_ON_PURPOSE}"
+            "splice(...) for a constant one. A conservative splice of such a form may be "
+            f"indefinite. {_ON_PURPOSE}"
         )
 
 

@@ -13,9 +13,11 @@ from dolfinx import fem
 from ..arrays import Bools, Floats
 from ..kernels.families import Kernel
 from ..operators.cache import RowCache
+from ..operators.conservative import Penalty
 from ..operators.facets.assembler import RowAssembler
 from ..operators.facets.residual import ModellingError
 from ..operators.grid.stencil import StencilOperator
+from ..operators.source import StoredRows
 from ..parallel.boundary import exposed_nodes, open_walls, require_enclosed
 from ..parallel.collective import anywhere
 from ..parallel.current import Derived
@@ -26,11 +28,17 @@ from .local import LocalMatrix
 _NEGLIGIBLE = 1e-6  # on the boundary, relative to the function's largest value
 
 
+def _limit_energy(u: Any, v: Any) -> Any:
+    if not u.ufl_shape:
+        return ufl.inner(ufl.grad(u), ufl.grad(v))
+    return 2 * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) + ufl.div(u) * ufl.div(v)
+
+
 class NonlocalModel:
     """All that a splice keeps until the mesh moves or the kernel's profile changes."""
 
     def __init__(self, V: fem.FunctionSpace, kernel: Kernel, tol: float, progress: bool) -> None:
-        self.kernel = kernel
+        self.kernel, self._progress = kernel, progress
         self.assembler = RowAssembler(V, kernel, tol, progress=progress)
         self.space, self.cache = self.assembler.space, RowCache(self.assembler)
         self._exposed: Derived[Bools] = Derived(self.space.comm)
@@ -39,6 +47,15 @@ class NonlocalModel:
     def stencil(self) -> StencilOperator:
         """The matrix-free operator."""
         return StencilOperator(self.assembler)
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        """The source of the conservative coupling's rows."""
+        return Penalty(self.space.V, self.kernel, self.assembler.setting.tol, self._progress)
+
+    def cells_within(self, nodes: Bools) -> Bools:
+        """The owned cells whose nodes are all marked, given the marks of the owned nodes."""
+        return self.space.nodes.with_ghosts(nodes)[self.space.cell_nodes].all(axis=1)
 
     @cached_property
     def modelling_error(self) -> ModellingError:
@@ -54,13 +71,18 @@ class NonlocalModel:
     @cached_property
     def limit(self) -> LocalMatrix:
         """The Laplacian, or elasticity with both Lamé parameters equal to one."""
+        return self.compile(_limit_energy)
 
-        def integrand(u: Any, v: Any) -> Any:
-            if not u.ufl_shape:
-                return ufl.inner(ufl.grad(u), ufl.grad(v))
-            return 2 * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) + ufl.div(u) * ufl.div(v)
+    @cached_property
+    def _weighted(self) -> tuple[fem.Function, LocalMatrix]:
+        weight = fem.Function(fem.functionspace(self.space.V.mesh, ("DG", 0)))
+        return weight, self.compile(lambda u, v: weight * _limit_energy(u, v))
 
-        return self.compile(integrand)
+    def weighted_limit(self, weights: Floats) -> StoredRows:
+        """The same with a factor on each owned cell."""
+        weight, matrix = self._weighted
+        weight.x.array[weight.function_space.dofmap.list[: len(weights), 0]] = weights
+        return matrix.rows()
 
     @cached_property
     def mass(self) -> LocalMatrix:

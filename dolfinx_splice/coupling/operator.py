@@ -16,18 +16,22 @@ from ..parallel.collective import anywhere
 from ..parallel.matrices import Layout, create_matrix
 from ..parallel.sparse import add_rows, identity_rows, on_rows
 
+_ROUNDING = 1e-11  # of a row, up to which it counts as its column
+
 
 class Part(NamedTuple):
     """``factor`` times those of ``rows`` that ``mask`` marks.
 
     Attributes:
         is_local: Whether they come from UFL. Then the other rows stay in the pattern, as zeros.
+        softens: Whether they are the penalty of a conservative splice.
     """
 
     rows: Rows
     factor: float
     mask: Bools
     is_local: bool
+    softens: bool = False
 
 
 class Operator:
@@ -57,10 +61,27 @@ class Operator:
         parts = (np.where(p.mask, p.factor * p.rows.diagonal, 0.0) for p in self.parts)
         return np.where(self.fixed, 1.0, sum(parts))
 
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether it has nonlocal rows, and is symmetric all the same."""
+        comm, free = self.layout.comm, ~self.fixed
+        if self.is_local or anywhere(
+            comm, any((free & ~part.mask).any() for part in self.parts if not part.is_local)
+        ):
+            return False
+        probe = free * np.random.default_rng(comm.rank).uniform(-1.0, 1.0, len(free))
+        skew = np.abs(self.apply(probe) - self.apply(probe, transpose=True))
+        return not anywhere(comm, (skew > _ROUNDING * self.norms)[free].any())
+
+    @property
+    def is_conservative(self) -> bool:
+        """Whether its nonlocal rows only soften local ones, which hold everywhere."""
+        return any(part.softens for part in self.parts)
+
     def apply(self, x: Floats, *, transpose: bool = False) -> Floats:
         """The product without boundary conditions. Only the free rows count."""
         result = np.zeros_like(x)
-        for rows, factor, mask, _ in self.parts:
+        for rows, factor, mask, *_ in self.parts:
             if transpose:
                 result += factor * rows.apply(np.where(mask, x, 0.0), transpose=True)
             else:
@@ -88,4 +109,6 @@ class Operator:
             if anywhere(self.layout.comm, self.fixed.any()):
                 fixed = np.flatnonzero(self.fixed) + self.layout.start
                 A.zeroRowsColumns(fixed.astype(PETSc.IntType), diag)
+            if not thinned and self.is_symmetric:
+                A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return A

@@ -38,13 +38,17 @@ class SplicedTerm(Term):
     nonlocal_rows: bool = True
     hidden_by: tuple[NonlocalRegion, ...] = ()
 
-    def masks(self) -> tuple[Bools, Bools]:
-        """The owned nodes whose rows are local, and those whose rows are nonlocal."""
-        region = self.splice.region.mask
-        shown = np.ones_like(region)
+    def shown(self) -> Bools:
+        """The owned nodes whose rows no enclosing splice replaces."""
+        shown = np.ones_like(self.splice.region.mask)
         for outer in self.hidden_by:
             outer.follow_mesh()
             shown &= ~outer.mask
+        return shown
+
+    def masks(self) -> tuple[Bools, Bools]:
+        """The owned nodes whose rows are local, and those whose rows are nonlocal."""
+        region, shown = self.splice.region.mask, self.shown()
         return shown & ~region, shown & region & self.nonlocal_rows
 
     def action(self, w: fem.Function) -> SplicedTerm:
@@ -60,14 +64,16 @@ class SplicedTerm(Term):
 
     def compile(self, **options: Any) -> CompiledTerm:
         """The term, with its UFL part compiled."""
-        return _Compiled(self, options)
+        return CompiledSplice(self, options)
 
     def __str__(self) -> str:
         operand = "" if self.operand is None else f".action({self.operand.name})"
         return f"{self.scale} * splice({self.splice.kernel}, {self.splice.region}){operand}"
 
 
-class _Compiled(CompiledTerm):
+class CompiledSplice(CompiledTerm):
+    """A ``SplicedTerm`` that is ready to be assembled."""
+
     term: SplicedTerm
 
     def __init__(self, term: SplicedTerm, options: dict[str, Any]) -> None:
@@ -83,6 +89,10 @@ class _Compiled(CompiledTerm):
     def inputs(self) -> list[object]:
         local = [] if self._matrix is None else self._matrix.inputs()
         return [*super().inputs(), *local, self.term.splice.region.mask]
+
+    def operand(self) -> Floats:
+        """The owned values that the nonlocal rows of a linear term act on."""
+        return read_function(self.term.V, self.term.operand)
 
     def softened_model(self) -> NonlocalModel | None:
         term = self.term
@@ -102,7 +112,7 @@ class _Compiled(CompiledTerm):
 
     def values(self, dirichlet: Dirichlet | None, matrix_free: bool) -> Floats:
         state = self.term.splice
-        model, w = state.refresh(), read_function(self.term.V, self.term.operand)
+        model, w = state.refresh(), self.operand()
         local_nodes, nodes = self.term.masks()
         rows, undefined = model.rows_of_action(nodes, w, dirichlet)
         result = np.where(model.unknowns(rows), state.rows(rows, matrix_free).apply(w), 0.0)

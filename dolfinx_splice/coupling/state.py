@@ -24,6 +24,7 @@ class Splice:
     Attributes:
         wrapped: The bilinear form that should be the kernel's local limit, if that is checked.
         model: The result of the last ``refresh``.
+        gives_way_to: The regions of enclosing conservative splices, whose cells are not its own.
     """
 
     def __init__(
@@ -33,7 +34,9 @@ class Splice:
         wrapped: ufl.Form | None,
         tol: float,
         progress: bool,
+        gives_way_to: tuple[NonlocalRegion, ...] = (),
     ) -> None:
+        self.gives_way_to = gives_way_to
         self.kernel, self.region, self.wrapped = kernel, region, wrapped
         self._tol, self._progress, self._warned_empty = tol, progress, False
         self._comm = comm = region.function_space.mesh.comm
@@ -41,6 +44,11 @@ class Splice:
         self._wrapped_matrix: LocalMatrix | None = None
         self._comparison: Derived[Comparison] = Derived(None)
         self.refresh()
+
+    def inside(self, outer: NonlocalRegion) -> "Splice":
+        """A twin for use inside a conservative splice on ``outer``."""
+        regions = *self.gives_way_to, outer
+        return Splice(self.kernel, self.region, None, self._tol, self._progress, regions)
 
     def refresh(self) -> NonlocalModel:
         """Forget all rows if the mesh has moved, or the kernel's profile has changed."""

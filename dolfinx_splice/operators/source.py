@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats
 from ..parallel.matrices import Layout, multiply, view
+from ..parallel.space import Space
 from ..parallel.sparse import as_csr, thin
 from ..quadrature.csr import row_norms
 
@@ -40,6 +41,16 @@ class RowSource(Protocol):
 
     def get(self, needed: Bools, kept: Bools) -> Rows:
         """Rows that are right at the owned nodes ``needed``. Only ``kept`` may be needed again."""
+
+
+class Assembler(Protocol):
+    """Computes rows of a matrix."""
+
+    space: Space
+    shape: tuple[int, int]
+
+    def rows(self, wanted: Bools, copies: float = 1.0) -> csr_array:
+        """The rows of these owned nodes, which the caller will hold ``copies`` times over."""
 
 
 class StoredRows:

@@ -30,11 +30,17 @@ def find_recipients(
     return np.concatenate([ranks[:0], *found]), np.repeat(ranks, [len(part) for part in found])
 
 
-def fetch_patch(space: Space, targets: Floats, reach: float) -> tuple[Patch, int]:
-    """The cells within ``reach`` of this rank's target boxes, and the bytes others sent."""
-    comm = space.comm
-    reach *= 1 + 1e-9
-    cells, ranks = find_recipients(comm, space.boxes, targets, reach)
-    patch = Patch(*send_to(comm, ranks, *space.patch.take(cells)))
+def fetch_patch(
+    space: Space, targets: Floats, reach: float, among: Ints | None = None
+) -> tuple[Patch, int]:
+    """The cells within ``reach`` of this rank's target boxes, and the bytes others sent.
+
+    ``among`` lists the owned cells that count. The default is all.
+    """
+    comm, boxes = space.comm, space.boxes if among is None else space.boxes[among]
+    cells, ranks = find_recipients(comm, boxes, targets, reach * (1 + 1e-9))
+    patch = Patch(
+        *send_to(comm, ranks, *space.patch.take(cells if among is None else among[cells]))
+    )
     foreign = len(patch.nodes) - int(np.count_nonzero(ranks == comm.rank))
     return patch, foreign * sum(array[:1].nbytes for array in patch)

@@ -5,6 +5,7 @@ reach comes from ``create_matrix``, and a ``view`` stays inside the package.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -17,7 +18,7 @@ from ..arrays import Floats, Ints
 from ..quadrature.csr import count_between, split_columns
 from .collective import anywhere
 from .lifetime import lasting
-from .sparse import add_rows, as_csr, from_csr
+from .sparse import add_rows, as_csr, from_csr, identity_rows
 
 _KINDS = ("aij", "baij", "dense")
 _CHUNK = 1 << 20  # entries that go to PETSc at once
@@ -97,12 +98,48 @@ def _local_to_global(layout: Layout) -> PETSc.LGMap:
     return PETSc.LGMap().create(names.astype(PETSc.IntType), layout.block_size, layout.comm)
 
 
+class _Mat(PETSc.Mat):
+    """Gives every row its diagonal entry before PETSc would add it.
+
+    There PETSc writes to storage that it has just freed (``zeroRows``), or drops all later new
+    entries (``shift``).
+    """
+
+    def _fill_diagonal(self) -> None:
+        (low, high), (rows, columns) = self.getOwnershipRange(), self.getSizes()
+        if self.assembled and rows == columns and not self.getAttr("dolfinx_splice: filled"):
+            self.setAttr("dolfinx_splice: filled", True)
+            diagonal = identity_rows(np.ones(high - low, dtype=bool), low, columns[1])
+            add_into(self, add_rows((diagonal, 0.0)))
+
+    def zeroRows(self, *arguments: Any, **options: Any) -> None:
+        self._fill_diagonal()
+        super().zeroRows(*arguments, **options)
+
+    def zeroRowsLocal(self, *arguments: Any, **options: Any) -> None:
+        self._fill_diagonal()
+        super().zeroRowsLocal(*arguments, **options)
+
+    def zeroRowsColumns(self, *arguments: Any, **options: Any) -> None:
+        self._fill_diagonal()
+        super().zeroRowsColumns(*arguments, **options)
+
+    def zeroRowsColumnsLocal(self, *arguments: Any, **options: Any) -> None:
+        self._fill_diagonal()
+        super().zeroRowsColumnsLocal(*arguments, **options)
+
+    def shift(self, alpha: float) -> None:
+        self._fill_diagonal()
+        super().shift(alpha)
+
+
 def create_matrix(
     rows: csr_array, layout: Layout, columns: Layout | None = None, *, consume: bool = True
 ) -> PETSc.Mat:
     """An assembled matrix that PETSc owns. With ``consume``, ``rows`` must not be used again."""
     columns = columns or layout
-    A = PETSc.Mat().create(layout.comm)
+    gaps = anywhere(layout.comm, not np.diff(rows.indptr).all())
+    A = (_Mat if gaps else PETSc.Mat)().create(layout.comm)
     A.setSizes((layout.sizes, columns.sizes), (layout.block_size, columns.block_size))
     A.setType("aij")
     maps = _local_to_global(layout), _local_to_global(columns)

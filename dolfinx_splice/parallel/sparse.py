@@ -91,5 +91,5 @@ def return_to_owners(matrix: csr_array, rows: Ints, ownership: Ownership) -> csr
         exchange.send_runs(array, sent, starts[local], lengths)
         for array in (matrix.indices, matrix.data)
     )
-    shape = ownership.count, ownership.total
+    shape = ownership.count, matrix.shape[1]
     return place_rows(starts, columns, values, np.arange(ownership.count), shape)

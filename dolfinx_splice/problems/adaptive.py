@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..arrays import Bools, Floats
+from ..coupling.conservative import ConservativeTerm
 from ..coupling.dirichlet import read_conditions
 from ..coupling.spliced_term import SplicedTerm
 from ..errors import MismatchError
@@ -47,6 +48,8 @@ def _only_term(problem: LinearProblem) -> SplicedTerm:
     in_matrix = sum(term.operand is None for term in terms)
     if in_matrix != 1 or any(term.splice is not terms[0].splice for term in terms):
         raise MismatchError("The automatic region needs a problem with exactly one splice.")
+    if isinstance(terms[0], ConservativeTerm):
+        raise MismatchError("The automatic region needs a row splice: leave out conservative=True.")
     state = terms[0].splice
     if state.model.space.degree != 1 or math.isinf(state.kernel.horizon):
         raise MismatchError("The automatic region needs P1 elements and a finite horizon.")

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx.common import Timer
 
 from ..arrays import Floats
+from ..errors import IllPosedError
 from ..parallel.collective import anywhere, reduce_array
 from ..parallel.lifetime import lasting
 from ..parallel.matrices import multiply
@@ -19,6 +20,7 @@ _ROUNDING = 32 * np.finfo(float).eps  # of a scaled residual's entry, relative t
 _CORRECTED, _REFUSED = 30, 1000  # multiples of rtol, beyond which a solution is that
 MEANINGLESS = 1e-3  # If rounding explains a residual as large as this, the problem is singular.
 _CORRECTIONS = 4
+_IMBALANCE = 1e-2  # of a load, up to which its part in the null space is put down to quadrature
 _STALL = np.finfo(float).eps  # of the rows times the solution
 
 
@@ -168,7 +170,14 @@ class Krylov:
         """
         ksp, (x, b) = self.ksp, A.createVecs()
         x.array[:], b.array[:] = guess, rhs
+        load = b.norm()
         remove_null_space(A.getTransposeNullSpace(), b)
+        if all(A.isSymmetricKnown()) and b.norm() ** 2 < (1 - _IMBALANCE**2) * load**2:
+            raise IllPosedError(
+                "The problem is singular, and its load is out of balance: the sources (or the "
+                "forces and moments) must sum to zero. Subtract their mean, or add a Dirichlet or "
+                "Robin condition."
+            )
         self._options.choose_side(ksp)
         with self._options.active(), Timer("dolfinx_splice: solve"):
             if self._options.sees_residual and not convergence_test_is_off(ksp, self._options):

@@ -19,6 +19,7 @@ from .system import System
 _MULTIGRID = ("gamg", "hypre", "ml")
 _DIRECT = ("preonly", "none")
 _UNSYMMETRIC = ("gmres", "fgmres", "lgmres", "bcgs", "gcr")
+_SYMMETRIC = ("cg", "minres")
 _DRIFT = 1.5  # of the diagonal, or of the iteration count, at which multigrid is set up again
 
 
@@ -76,11 +77,11 @@ class Preconditioner:
         if space.handle:
             P.setNearNullSpace(space)
 
-    def _create(self, multigrid: bool, factored: bool) -> PETSc.Mat:
+    def _create(self, multigrid: bool, thinned: bool, factored: bool) -> PETSc.Mat:
         system, matrices = self._system, self._system.matrices
         if system.user_operator is not None:
             P = system.user_operator.matrix(thinned=system.matrix_free)
-        elif system.matrix_free or (multigrid and not matrices.operator.is_local):
+        elif system.matrix_free or thinned:
             P = matrices.thinned
         else:
             P = matrices.A
@@ -103,14 +104,16 @@ class Preconditioner:
         """Use a ``ShiftedSum``, if it serves this system."""
         system, pc, operator = self._system, ksp.getPC(), self._system.matrices.operator
         model = system.assembler.softened_model()
-        if model is None or system.user_operator is not None or ksp.getType() not in _UNSYMMETRIC:
+        methods = _UNSYMMETRIC + _SYMMETRIC * operator.is_conservative
+        if model is None or system.user_operator is not None or ksp.getType() not in methods:
             return False
         local = self._local_model(operator)
+        source = operator if operator.is_conservative else local
         if (
             renew
             or self._sum is None
             or self._sum.model is not model
-            or not self._still_good(ksp, local)
+            or not self._still_good(ksp, source)
         ):
             expansion = expand(model, operator, local)
             if expansion is None:
@@ -118,12 +121,12 @@ class Preconditioner:
             self.P = local.matrix()
             self._add_near_null_space(self.P)
             self._sum = ShiftedSum(self.P, local, model, expansion, self._options.prefix)
-            self._source, self._iterations_then = local, None
+            self._source, self._iterations_then = source, None
             self.setups += 1
             pc.setType("python")
             pc.setPythonContext(self._sum)
         self._sum.region = operator.parts[-1].mask
-        self._is_old = local is not self._source
+        self._is_old = source is not self._source
         return True
 
     def _attach_matrix(self, ksp: PETSc.KSP, renew: bool) -> None:
@@ -132,10 +135,13 @@ class Preconditioner:
         multigrid = ksp.getType() not in _DIRECT and kind in _MULTIGRID
         reuse = multigrid and not renew and self._still_good(ksp, operator)
         if not reuse:
+            # Thinning is not symmetric, and loses the small difference that a penalty leaves.
+            exact = operator.is_local or operator.is_conservative or ksp.getType() in _SYMMETRIC
+            thinned = multigrid and not exact
             factored = kind in ("lu", "cholesky")
-            inputs = [system.matrices, system.user_operator, multigrid, factored]
+            inputs = [system.matrices, system.user_operator, multigrid, thinned, factored]
             inputs += [system.A.getNullSpace().handle, self.P is None or bool(self.P.handle)]
-            self.P = self._matrix.get(inputs, lambda: self._create(multigrid, factored))
+            self.P = self._matrix.get(inputs, lambda: self._create(multigrid, thinned, factored))
         self._is_old = reuse and operator is not self._source
         ksp.getPC().setReusePreconditioner(reuse)
 

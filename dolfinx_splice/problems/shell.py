@@ -64,4 +64,6 @@ def create_shell(operator: Operator) -> PETSc.Mat:
     A.setPythonContext(_Shell(operator))
     A.setUp()
     A.assemble()
+    if operator.is_symmetric:
+        A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return A

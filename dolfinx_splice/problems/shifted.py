@@ -4,6 +4,9 @@ On a wave, the kernel acts as a function of what the local model L does. So its 
 a short sum of ``w_j (L + a_j M)^-1``, and each of those is a multigrid cycle on a sparse matrix, or
 a sweep. The sum is applied to the region's rows, and a cycle on L then mends the local rows. No
 matrix depends on the region, so it may move.
+
+In a conservative splice a share omega of the local stiffness remains near the rim. Adding
+omega / (1 - omega) times L to each term turns it off where omega is one, and keeps symmetry.
 """
 
 from typing import NamedTuple
@@ -40,11 +43,13 @@ class Expansion(NamedTuple):
 
     Attributes:
         dominant: The shift from which on the mass matrix outweighs L in every row.
+        fading: For a conservative splice, what to add to each term.
     """
 
     shifts: Floats
     weights: Floats
     dominant: float
+    fading: Part | None
 
 
 def _fit(
@@ -56,6 +61,18 @@ def _fit(
     weights = scipy.optimize.nnls(basis / scales, np.ones(len(basis)))[0] / scales
     ratios = basis @ weights
     return weights, ratios.max() / ratios.min()
+
+
+def _fading(model: NonlocalModel, operator: Operator, local: Operator, factor: float) -> Part:
+    """Read omega off the diagonal, which also holds the kernel's own stiffness."""
+    space, limit, mass = model.space, model.limit.rows().diagonal, model.mass.rows().diagonal
+    penalty = operator.parts[-1]
+    remaining = 1 + penalty.factor * penalty.rows.diagonal / (factor * limit)
+    own = penalty.factor * model.symbol(limit / mass) * mass / (factor * limit)
+    omega = np.clip((remaining - own) / np.maximum(1 - own, 1e-3), 0.0, 0.95)
+    by_node = space.nodes.with_ghosts(omega.reshape(-1, space.block_size).mean(axis=1))
+    omega = by_node[space.cell_nodes].mean(axis=1)
+    return Part(model.weighted_limit(omega / (1 - omega)), factor, np.ones_like(local.fixed), True)
 
 
 def expand(model: NonlocalModel, operator: Operator, local: Operator) -> Expansion | None:
@@ -86,7 +103,8 @@ def expand(model: NonlocalModel, operator: Operator, local: Operator) -> Expansi
         weights, misfit = _fit(stiffness, symbol, reaction, shifts)
         if misfit < _MISFIT:
             break
-    return Expansion(shifts, weights, dominant)
+    fading = _fading(model, operator, local, np.sqrt(low * high)) if part.softens else None
+    return Expansion(shifts, weights, dominant, fading)
 
 
 class ShiftedSum(Context):
@@ -101,7 +119,7 @@ class ShiftedSum(Context):
         self, L: PETSc.Mat, local: Operator, model: NonlocalModel, expansion: Expansion, prefix: str
     ) -> None:
         self.L, self.model, self.region = L, model, np.zeros_like(local.fixed)
-        self._weight = expansion.weights[0]
+        self._weight, self._symmetric = expansion.weights[0], expansion.fading is not None
         self._options = SolverOptions(prefix + "local_", {"pc_type": "gamg", **_CYCLE})
         self._in, self._out = L.createVecs()
         self._base = self._create_inverse(L, cycle=True)
@@ -109,12 +127,13 @@ class ShiftedSum(Context):
         for shift, weight in zip(expansion.shifts[1:], expansion.weights[1:], strict=True):
             if weight > 0:
                 mass = Part(model.mass.rows(), shift, np.ones_like(local.fixed), True)
-                matrix = Operator(local.layout, [*local.parts, mass], local.fixed).matrix()
+                parts, cycle = [*local.parts, mass], shift < expansion.dominant or self._symmetric
+                if fading := expansion.fading:
+                    parts.append(fading._replace(factor=weight * fading.factor))
+                matrix = Operator(local.layout, parts, local.fixed).matrix()
                 if L.getNearNullSpace().handle:
                     matrix.setNearNullSpace(L.getNearNullSpace())
-                self._terms.append(
-                    (weight, self._create_inverse(matrix, shift < expansion.dominant))
-                )
+                self._terms.append((weight, self._create_inverse(matrix, cycle)))
 
     def _create_inverse(self, matrix: PETSc.Mat, cycle: bool) -> PETSc.PC:
         pc = PETSc.PC().create(matrix.comm)
@@ -147,12 +166,17 @@ class ShiftedSum(Context):
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = an approximate solution for the residual x."""
         r, region = x.array_r, self.region
+        if self._symmetric:
+            y.array[:] = self._soften(r) + self._weight * self._solve(self._base, r)
+            return
         soft = self._soften(r * region)
         rest = np.where(region, self._weight * r, r - self._times_local(soft))
         y.array[:] = soft + self._solve(self._base, rest)
 
     def applyTranspose(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The transpose of ``apply``, where the local model is symmetric."""
+        if self._symmetric:
+            return self.apply(_, x, y)
         z, region = self._solve(self._base, x.array_r), self.region
         soft = self._soften(x.array_r - self._times_local(z * ~region, transpose=True))
         y.array[:] = np.where(region, soft + self._weight * z, z)

@@ -91,7 +91,8 @@ class System:
         matrices = Matrices(operator, self.matrix_free, self._kind)
         for name in _NULL_SPACES if self.A.handle else ():
             space = getattr(self.A, f"get{name}")()
-            if space.handle:
+            # PETSc copies the null space of a symmetric matrix to its transpose by itself.
+            if space.handle and not (name == "TransposeNullSpace" and self.A.isSymmetricKnown()[1]):
                 getattr(matrices.A, f"set{name}")(space)
         return matrices
 

@@ -157,10 +157,13 @@ def add_blocks(pattern: Pattern, unknowns: Ints, blocks: Floats) -> None:
 
 
 @entry
-def compact(pattern: Pattern, names: Ints, factor: float, loads: Floats, noise: float) -> float:
+def compact(
+    pattern: Pattern, names: Ints, factor: float, loads: Floats, noise: float, norms: Floats
+) -> float:
     """Drop the zeros of the wanted rows in place, scale the rest and rename the columns.
 
-    An entry counts as zero if pair means as small as ``noise`` would explain it.
+    An entry counts as zero if pair means as small as ``noise`` would explain it. Unless it is
+    empty, ``norms`` stands in for the norm of each unknown's row.
 
     Returns:
         The largest ``sum_j loads[i] * loads[j] / sum_j |A[i, j]|`` of a row: how much noise in
@@ -179,5 +182,5 @@ def compact(pattern: Pattern, names: Ints, factor: float, loads: Floats, noise: 
                 kept += np.uint64(1)
         start = pattern.starts[row + 1]
         pattern.starts[row + 1] = kept
-        worst = max(worst, own * load / norm)
+        worst = max(worst, own * load / (norms[pattern.unknown_of[row]] if len(norms) else norm))
     return worst

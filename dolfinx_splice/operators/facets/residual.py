@@ -14,8 +14,9 @@ from ...parallel.compiling import compile_once
 from ...parallel.halo import fetch_patch
 from ...parallel.patch import hat_gradients
 from ...quadrature.facets.rows import apply_potential
+from ..sharing import thread_count
 from ..warmup import exercise_estimator
-from .assembler import RowAssembler, thread_count
+from .assembler import RowAssembler
 
 _TOLERANCE = 3e-2  # An estimate needs no more.
 _KEPT = 0.25  # the share of the facets, those with the largest jumps, that count

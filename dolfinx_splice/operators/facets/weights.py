@@ -1,6 +1,7 @@
 """Facet weights: how P1, P0 and bond-based forms become sums over pairs of facets."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -115,66 +116,116 @@ def _hat_weights(cell_nodes: Ints, stiffness: Floats, sides: _Sides) -> tuple[In
     )
 
 
-def _unroll(nodes: Ints, size: int) -> Ints:
+def unroll(nodes: Ints, size: int) -> Ints:
     """The scalar unknowns of blocks of ``size``, merged into the last axis."""
     unknowns: Ints = np.add.outer(size * nodes, np.arange(size, dtype=nodes.dtype))
     return unknowns.reshape(*nodes.shape[:-1], -1)
 
 
-def create_terms(patch: Patch, setting: Setting, index_type: type) -> list[FacetSum]:
-    """The scalar term of the nonlocal matrix and, for a bond-based kernel, the dilatation term."""
-    model, dim = setting.model, patch.dim
-    names, cell_nodes = np.unique(patch.nodes, return_inverse=True)
-    names, cell_nodes = names.astype(index_type), cell_nodes.astype(np.int32)
-    balls = support_balls(patch, cell_nodes, len(names))
-    volumes, gradients = hat_gradients(patch.corners)
-    slopes = np.sqrt(np.einsum("kan,kan->kn", gradients, gradients))
-    sides = _pair_sides(patch)
-    corners = _sorted_corners(patch, sides)
+class FacetGeometry:
+    """The facets of a patch in units, and what every form's weights are made from.
 
-    # The weights grow with the facet's size, and the half power is a margin for graded meshes.
-    scaling = max(dim - 1 - setting.degree, 0) + 0.5
-    budgets = _side_budgets(setting, volumes, slopes)[sides.opposite, sides.cells].min(axis=0)
-    side = sides.opposite[0], sides.cells[0]
+    Attributes:
+        names: The patch's global nodes, ascending.
+        cell_nodes: Indices into them.
+        facets: Their corners and budgets, with no weights yet.
+    """
 
-    def inward_normals() -> Floats:
-        normals = np.zeros((len(corners), 3))
-        normals[:, :dim] = gradients[side[0], :, side[1]] / slopes[side][:, None]
+    def __init__(self, patch: Patch, setting: Setting, index_type: type) -> None:
+        self._setting, self.dim = setting, patch.dim
+        names, cell_nodes = np.unique(patch.nodes, return_inverse=True)
+        self.names: Ints = names.astype(index_type)
+        self.cell_nodes = cell_nodes.astype(np.int32)
+        self._balls = support_balls(patch, self.cell_nodes, len(names))
+        self.volumes, self.gradients = hat_gradients(patch.corners)
+        self.slopes = np.sqrt(np.einsum("kan,kan->kn", self.gradients, self.gradients))
+        self.sides = sides = _pair_sides(patch)
+        # The weights grow with the facet's size, and the half power is a margin for graded meshes.
+        scaling = max(self.dim - 1 - setting.degree, 0) + 0.5
+        budgets = _side_budgets(setting, self.volumes, self.slopes)[sides.opposite, sides.cells]
+        nothing = np.zeros((0, 3))
+        self.facets = WeightedFacets(
+            _sorted_corners(patch, sides),
+            cell_nodes[:0],
+            nothing,
+            nothing,
+            budgets.min(axis=0),
+            scaling,
+        )
+
+    @cached_property
+    def normals(self) -> Floats:
+        """The unit normal into each facet's first cell."""
+        corner, cell = self.sides.opposite[0], self.sides.cells[0]
+        normals = np.zeros((len(cell), 3))
+        normals[:, : self.dim] = self.gradients[corner, :, cell] / self.slopes[corner, cell, None]
         return normals
 
-    def term(facets: WeightedFacets, potential: Potential, size: int, blocks: Floats) -> FacetSum:
+    @cached_property
+    def stiffness(self) -> Floats:
+        """The Laplacian's matrix on each cell."""
+        return np.einsum("ian,jan->nij", self.gradients * self.volumes, self.gradients, order="C")
+
+    def divergence(self) -> Floats:
+        """The matrix of div u div v on each cell."""
+        slopes = self.gradients.reshape(-1, len(self.volumes))
+        return np.einsum("in,jn->nij", slopes * self.volumes, slopes)
+
+    def cell_jumps(self) -> WeightedFacets:
+        """The facets, loaded by the gradient of each cell's indicator."""
+        corner, cell = self.sides.opposite[0], self.sides.cells[0]
+        areas = self.dim * self.volumes[cell] * self.slopes[corner, cell]
+        weights = np.column_stack([areas, -areas * self.sides.shared])
+        return self.facets._replace(
+            unknowns=self.sides.cells.T, weights=weights, normals=self.normals
+        )
+
+    def hat_jumps(self) -> WeightedFacets:
+        """The facets, loaded by the Laplacian of each hat."""
+        unknowns, weights = _hat_weights(self.cell_nodes, self.stiffness, self.sides)
+        return self.facets._replace(unknowns=unknowns, weights=weights)
+
+    def by_component(self, facets: WeightedFacets, weights: Floats) -> WeightedFacets:
+        """The facets for vector unknowns, with ``weights`` by facet, slot and component."""
+        unknowns, flat = unroll(facets.unknowns, self.dim), weights.reshape(len(weights), -1)
+        return facets._replace(unknowns=unknowns, weights=flat, normals=self.normals)
+
+    def sum(
+        self, facets: WeightedFacets, potential: Potential, size: int, blocks: Floats
+    ) -> FacetSum:
+        """The sum over pairs of these facets, plus blocks on the cells, for ``size`` components."""
+        setting = self._setting
         return FacetSum(
             facets,
             potential,
-            create_table(potential, dim, setting.tol, setting.sizes),
-            balls.repeat(size, axis=0),
-            _unroll(names, size),
-            _unroll(cell_nodes, size),
+            create_table(potential, self.dim, setting.tol, setting.sizes),
+            self._balls.repeat(size, axis=0),
+            unroll(self.names, size),
+            unroll(self.cell_nodes, size),
             np.ascontiguousarray(blocks),
-            setting.unit ** (dim - 2),
+            setting.unit ** (self.dim - 2),
         )
 
-    if setting.degree == 0:
-        areas = dim * volumes[side[1]] * slopes[side]
-        weights = np.column_stack([areas, -areas * sides.shared])
-        unknowns = cell_nodes[sides.cells.T, 0]
-        facets = WeightedFacets(corners, unknowns, weights, inward_normals(), budgets, scaling)
-        return [term(facets, model.potential, 1, setting.mass * volumes[:, None, None])]
 
-    stiffness = np.einsum("ian,jan->nij", gradients * volumes, gradients, order="C")
-    unknowns, weights = _hat_weights(cell_nodes, stiffness, sides)
-    facets = WeightedFacets(corners, unknowns, weights, np.zeros((0, 3)), budgets, scaling)
-    blocks = model.local * stiffness
+def create_terms(patch: Patch, setting: Setting, index_type: type) -> list[FacetSum]:
+    """The scalar term of the nonlocal matrix and, for a bond-based kernel, the dilatation term."""
+    model, dim, geometry = setting.model, patch.dim, FacetGeometry(patch, setting, index_type)
+    volumes = geometry.volumes
+    if setting.degree == 0:
+        facets = geometry.cell_jumps()
+        facets = facets._replace(unknowns=geometry.cell_nodes[facets.unknowns, 0])
+        return [geometry.sum(facets, model.potential, 1, setting.mass * volumes[:, None, None])]
+
+    facets, blocks = geometry.hat_jumps(), model.local * geometry.stiffness
     if setting.mass:
         mass = (1 + np.eye(dim + 1)) / ((dim + 1) * (dim + 2))
         blocks += setting.mass * volumes[:, None, None] * mass
-    terms = [term(facets, model.potential, 1, blocks)]
+    terms = [geometry.sum(facets, model.potential, 1, blocks)]
     if model.dilatation is not None:
         # The gradient of a hat jumps along the normal, so div u jumps by J u . n.
-        normals = inward_normals()
-        weights = (weights[:, :, None] * normals[:, None, :dim]).reshape(len(weights), -1)
-        facets = facets._replace(unknowns=_unroll(unknowns, dim), weights=weights, normals=normals)
-        divergence = gradients.reshape(-1, len(volumes))
-        blocks = 2 * model.local * np.einsum("in,jn->nij", divergence * volumes, divergence)
-        terms.append(term(facets, model.dilatation, dim, blocks))
+        jumps = facets.weights[:, :, None] * geometry.normals[:, None, :dim]
+        blocks = 2 * model.local * geometry.divergence()
+        terms.append(
+            geometry.sum(geometry.by_component(facets, jumps), model.dilatation, dim, blocks)
+        )
     return terms

@@ -12,7 +12,8 @@ from ...arrays import Bools, Floats, Ints
 from ...parallel.lifetime import lasting
 from ...parallel.sparse import thin
 from ...quadrature.facets.rows import compute_rows
-from ..facets.assembler import RowAssembler, thread_count
+from ..facets.assembler import RowAssembler
+from ..sharing import thread_count
 from .lattice import Lattice
 
 _SAMPLES = 32

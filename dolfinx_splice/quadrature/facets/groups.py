@@ -21,7 +21,7 @@ class WeightedFacets(NamedTuple):
         corners: Shape (facet, corner, 3), with the corners in lexicographic order.
         unknowns: Shape (facet, slot): the columns of W.
         weights: Shape (facet, slot): the values of W.
-        normals: Shape (facet, 3), or empty. If given, a pair counts ``n_e . n_f`` times.
+        normals: Shape (facet, 3 k), or empty. A pair counts the product of k dot products times.
         budgets: The error that the facet's rows bear in its pair with a facet of its own size.
         scaling: The power of the ratio of sizes by which that shrinks for a larger partner.
     """
@@ -41,7 +41,7 @@ class Facets(NamedTuple):
         source: The index of each facet in the input.
         frames: Packs of the centre and the edges: one for a segment, three for a triangle.
         centres: Shape (3, facet).
-        normals: Shape (3, facet), or empty.
+        normals: Shape (3 k, facet), or empty.
         classes: Shape (2, facet): the class of size and of budget. Higher is more demanding.
         radii: The largest radius of each size class.
         budgets: By budget class. Times a size class's entry of ``size_factors``, a pair's budget.

@@ -23,6 +23,7 @@ class FacetSum(NamedTuple):
         balls: Rows (x, y, z, radius) that enclose each unknown's support.
         names: The column of each unknown in the result, ascending.
         cell_unknowns: The unknowns of each block.
+        norms: If the rows are only part of a sum, the sum's norms, without ``factor``.
     """
 
     facets: WeightedFacets
@@ -33,6 +34,7 @@ class FacetSum(NamedTuple):
     cell_unknowns: Ints
     cell_blocks: Floats
     factor: float
+    norms: Floats = np.zeros(0)
 
 
 class Rows(NamedTuple):
@@ -78,7 +80,8 @@ def compute_rows(
     add_transpose(pattern, pattern.starts.copy())
     add_blocks(pattern, term.cell_unknowns, term.cell_blocks)
     loads = np.sqrt(np.bincount(facets.unknowns.ravel(), facets.weights.ravel() ** 2, len(wanted)))
-    growth = compact(pattern, term.names, term.factor, loads, 1e-21 * long_range_size(term.table))
+    negligible = 1e-21 * long_range_size(term.table)
+    growth = compact(pattern, term.names, term.factor, loads, negligible, term.norms)
 
     starts, columns, values = pattern.starts[: pattern.wanted + 1], pattern.columns, pattern.values
     columns.resize(starts[-1], refcheck=False)

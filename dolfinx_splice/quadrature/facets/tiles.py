@@ -230,11 +230,14 @@ def _weigh_by_normals(facets: Facets, starts: tuple[int, int], reached: int, til
     for k in range(reached):
         f = tile.reached[k]
         for e in range(0, GROUP, LANES):
-            cosine = splat(0.0)
-            for axis in range(3):
-                along = load(normals, axis * stride + starts[0] + e)
-                cosine = cosine + along * normals[axis, starts[1] + f]
-            store(tile.means, f * GROUP + e, load(tile.means, f * GROUP + e) * cosine)
+            mean = load(tile.means, f * GROUP + e)
+            for first in range(0, len(normals), 3):
+                cosine = splat(0.0)
+                for axis in range(3):
+                    along = load(normals, (first + axis) * stride + starts[0] + e)
+                    cosine = cosine + along * normals[first + axis, starts[1] + f]
+                mean = mean * cosine
+            store(tile.means, f * GROUP + e, mean)
 
 
 @inner

@@ -1,0 +1,123 @@
+"""What the conservative coupling adds to the local matrix: minus its penalty on a set N of cells.
+
+With [g] the jump of a gradient that is zero outside N, that is
+
+    sum_ef <G>_ef (n_e . n_f) [grad u]_e . [grad v]_f  -  sum_T m_T grad u . grad v,
+
+where m_T is the first sum for the indicators of T and of N. Both use the same mean for a pair of
+facets, so they cancel on a linear function whatever the quadrature.
+"""
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from ...arrays import Bools, Floats, Ints
+from ...kernels.families import Kernel
+from ...kernels.potentials import Potential
+from ...parallel.boundary import exposed_nodes
+from ...parallel.compiling import compile_once
+from ...parallel.halo import fetch_patch
+from ...parallel.patch import Patch, facet_corners
+from ...quadrature.facets.groups import WeightedFacets
+from ...quadrature.facets.rows import FacetSum, apply_potential
+from ..sharing import thread_count
+from ..warmup import exercise_estimator
+from .assembler import RowAssembler
+from .weights import FacetGeometry
+
+
+def _gradient_jumps(geometry: FacetGeometry, facets: WeightedFacets) -> Floats:
+    """By facet, slot and axis, the jump of a hat's gradient times the facet's area."""
+    dim, rim = geometry.dim, np.flatnonzero(geometry.sides.shared == 0)
+    jumps = facets.weights[:, :, None] * geometry.normals[:, None, :dim]
+    areas, cells = geometry.cell_jumps().weights[rim, 0], geometry.sides.cells[0, rim]
+    jumps[rim, : dim + 1] = (geometry.gradients[:, :, cells] * areas).transpose(2, 0, 1)
+    return jumps
+
+
+def _scalar_facets(geometry: FacetGeometry, facets: WeightedFacets) -> WeightedFacets:
+    """An inner facet's jump is along its normal. One on the rim counts once for each axis."""
+    dim, shared = geometry.dim, geometry.sides.shared > 0
+    inner, rim = np.flatnonzero(shared), np.flatnonzero(~shared)
+    listed = np.concatenate([inner, rim.repeat(dim)])
+    on_rim = _gradient_jumps(geometry, facets)[rim].transpose(0, 2, 1).reshape(len(rim) * dim, -1)
+    directions = np.vstack([geometry.normals[inner], np.tile(np.eye(dim, 3), (len(rim), 1))])
+    return WeightedFacets(
+        facets.corners[listed],
+        facets.unknowns[listed],
+        np.vstack([facets.weights[inner], on_rim]),
+        np.hstack([geometry.normals[listed], directions]),
+        facets.budgets[listed],
+        facets.scaling,
+    )
+
+
+def _fading(geometry: FacetGeometry, potential: Potential, cells: Bools) -> Floats:
+    """m_T over the cell's volume, on these cells: the mean of K * 1_N, less K's integral."""
+    facets = geometry.cell_jumps()
+    term = geometry.sum(facets, potential, 1, np.zeros((0, 1, 1)))
+    term = term._replace(names=np.arange(len(cells)), factor=1.0)
+    sources, targets = facets.weights.sum(axis=1), cells[facets.unknowns].any(axis=1)
+    return apply_potential(term, sources, targets, thread_count())[0] / geometry.volumes
+
+
+def combine_gradients(matrices: list[sparse.csr_array], dim: int) -> sparse.csr_array:
+    """The rows for bonds, given each of two kernels' forms on all pairs of derivatives.
+
+    The first kernel acts on 2 eps(u) : eps(v) - div u div v, and the second on div u div v.
+    """
+    shear = matrices[0].tobsr((dim, dim))
+    blocks = shear.data
+    traces = np.einsum("nkk->n", blocks)[:, None, None] * np.eye(dim)
+    shear.data = traces + blocks.transpose(0, 2, 1) - blocks
+    result = shear.tocsr() + matrices[1]
+    result.sort_indices()
+    return result
+
+
+class PenaltyAssembler(RowAssembler):
+    """The rows, for the owned cells ``cells`` as this rank's part of N."""
+
+    def __init__(self, V: fem.FunctionSpace, kernel: Kernel, tol: float, progress: bool) -> None:
+        super().__init__(V, kernel, tol, progress=progress)
+        compile_once(self.space.comm, exercise_estimator)
+        self.cells = np.zeros(len(self.space.cell_nodes), dtype=bool)
+
+    def move(self, cells: Bools, held: Bools) -> Bools:
+        """Take another set of cells. Returns those owned nodes of ``held`` whose rows change."""
+        space = self.space
+        corners, self.cells = space.patch.corners[cells != self.cells], cells
+        faces = corners[:, facet_corners(space.dim)].reshape(-1, space.dim, 3)
+        return exposed_nodes(space, self.kernel.horizon, held, faces, slack=-1e-6)
+
+    def _fetch(self, targets: Floats) -> tuple[Patch, int]:
+        return fetch_patch(self.space, targets, self.setting.unit, np.flatnonzero(self.cells))
+
+    def _terms_for(self, patch: Patch, names: Ints) -> list[FacetSum]:
+        if len(names) == 0:
+            return []
+        setting, dim, model = self.setting, self.space.dim, self.setting.model
+        scaled = patch._replace(corners=patch.corners / setting.unit)
+        geometry = FacetGeometry(scaled, setting, PETSc.IntType)
+        facets, cells = geometry.hat_jumps(), np.isin(patch.nodes, names).any(axis=1)
+        if model.dilatation is None:
+            size, potentials = 1, [model.potential]
+            facets, blocks = _scalar_facets(geometry, facets), geometry.stiffness
+        else:
+            size, potentials = dim, [model.potential, model.dilatation]
+            facets = geometry.by_component(facets, _gradient_jumps(geometry, facets))
+            blocks = geometry.divergence()
+        sizes = geometry.volumes * model.saturating_moment(2 / geometry.slopes, 2) / (dim + 1)
+        norms = np.bincount(geometry.cell_nodes.T.ravel(), sizes.ravel()).repeat(size)
+        return [
+            geometry.sum(
+                facets, G, size, -_fading(geometry, G, cells)[:, None, None] * blocks
+            )._replace(norms=norms)
+            for G in potentials
+        ]
+
+    def _combine(self, matrices: list[sparse.csr_array]) -> sparse.csr_array:
+        return combine_gradients(matrices, self.space.dim)

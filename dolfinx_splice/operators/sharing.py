@@ -1,0 +1,96 @@
+"""What the assemblers share: who computes which row, whether the rows fit, and their way home."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numba
+import numpy as np
+from dolfinx.common import Timer
+from scipy.sparse import csr_array
+
+from ..arrays import Bools, Floats, Ints
+from ..parallel.balance import assign_workers
+from ..parallel.capacity import check_capacity, estimate_row_length
+from ..parallel.collective import Ownership, anywhere, reduce_array, send_to
+from ..parallel.space import Space
+from ..parallel.sparse import place_rows, return_to_owners
+
+_UNCHECKED_ENTRIES = 5e6  # A matrix this small is not worth an estimate.
+
+
+class Work(NamedTuple):
+    """What one rank did in one assembly."""
+
+    rows: int = 0
+    evaluations: float = 0.0
+    halo_bytes: int = 0
+
+
+def thread_count() -> int:
+    """Numba's number of threads in a serial run. Under MPI the ranks have the cores."""
+    return 1 if MPI.COMM_WORLD.size > 1 else numba.get_num_threads()
+
+
+@contextmanager
+def progress_bar(shown: bool) -> Iterator[Callable[[float], None] | None]:
+    """A function to tell the fraction that is done, if a bar is shown."""
+    if not shown:
+        yield None
+        return
+    from tqdm import tqdm
+
+    with tqdm(
+        total=100, desc="nonlocal rows", bar_format="{l_bar}{bar}| {elapsed}<{remaining}"
+    ) as bar:
+        yield lambda done: bar.update(round(100 * done) - bar.n)
+
+
+class Share:
+    """This rank's share in computing the rows of the owned nodes ``wanted``.
+
+    Attributes:
+        names: The ascending global nodes whose rows it computes.
+        targets: Boxes around their supports.
+    """
+
+    def __init__(self, space: Space, wanted: Bools, horizon: float) -> None:
+        self._space, comm, owned = space, space.comm, np.flatnonzero(wanted)
+        workers = assign_workers(space, owned, horizon)
+        worker_of = np.full(space.nodes.count, -1)
+        worker_of[owned] = workers
+        by_node = space.nodes.with_ghosts(worker_of).take(space.cell_nodes.T)
+        # List each cell once for each distinct worker of its nodes.
+        for k in range(1, len(by_node)):
+            by_node[k, (by_node[:k] == by_node[k]).any(axis=0)] = -1
+        node, cells = np.nonzero(by_node >= 0)
+        (self.targets,) = send_to(comm, by_node[node, cells], space.boxes[cells])
+        self.names = np.sort(send_to(comm, workers, owned + space.nodes.start)[0])
+        self._owned, self._moved = len(owned), anywhere(comm, (workers != comm.rank).any())
+
+    def check_size(self, balls: Floats, rows: Ints, size: int, copies: float) -> None:
+        """Raise ``MemoryError`` unless these rows of the nodes with these supports fit.
+
+        An entry is a block of ``size`` squared, and the caller will hold it ``copies`` times.
+        """
+        comm = self._space.comm
+        if not anywhere(comm, len(rows) * len(balls) * size**2 > _UNCHECKED_ENTRIES):
+            return
+        entries = estimate_row_length(balls, rows) * len(rows) * size**2
+        all_entries, all_rows = reduce_array(comm, [entries, len(rows)], MPI.SUM)
+        working = 3.0 if size > 1 else 1.0  # Blocks are summed from parts.
+        copies = max(copies, working, 2.0 if self._moved else 1.0)
+        check_capacity(comm, entries * working, self._owned * all_entries / all_rows, copies)
+
+    def send_home(self, matrix: csr_array, size: int) -> csr_array:
+        """The owned rows, given the computed ones, which are ``size`` for each of ``names``."""
+        nodes = self._space.nodes
+        unknowns = (size * self.names[:, None] + np.arange(size)).ravel()
+        if self._moved:
+            with Timer("dolfinx_splice: return rows"):
+                return return_to_owners(matrix, unknowns, Ownership(nodes.comm, size * nodes.count))
+        shape = size * nodes.count, matrix.shape[1]
+        local = unknowns - size * nodes.start
+        return place_rows(matrix.indptr, matrix.indices, matrix.data, local, shape)
