@@ -111,4 +111,6 @@ class Operator:
                 A.zeroRowsColumns(fixed.astype(PETSc.IntType), diag)
             if not thinned and self.is_symmetric:
                 A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+                # Its stored zeros are not, and PETSc's orderings would loop for ever on them.
+                A.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, False)
         return A
