@@ -8,6 +8,7 @@ from mpi4py import MPI as _MPI  # noqa: F401  (The binary wheel needs MPI loaded
 
 from . import meshing, plotting
 from .coupling.assemble import apply_lifting, assemble_matrix, assemble_vector, splice_matrices
+from .coupling.convolution import convolution
 from .coupling.forms import SplicedForm
 from .coupling.p0p1 import P0P1Coupling
 from .coupling.region import NonlocalRegion
@@ -23,6 +24,7 @@ from .kernels.families import (
     Kernel,
     RadialKernel,
     TemperedFractionalKernel,
+    TwoPointKernel,
 )
 from .operators.matrices import assemble_convolution_matrix, assemble_nonlocal_matrix
 from .operators.partition import repartition, transfer_tags
@@ -54,11 +56,13 @@ __all__ = [
     "SpliceWarning",
     "SplicedForm",
     "TemperedFractionalKernel",
+    "TwoPointKernel",
     "apply_lifting",
     "assemble_convolution_matrix",
     "assemble_matrix",
     "assemble_nonlocal_matrix",
     "assemble_vector",
+    "convolution",
     "meshing",
     "plotting",
     "repartition",

@@ -39,7 +39,8 @@ def grid(n, dim=2, jitter=0.0, half=1.0, seed=0):
 
 def create_mesh(x, cells, comm=COMM, ranks=None, ghost_mode=mesh.GhostMode.none):
     """With `ranks`, the rank of each cell is given."""
-    name = ("interval", "triangle", "tetrahedron")[cells.shape[1] - 2]
+    name = {2: "interval", 3: "triangle", 4: "tetrahedron", 8: "hexahedron"}[cells.shape[1]]
+    name = "quadrilateral" if cells.shape[1] == 4 and x.shape[1] == 2 else name
     domain = ufl.Mesh(element("Lagrange", name, 1, shape=(x.shape[1],)))
     mine = slice(None if comm.rank == 0 else 0)
     partitioner = mesh.create_cell_partitioner(ghost_mode, 2)
@@ -54,7 +55,7 @@ def create_mesh(x, cells, comm=COMM, ranks=None, ghost_mode=mesh.GhostMode.none)
 
 def space(x, cells, degree=1, vector=False, **options):
     shape = (x.shape[1],) if vector else ()
-    family = ("Lagrange", 1, shape) if degree else ("DG", 0)
+    family = ("Lagrange", degree, shape) if degree else ("DG", 0)
     return fem.functionspace(create_mesh(x, cells, **options), family)
 
 

@@ -10,7 +10,7 @@ import pytest
 import scipy.interpolate
 import scipy.linalg
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from helpers import (
     COMM,
     LU,
@@ -82,7 +82,8 @@ def test_symmetric_conservative_and_semidefinite(dim, n, vector, marker, horizon
 
 @pytest.mark.parametrize(("dim", "n", "vector"), CASES)
 def test_patch_with_fluxes_or_tractions_on_the_region(dim, n, vector):
-    V = box(n, dim, jitter=0.15, vector=vector)
+    # Without ghosts, DOLFINx takes the points between ranks for the ends of an interval.
+    V = box(n, dim, jitter=0.15, vector=vector, ghost_mode=mesh.GhostMode.shared_facet)
     slope = np.random.default_rng(0).normal(size=(dim if vector else 1, dim))
     stress = slope + slope.T + np.trace(slope) * np.eye(dim) if vector else slope[0]
     traction = ufl.dot(fem.Constant(V.mesh, stress), ufl.FacetNormal(V.mesh))

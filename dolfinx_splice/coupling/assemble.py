@@ -215,6 +215,8 @@ def splice_matrices(A_local: PETSc.Mat, A_nonlocal: PETSc.Mat, region: NonlocalR
     """A new matrix with the rows of ``A_nonlocal`` in the region and of ``A_local`` elsewhere."""
     check_region(region)
     V = region.function_space
+    if V is not region.space:
+        raise NotImplementedError("splice_matrices needs a region on a whole space. Use splice.")
     layout = Layout.of(V)
     shape = layout.sizes
     with shared_errors(V.mesh.comm):

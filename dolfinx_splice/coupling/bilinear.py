@@ -44,7 +44,7 @@ class MatrixAssembler:
         return self._operator.get(inputs, lambda: self._create(parts, dirichlet))
 
     def _create(self, parts: list[Part], dirichlet: Dirichlet) -> Operator:
-        finite = all(np.isfinite(part.rows.norms).all() for part in parts if part.is_local)
+        finite = all(np.isfinite(part.rows.norms).all() for part in parts)
         if anywhere(self.layout.comm, not finite):
             raise IllPosedError(
                 "The matrix contains NaN or infinity. Check the coefficients and constants of the "

@@ -5,15 +5,24 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..arrays import Floats
 from ..errors import MismatchError
 from ..operators.source import Rows
+from ..parallel.collective import reduce_array
 from .dirichlet import Dirichlet
+from .model import NonlocalModel
 from .operator import Part
 from .spliced_term import CompiledSplice, SplicedTerm
 from .terms import CompiledTerm
+
+VARYING_WEIGHT = (
+    "The conservative coupling has no formula for a weight or an order that varies. Leave out "
+    'conservative=True: with exterior="free" on the whole mesh, the splice is symmetric too.'
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +35,13 @@ class ConservativeTerm(SplicedTerm):
 
 
 class _Compiled(CompiledSplice):
+    def softened_model(self) -> NonlocalModel | None:
+        return (
+            None
+            if self.term.splice.model.weight.expression is not None
+            else super().softened_model()
+        )
+
     def _penalty(self, matrix_free: bool) -> Rows:
         state = self.term.splice
         if matrix_free:
@@ -39,18 +55,33 @@ class _Compiled(CompiledSplice):
             cells &= ~model.cells_within(outer.mask)
         return model.penalty.rows(cells)
 
+    def _weight(self) -> float:
+        """The weight, which must be the same in all cells."""
+        model = self.term.splice.model
+        values = model.weight.read().coefficient
+        if values is None:
+            return 1.0
+        ends = [(sign * values).max(initial=-np.inf) for sign in (-1, 1)]
+        low, high = reduce_array(model.space.comm, ends, MPI.MAX) * [-1, 1]
+        if high > low * (1 + 1e-12):
+            raise MismatchError(VARYING_WEIGHT)
+        return float(low)
+
     def parts(self, factor: float, dirichlet: Dirichlet, matrix_free: bool) -> list[Part]:
-        model, parts = self.term.splice.refresh(), []
-        shown = model.unknowns(self.term.shown())
+        self.term.splice.refresh()
+        shown, parts = self._shown(), []
         if self._matrix is not None:
             parts.append(Part(self._matrix.rows(), factor, shown, True))
-        if self.term.nonlocal_rows:
-            parts.append(Part(self._penalty(matrix_free), factor, shown, False, softens=True))
+        if self.term.slots:
+            factor *= self._weight()
+            parts += self._embed(self._penalty(matrix_free), factor, shown, softens=True)
         return parts
 
     def values(self, dirichlet: Dirichlet | None, matrix_free: bool) -> Floats:
-        model = self.term.splice.refresh()
-        result = self._penalty(matrix_free).apply(self.operand())
+        self.term.splice.refresh()
+        result = self._weight() * self._spread(
+            self._penalty(matrix_free).apply(self.term.operand())
+        )
         if self._vector is not None:
             result += self._vector.values()
-        return np.where(model.unknowns(self.term.shown()), result, 0.0)
+        return np.where(self._shown(), result, 0.0)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ..arrays import Bools, Floats
+from ..arrays import Bools, Floats, Ints
 from ..errors import IllPosedError
 from ..parallel.collective import anywhere
 
@@ -27,6 +27,10 @@ class Dirichlet(NamedTuple):
     fixed: Bools
     values: Floats
     zero: Bools
+
+    def at(self, positions: Ints) -> "Dirichlet":
+        """The conditions on one field."""
+        return Dirichlet(self.fixed[positions], self.values[positions], self.zero[positions])
 
 
 def read_conditions(

@@ -19,8 +19,8 @@ def _check_arguments(form: ufl.Form, V: fem.FunctionSpace, rank: int) -> None:
     if len(arguments) != rank:
         kinds = ("a functional", "a linear form", "a bilinear form")
         raise ValueError(
-            f"Expected {kinds[rank]}, got {kinds[min(len(arguments), 2)]}. Splice the form of a "
-            "trial and a test function; form.action(w) then gives the linear form."
+            f"Expected {kinds[rank]}, got {kinds[min(len(arguments), 2)]}. Of a bilinear spliced "
+            "form, form.action(w) gives the linear one."
         )
     if not all(same_space(argument.ufl_function_space(), V) for argument in arguments):
         raise ValueError(

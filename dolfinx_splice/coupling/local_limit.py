@@ -48,7 +48,7 @@ class Comparison:
         self._advection = exceeds_rounding([images[0] - wrapped.apply(probes[0], transpose=True)])
         self._found = self._by_node(images)
         self._differs = np.zeros(space.nodes.count, dtype=bool)
-        if space.degree > 0:
+        if space.degree > 0 and model.weight.function is None:  # Such a weight has no one limit.
             limit = model.limit.rows()
             self._expected = self._by_node([limit.apply(x) for x in probes])
             self._differs = self._differs_from(self._limit)
@@ -84,11 +84,8 @@ class Comparison:
             space.comm, [flag.any() for flag in flags], MPI.MAX
         )
         if reaction or advection:
-            kind = "a reaction or mass term" if reaction else "an advection term"
-            return (
-                f"The form inside splice(...) has {kind}, which is no part of the kernel's local "
-                "limit. The kernel stands in for all of that form in the region, so wrap the "
-                f"diffusion term alone, and add the rest outside. {_ON_PURPOSE}"
+            return describe_extra_term(
+                "a reaction or mass term" if reaction else "an advection term"
             )
         # Where there are no local rows, the plain Laplacian only marks the kernel's place.
         if differs and not has_local_rows:
@@ -108,16 +105,26 @@ class Comparison:
             if mu > 0 and abs(lame - mu) > _FACTOR * mu:
                 return _describe_poisson_ratio(lame / mu, space.dim)
         expected = self._limit * expected
-        ratios = (found * expected).sum(axis=1) / (expected**2).sum(axis=1)
+        ratios = (found * expected).sum(axis=1) / np.maximum((expected**2).sum(axis=1), 1e-300)
         ends = [(sign * ratios).max(initial=-np.inf) for sign in (-1, 1)]
         low, high = reduce_array(space.comm, ends, MPI.MAX) * [-1, 1]
         factor = f"{low:.3g}" if high - low < 0.01 * abs(high) else f"{low:.3g} to {high:.3g}"
         return (
             f"In or beside the region, the form inside splice(...) is {factor} times the kernel's "
             "local limit. A diffusivity there changes the local rows only: write kappa * "
-            "splice(...) for a constant one. A conservative splice of such a form may be "
+            "splice(...) for a constant one, or also pass it as weight=kappa. A conservative splice "
+            "of such a form may be "
             f"indefinite. {_ON_PURPOSE}"
         )
+
+
+def describe_extra_term(kind: str) -> str:
+    """The warning of a term that the kernel's rows would drop."""
+    return (
+        f"The form inside splice(...) has {kind}, which is no part of the kernel's local limit. The "
+        "kernel stands in for all of that form in the region, so wrap the diffusion term alone, and "
+        f"add the rest outside. {_ON_PURPOSE}"
+    )
 
 
 def _describe_poisson_ratio(ratio: float, dim: int) -> str:

@@ -11,17 +11,21 @@ import ufl
 from dolfinx import fem
 
 from ..arrays import Bools, Floats
+from ..errors import MismatchError
 from ..kernels.families import Kernel
 from ..operators.cache import RowCache
+from ..operators.checks import check_pairing
 from ..operators.conservative import Penalty
-from ..operators.facets.assembler import RowAssembler
 from ..operators.facets.residual import ModellingError
 from ..operators.grid.stencil import StencilOperator
+from ..operators.mixture import Mixture
 from ..operators.source import StoredRows
+from ..operators.weight import Weight
 from ..parallel.boundary import exposed_nodes, open_walls, require_enclosed
 from ..parallel.collective import anywhere
 from ..parallel.current import Derived
 from ..parallel.matrices import Layout
+from ..parallel.space import Space
 from .dirichlet import Dirichlet
 from .local import LocalMatrix
 
@@ -37,21 +41,36 @@ def _limit_energy(u: Any, v: Any) -> Any:
 class NonlocalModel:
     """All that a splice keeps until the mesh moves or the kernel's profile changes."""
 
-    def __init__(self, V: fem.FunctionSpace, kernel: Kernel, tol: float, progress: bool) -> None:
-        self.kernel, self._progress = kernel, progress
-        self.assembler = RowAssembler(V, kernel, tol, progress=progress)
-        self.space, self.cache = self.assembler.space, RowCache(self.assembler)
+    def __init__(
+        self, V: fem.FunctionSpace, kernel: Kernel, weight: Weight, tol: float, progress: bool
+    ) -> None:
+        check_pairing(V, kernel)
+        self.kernel, self.weight, self._progress = kernel.truncated(), weight, progress
+        self.space = Space(V)
+        self.assembler = Mixture(self.space, self.kernel, tol, weight.exterior, progress)
+        self.cache = RowCache(self.assembler)
         self._exposed: Derived[Bools] = Derived(self.space.comm)
 
     @cached_property
     def stencil(self) -> StencilOperator:
         """The matrix-free operator."""
-        return StencilOperator(self.assembler)
+        if not self.assembler.is_uniform:
+            raise MismatchError(
+                "The matrix-free operator needs P1 elements, the zero exterior, and neither a weight "
+                "nor a variable order. Pass matrix_free=False."
+            )
+        return StencilOperator(self.assembler.facets)
 
     @cached_property
     def penalty(self) -> Penalty:
         """The source of the conservative coupling's rows."""
-        return Penalty(self.space.V, self.kernel, self.assembler.setting.tol, self._progress)
+        return Penalty(self.space, self.kernel, self.assembler.setting.tol, self._progress)
+
+    def read_weights(self, region: Bools) -> None:
+        """Forget all rows if a weight or an order around the region has changed."""
+        interactions = self.weight.read()
+        if self.assembler.read(interactions, region):
+            self.cache.forget(np.ones_like(region))
 
     def cells_within(self, nodes: Bools) -> Bools:
         """The owned cells whose nodes are all marked, given the marks of the owned nodes."""
@@ -63,9 +82,10 @@ class NonlocalModel:
         return ModellingError(self.space.V, self.kernel)
 
     def compile(self, integrand: Callable[[Any, Any], Any]) -> LocalMatrix:
-        """The matrix of an integrand, given as a function of the trial and the test function."""
+        """The matrix of the weight times a function of the trial and the test function."""
         V, layout = self.space.V, Layout.of(self.space.V)
-        form = integrand(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(V.mesh)
+        weight = 1 if self.weight.expression is None else self.weight.expression
+        form = weight * integrand(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(V.mesh)
         return LocalMatrix(form, layout, layout)
 
     @cached_property
@@ -115,6 +135,8 @@ class NonlocalModel:
 
     def exposed(self, rows: Bools, is_open: Bools) -> Bools:
         """Those of ``rows`` whose horizon leaves the mesh at an open node."""
+        if self.weight.exterior != "zero":
+            return np.zeros_like(rows)
         space, is_open = self.space, is_open & self.space.on_boundary
 
         def search() -> Bools:
@@ -141,7 +163,7 @@ class NonlocalModel:
         if dirichlet is not None:
             is_open |= nodes & self.open_nodes(dirichlet)
             return self.free_nodes(nodes, dirichlet, is_open), np.zeros_like(nodes)
-        undefined = self.exposed(nodes, is_open) | (nodes & ~space.has_row)
+        undefined = self.exposed(nodes, is_open) | (nodes & ~self.assembler.has_row)
         return nodes & ~undefined, undefined
 
     def possible_nodes(self, dirichlet: Dirichlet) -> Bools:

@@ -35,11 +35,12 @@ class P0P1Coupling:
 
     def __init__(self, region: NonlocalRegion, collar: Marker | npt.ArrayLike = ()) -> None:
         check_region(region)
-        self.region, self.nonlocal_space = region, region.function_space
+        self.region, self.nonlocal_space = region, region.space
         V = self.nonlocal_space
         self.space = space = Space(V)
         if (
             space.degree != 0
+            or space.is_box
             or space.block_size != 1
             or space.dim != V.mesh.geometry.dim
             or space.dim > 2

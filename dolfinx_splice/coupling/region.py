@@ -15,6 +15,7 @@ from ..parallel.boundary import exposed_nodes
 from ..parallel.checks import check_indices, check_space, evaluate_marker
 from ..parallel.collective import shared_errors
 from ..parallel.current import Derived
+from ..parallel.fields import positions
 from ..parallel.space import Nodes, Space
 
 Marker = Callable[[Floats], npt.ArrayLike]
@@ -28,9 +29,11 @@ class NonlocalRegion:
     """The dofs of a space whose rows are nonlocal.
 
     Args:
-        V: A P1 or P0 space.
+        V: A space of Lagrange elements, or one field of a mixed space, as in ``W.sub(1)``.
         marker: Maps coordinates of shape (3, n) to n booleans. Without it the region is empty,
             as a start for ``solve_adaptively``.
+
+    Its attributes ``space``, ``mask``, ``allowed`` and ``empty_on_purpose`` are for the package's use.
 
     Example:
         >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 10), ("Lagrange", 1))
@@ -39,8 +42,11 @@ class NonlocalRegion:
     """
 
     def __init__(self, V: fem.FunctionSpace, marker: Marker | None = None) -> None:
+        self._given = V
+        if isinstance(V, fem.FunctionSpace) and len(V.component()) > 0:
+            V = V.collapse()[0]
         check_space(V)
-        self._V, self._nodes = V, Nodes(V)
+        self.space, self._nodes = V, Nodes(V)
         self._margin: float | None = None
         self._inner: Derived[Bools] = Derived(V.mesh.comm)
         self.allowed = np.ones(self._nodes.count, dtype=bool)
@@ -52,8 +58,10 @@ class NonlocalRegion:
         """All dofs of these local cells, as from ``cell_tags.find(1)``."""
         region = cls(V, _nowhere)
         with shared_errors(V.mesh.comm):
-            listed = check_indices("cells", cells, len(V.dofmap.list))
-        region.select(region._nodes.mark(region._nodes.names[V.dofmap.list[listed].ravel()]))
+            listed = check_indices("cells", cells, len(region.space.dofmap.list))
+        region.select(
+            region._nodes.mark(region._nodes.names[region.space.dofmap.list[listed].ravel()])
+        )
         return region
 
     @classmethod
@@ -66,7 +74,7 @@ class NonlocalRegion:
         when it is updated, and when the mesh moves.
 
         Args:
-            V: A P1 or P0 space.
+            V: As for the class.
             horizon: A kernel, or its horizon.
             marker: Selects among those dofs. The default is all.
         """
@@ -76,17 +84,19 @@ class NonlocalRegion:
         return region
 
     def _evaluate(self, marker: Marker) -> Bools:
-        points = self._V.tabulate_dof_coordinates()[: self._nodes.count]
+        points = self.space.tabulate_dof_coordinates()[: self._nodes.count]
         return evaluate_marker(self._nodes.comm, marker, points)
 
     def _find_inner(self, margin: float) -> Bools:
-        space, everything = Space(self._V), np.ones(self._nodes.count, dtype=bool)
+        space, everything = Space(self.space), np.ones(self._nodes.count, dtype=bool)
         return ~exposed_nodes(space, margin, everything, space.boundary[0], slack=0.0)
 
     def _allowed_now(self) -> Bools:
         if self._margin is None:
             return self.allowed
-        return self._inner.get([self._V.mesh.geometry.x], partial(self._find_inner, self._margin))
+        return self._inner.get(
+            [self.space.mesh.geometry.x], partial(self._find_inner, self._margin)
+        )
 
     def select(self, chosen: Bools) -> None:
         """Make these owned nodes the region, as far as they are allowed. For the package's use."""
@@ -106,11 +116,17 @@ class NonlocalRegion:
     @property
     def function_space(self) -> fem.FunctionSpace:
         """The space whose dofs these are."""
-        return self._V
+        return self._given
 
     @property
     def dofs(self) -> npt.NDArray[np.int32]:
-        """The sorted local block indices of the owned nonlocal dofs."""
+        """The sorted local block indices of the owned nonlocal dofs.
+
+        For a sub-space they are positions in the whole space's array, one for each component.
+        """
+        if self._given is not self.space:
+            marked = self.mask.repeat(self.space.dofmap.index_map_bs)
+            return np.sort(positions(self.space, self._given)[marked]).astype(np.int32)
         return np.flatnonzero(self.mask).astype(np.int32)
 
     @property
@@ -125,13 +141,13 @@ class NonlocalRegion:
             out: The result of an earlier call, to fill again.
         """
         if out is None:
-            V = self._V
+            V = self.space
             if V.value_shape:
                 V = fem.functionspace(V.mesh, V.ufl_element().sub_elements[0])
             out = fem.Function(V, name="nonlocal_region")
         self.follow_mesh()
         marks = self._nodes.with_ghosts(self.mask)
-        out.x.array[out.function_space.dofmap.list] = marks[self._V.dofmap.list]
+        out.x.array[out.function_space.dofmap.list] = marks[self.space.dofmap.list]
         return out
 
     def __repr__(self) -> str:

@@ -8,21 +8,32 @@ from dolfinx import fem
 
 from ..errors import MismatchError
 from ..kernels.families import Kernel
-from ..operators.checks import check_pairing
-from .conservative import ConservativeTerm
-from .forms import SplicedForm, as_spliced, local_model
+from ..operators.checks import check_pairing, check_tolerance
+from ..operators.weight import Weight, WeightLike
+from ..parallel.fields import same_space
+from .conservative import VARYING_WEIGHT, ConservativeTerm
+from .forms import SplicedForm, as_spliced, local_model, space_of
+from .model import NonlocalModel
+from .operands import Slot
 from .region import NonlocalRegion, check_region
 from .spliced_term import SplicedTerm
-from .state import Splice
+from .state import Settings, Splice
+from .wrapped import Wrapped, read_wrapped
 
 
 def _check_conservative(
-    V: fem.FunctionSpace, kernel: Kernel, local_form: object, nested: list[SplicedTerm]
+    model: NonlocalModel, local_form: object, nested: list[SplicedTerm]
 ) -> None:
-    if V.ufl_element().degree == 0:
+    if model.weight.function is not None or model.assembler.interactions.order is not None:
+        raise MismatchError(VARYING_WEIGHT)
+    if model.space.degree == 0:
         cause = "acts on gradients, which P0 functions do not have. Use P1 elements"
-    elif math.isinf(kernel.horizon):
+    elif not model.space.is_linear:
+        cause = "needs P1 on intervals, triangles or tetrahedra. Use those"
+    elif math.isinf(model.kernel.horizon):
         cause = "needs a finite horizon, since an infinite one has no local limit. Shorten it"
+    elif model.weight.exterior != "zero":
+        cause = "has no exterior: the ordinary boundary conditions hold. Leave out exterior"
     elif local_form is None:
         cause = "softens the local form, so that cannot be None. Pass the kernel's local limit"
     elif not all(isinstance(term, ConservativeTerm) for term in nested):
@@ -32,25 +43,69 @@ def _check_conservative(
     raise MismatchError(f"The conservative coupling {cause}, or leave out conservative=True.")
 
 
+def _read_form(
+    local_form: ufl.Form | SplicedForm | None, region: NonlocalRegion
+) -> tuple[SplicedForm, Wrapped]:
+    """The form, checked to go with the region, and what it says."""
+    if isinstance(local_form, fem.Form):
+        raise TypeError("splice needs the UFL form, not a compiled one. Leave out fem.form(...).")
+    field, V, rank = region.function_space, space_of(local_form) or region.function_space, 2
+    if isinstance(local_form, SplicedForm):
+        rank = local_form.rank
+    elif isinstance(local_form, ufl.Form) and len(local_form.arguments()) == 1:
+        rank = 1
+    if field is region.space and V.ufl_element().is_mixed:
+        raise ValueError(
+            "The form is on a mixed space W, so the region must be on the test function's "
+            "sub-space: NonlocalRegion(W.sub(i), marker)."
+        )
+    inside = V is not field and V._cpp_object.contains(field._cpp_object)
+    if not (same_space(V, field) if field is region.space else inside):
+        raise ValueError(
+            "The form and the region belong to different function spaces. Create the region, the "
+            "trial function and the test function from the same space."
+        )
+    form = SplicedForm(V, 2, None, ()) if local_form is None else as_spliced(local_form, rank, V)
+    if not all(isinstance(term, SplicedTerm) for term in form.terms):
+        raise MismatchError("splice cannot wrap a convolution. Add that term outside.")
+    local, path = local_model(form).plain, tuple(field.component())
+    if local is None and rank == 1:
+        raise ValueError(
+            "This residual is empty. Splice the bilinear form, and take form.action(w)."
+        )
+    if local is None or (rank == 2 and not path):
+        return form, Wrapped((Slot(ufl.as_ufl(1.0), None, path),), local, False)
+    return form, read_wrapped(local, region.space, path)
+
+
 def splice(
     local_form: ufl.Form | SplicedForm | None,
     kernel: Kernel,
     region: NonlocalRegion,
     *,
+    exterior: str = "zero",
+    weight: WeightLike = None,
     conservative: bool = False,
     tol: float = 1e-4,
     check_local_limit: bool = True,
     progress: bool = False,
 ) -> SplicedForm:
-    """A bilinear form with the kernel's rows in the region, and ``local_form``'s elsewhere.
+    """A form with the kernel's rows in the region, and ``local_form``'s elsewhere.
 
     It adds to UFL forms and to other spliced forms, and scales by numbers and ``fem.Constant``s.
-    A diffusivity goes outside: ``kappa * splice(...)``.
+    A constant diffusivity goes outside: ``kappa * splice(...)``. One that varies is written twice:
+    in the local form, and as ``weight``.
 
     Args:
-        local_form: The local model, or another spliced form. P0 has none: pass ``None``.
+        local_form: The local model: a bilinear form, a residual in a ``Function``, or another
+            spliced form. P0 has none: pass ``None``.
         kernel: The nonlocal model.
-        region: Where the nonlocal model holds.
+        region: Where the nonlocal model holds, on the test function's space or sub-space.
+        exterior: With ``"zero"``, u is zero beyond the mesh. With ``"free"``, only points of the
+            mesh interact. With ``"opaque"``, only cells whose midpoints see each other do.
+        weight: A factor for each pair of cells in the nonlocal rows. Of a ``Function`` or UFL
+            expression it is the harmonic mean at the two midpoints. A function ``weight(x, y)`` of
+            both, each of shape (3, n), must be symmetric. It is read again at each assembly.
         conservative: Couple symmetrically, on the cells whose dofs are all in the region. That
             keeps mass and momentum, and the region may touch any boundary.
         tol: Bound on the error of each nonlocal row, relative to the row in the 1-norm.
@@ -65,22 +120,17 @@ def splice(
         SplicedForm(2.0 * splice(ConstantKernel(horizon=0.2), NonlocalRegion(4 of 10 dofs, 40.0%)))
     """
     check_region(region)
-    V = region.function_space
-    check_pairing(V, kernel)
-    if isinstance(local_form, fem.Form):
-        raise TypeError("splice needs the UFL form, not a compiled one. Leave out fem.form(...).")
-    inner = SplicedForm(V, 2, None, ()) if local_form is None else as_spliced(local_form, 2, V)
-    if isinstance(local_form, ufl.Form) and local_form.arguments():
-        V = local_form.arguments()[0].ufl_function_space()
-    nested = [term for term in inner.terms if isinstance(term, SplicedTerm)]
+    check_pairing(region.space, kernel)
+    form, wrapped = _read_form(local_form, region)
+    V, checked = form.function_space, wrapped[1:] if check_local_limit else (None, False)
+    settings = Settings(kernel, Weight(V.mesh, exterior, weight), check_tolerance(tol), progress)
+    state = Splice(settings, region, *checked)
+    nested = [term for term in form.terms if isinstance(term, SplicedTerm)]
     if conservative:
-        _check_conservative(V, kernel, local_form, nested)
+        _check_conservative(state.model, local_form, nested)
         nested = [replace(term, splice=term.splice.inside(region)) for term in nested]
     else:
         nested = [replace(term, hidden_by=(*term.hidden_by, region)) for term in nested]
-    wrapped = local_model(inner).plain if check_local_limit else None
-    state = Splice(kernel, region, wrapped, tol, progress)
-    term = (ConservativeTerm if conservative else SplicedTerm)(
-        V, ufl.as_ufl(1.0), inner.plain, state
-    )
-    return SplicedForm(V, 2, None, (*nested, term))
+    kind = ConservativeTerm if conservative else SplicedTerm
+    term = kind(V, ufl.as_ufl(1.0), form.plain, state, wrapped.slots)
+    return SplicedForm(V, form.rank, None, (*nested, term))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,20 @@ import ufl
 from dolfinx import fem
 
 from ..arrays import Bools, Floats
-from ..parallel.fields import read_function
+from ..errors import MismatchError
+from ..operators.source import Rows
+from ..parallel.current import Derived
+from ..parallel.fields import positions
 from ..parallel.matrices import Layout
 from .dirichlet import Dirichlet
+from .embedding import sandwich, selection
 from .local import LocalMatrix, LocalVector
 from .model import NonlocalModel
+from .operands import Slot
 from .operator import Part
 from .region import NonlocalRegion
 from .state import Splice
-from .terms import CompiledTerm, Term, act_on, derive
+from .terms import CompiledTerm, Term, act_on, derive, evaluate_scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,48 +32,49 @@ class SplicedTerm(Term):
     """A form with the rows of ``splice`` in its region and those of ``local`` outside.
 
     Attributes:
-        operand: For a linear form, the function that the nonlocal rows act on.
-        nonlocal_rows: False if the rows in the region are zero, as in the derivative of an action
-            on a known function.
+        slots: The fields that the nonlocal rows act on. The derivative of an action on a known
+            function has none.
         hidden_by: The regions of enclosing splices, in which this term's rows are zero.
     """
 
     local: ufl.Form | None
     splice: Splice
-    operand: fem.Function | None = None
-    nonlocal_rows: bool = True
+    slots: tuple[Slot, ...]
     hidden_by: tuple[NonlocalRegion, ...] = ()
 
-    def shown(self) -> Bools:
-        """The owned nodes whose rows no enclosing splice replaces."""
-        shown = np.ones_like(self.splice.region.mask)
-        for outer in self.hidden_by:
-            outer.follow_mesh()
-            shown &= ~outer.mask
-        return shown
+    @property
+    def is_linear(self) -> bool:
+        """Whether it acts on known functions."""
+        return any(slot.function is not None for slot in self.slots)
 
-    def masks(self) -> tuple[Bools, Bools]:
-        """The owned nodes whose rows are local, and those whose rows are nonlocal."""
-        region, shown = self.splice.region.mask, self.shown()
-        return shown & ~region, shown & region & self.nonlocal_rows
+    @property
+    def is_whole(self) -> bool:
+        """Whether the region lives on all of the form's space."""
+        return self.splice.region.function_space is self.splice.region.space
+
+    def operand(self) -> Floats:
+        """The owned values that the nonlocal rows of a linear term act on."""
+        own = self.splice.region.space
+        return np.sum([slot.values(own) for slot in self.slots], axis=0)
 
     def action(self, w: fem.Function) -> SplicedTerm:
         """The linear term of a bilinear one."""
-        return replace(self, local=act_on(self.local, w), operand=w)
+        slots = tuple(slot._replace(function=w) for slot in self.slots)
+        return replace(self, local=act_on(self.local, w), slots=slots)
 
     def derivative(self, u: fem.Function) -> list[Term]:
         """The terms of a linear term's Jacobian."""
-        local, active = derive(self.local, u, self.V), self.operand is u
-        if local is None and not active:
-            return []
-        return [replace(self, local=local, operand=None, nonlocal_rows=active)]
+        slots = tuple(slot._replace(function=None) for slot in self.slots if slot.function is u)
+        local = derive(self.local, u, self.V)
+        return [replace(self, local=local, slots=slots)] if slots or local is not None else []
 
     def compile(self, **options: Any) -> CompiledTerm:
         """The term, with its UFL part compiled."""
         return CompiledSplice(self, options)
 
     def __str__(self) -> str:
-        operand = "" if self.operand is None else f".action({self.operand.name})"
+        names = ", ".join(slot.function.name for slot in self.slots if slot.function is not None)
+        operand = f".action({names})" if names else ""
         return f"{self.scale} * splice({self.splice.kernel}, {self.splice.region}){operand}"
 
 
@@ -77,51 +84,115 @@ class CompiledSplice(CompiledTerm):
     term: SplicedTerm
 
     def __init__(self, term: SplicedTerm, options: dict[str, Any]) -> None:
-        self.term, self._options = term, options
+        self.term, self._options, self._layout = term, options, Layout.of(term.V)
         self._matrix: LocalMatrix | None = None
         self._vector: LocalVector | None = None
-        if term.local is not None and term.operand is not None:
+        if term.local is not None and len(term.local.arguments()) == 1:
             self._vector = LocalVector(term.local, term.V, **options)
         elif term.local is not None:
-            layout = Layout.of(term.V)
-            self._matrix = LocalMatrix(term.local, layout, layout, **options)
+            self._matrix = LocalMatrix(term.local, self._layout, self._layout, **options)
+        region = term.splice.region
+        self._rows = positions(region.space, region.function_space)
+        self._embedded = [Derived[Rows](None) for _ in term.slots]
 
     def inputs(self) -> list[object]:
-        local = [] if self._matrix is None else self._matrix.inputs()
-        return [*super().inputs(), *local, self.term.splice.region.mask]
-
-    def operand(self) -> Floats:
-        """The owned values that the nonlocal rows of a linear term act on."""
-        return read_function(self.term.V, self.term.operand)
+        state, local = self.term.splice, [] if self._matrix is None else self._matrix.inputs()
+        return [*super().inputs(), *local, state.region.mask, state.model.weight.coefficient()]
 
     def softened_model(self) -> NonlocalModel | None:
-        term = self.term
-        plain = self._matrix is not None and term.nonlocal_rows and not term.hidden_by
-        return term.splice.model if plain and term.splice.model.space.degree > 0 else None
+        term, model = self.term, self.term.splice.model
+        plain = (
+            self._matrix is not None
+            and len(term.slots) == 1
+            and term.is_whole
+            and not term.hidden_by
+        )
+        radial = model.weight.function is None and model.assembler.interactions.order is None
+        return model if plain and radial and model.space.degree > 0 else None
+
+    def _spread(self, values: Any) -> Any:
+        """Values of the region's unknowns, as those of the form's. The others are zero."""
+        result = np.zeros(self._layout.count, dtype=values.dtype)
+        result[self._rows] = values
+        return result
+
+    def _shown(self) -> Bools:
+        """The owned unknowns whose rows no enclosing splice replaces."""
+        shown = np.ones(self._layout.count, dtype=bool)
+        for outer in self.term.hidden_by:
+            outer.follow_mesh()
+            marked = outer.mask.repeat(outer.space.dofmap.index_map_bs)
+            shown[positions(outer.space, outer.function_space)[marked]] = False
+        return shown
+
+    def _masks(self, model: NonlocalModel) -> tuple[Bools, Bools]:
+        """The form's unknowns whose rows are local, and the region's nodes whose rows are not."""
+        region, shown = self.term.splice.region.mask, self._shown()
+        nodes = region & shown[self._rows].reshape(-1, model.space.block_size).all(axis=1)
+        return shown & ~self._spread(model.unknowns(region)), nodes
+
+    def _embed(self, rows: Rows, factor: float, mask: Bools, softens: bool = False) -> list[Part]:
+        """The parts that apply the region's rows to each slot."""
+        V, region, parts = self.term.V, self.term.splice.region, []
+
+        def embed(slot: Slot) -> Rows:
+            if self.term.is_whole:
+                return rows
+            sides = (
+                selection(region.space, field, V)
+                for field in (region.function_space, slot.space(V))
+            )
+            return sandwich(next(sides), rows, next(sides), Layout.of(region.space))
+
+        for slot, derived in zip(self.term.slots, self._embedded, strict=True):
+            scale = factor * evaluate_scale(slot.scale)
+            parts.append(
+                Part(derived.get([rows], partial(embed, slot)), scale, mask, False, softens)
+            )
+        return parts
+
+    def _conditions(self, dirichlet: Dirichlet) -> tuple[Dirichlet, Bools]:
+        """The conditions on the region's rows, and the nodes at which a slot may not be zero."""
+        model, own = self.term.splice.model, self.term.splice.region.space
+        is_open = np.zeros(model.space.nodes.count, dtype=bool)
+        for slot in self.term.slots:
+            where = (
+                self._rows if slot.function is not None else positions(own, slot.space(self.term.V))
+            )
+            is_open |= model.open_nodes(dirichlet.at(where))
+        return dirichlet.at(self._rows), is_open
 
     def parts(self, factor: float, dirichlet: Dirichlet, matrix_free: bool) -> list[Part]:
         state, parts = self.term.splice, []
+        if matrix_free and not self.term.is_whole:
+            raise MismatchError(
+                "A field of a mixed space cannot be matrix-free. Pass matrix_free=False."
+            )
         model = state.refresh()
-        local_nodes, nodes = self.term.masks()
+        local_rows, nodes = self._masks(model)
         if self._matrix is not None:
-            parts.append(Part(self._matrix.rows(), factor, model.unknowns(local_nodes), True))
-        if self.term.nonlocal_rows:
-            nodes = model.free_nodes(nodes, dirichlet, model.open_nodes(dirichlet))
-            parts.append(Part(state.rows(nodes, matrix_free), factor, model.unknowns(nodes), False))
+            parts.append(Part(self._matrix.rows(), factor, local_rows, True))
+        if self.term.slots:
+            nodes = model.free_nodes(nodes, *self._conditions(dirichlet))
+            parts += self._embed(
+                state.rows(nodes, matrix_free), factor, self._spread(model.unknowns(nodes))
+            )
         return parts
 
     def values(self, dirichlet: Dirichlet | None, matrix_free: bool) -> Floats:
         state = self.term.splice
-        model, w = state.refresh(), self.operand()
-        local_nodes, nodes = self.term.masks()
-        rows, undefined = model.rows_of_action(nodes, w, dirichlet)
-        result = np.where(model.unknowns(rows), state.rows(rows, matrix_free).apply(w), 0.0)
-        result[model.unknowns(undefined)] = np.nan
+        model, w = state.refresh(), self.term.operand()
+        local_rows, nodes = self._masks(model)
+        rows, undefined = model.rows_of_action(nodes, w, dirichlet and dirichlet.at(self._rows))
+        own = np.where(model.unknowns(rows), state.rows(rows, matrix_free).apply(w), 0.0)
+        own[model.unknowns(undefined)] = np.nan
+        result = self._spread(own)
         if self._vector is not None:
-            result += np.where(model.unknowns(local_nodes), self._vector.values(), 0.0)
+            result += np.where(local_rows, self._vector.values(), 0.0)
         return result
 
     def warn_of_mistakes(self, dirichlet: Dirichlet | None) -> None:
         state = self.term.splice
         same = self._matrix if self.term.local is state.wrapped else None
-        state.warn_of_mistakes(dirichlet, same, self._options)
+        fixed = None if dirichlet is None else state.model.fixed_nodes(dirichlet.at(self._rows))
+        state.warn_of_mistakes(fixed, same, self._options)

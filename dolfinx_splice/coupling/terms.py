@@ -40,8 +40,8 @@ def as_scale(value: object) -> Expr | None:
     if value.ufl_shape or not is_constant(value):
         raise TypeError(
             "A spliced form scales by numbers, fem.Constants and scalar expressions of them, not "
-            f"by {value}. The factor cannot vary in space. To apply the form to a function w, "
-            "write form.action(w)."
+            f"by {value}. The factor cannot vary in space: for a material, pass weight= to "
+            "splice. To apply the form to a function w, write form.action(w)."
         )
     return value
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import math
 import numbers
@@ -9,9 +10,18 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import special
 
 from ..arrays import Floats
-from .profiles import Profile, check_profile, resolve_profile
+from .pairs import PairFunction, check_pair_function
+from .profiles import (
+    Profile,
+    check_profile,
+    find_support,
+    require_non_negative,
+    resolve_profile,
+    sample_profile,
+)
 from .radial import RadialFunction
 
 
@@ -43,8 +53,8 @@ class Kernel(ABC):
     def _require_finite_horizon(self) -> None:
         if self.horizon == math.inf:
             raise ValueError(
-                f"{type(self).__name__} needs a finite horizon. Only FractionalKernel takes "
-                "horizon=math.inf."
+                f"{type(self).__name__} needs a finite horizon. Only FractionalKernel, "
+                "RadialKernel and its relatives take horizon=math.inf."
             )
         self._require("horizon", 0, math.inf)
 
@@ -70,10 +80,21 @@ class Kernel(ABC):
         """What the kernel is now. Unlike the object, it changes with the values of a profile."""
         return repr(self).encode()
 
+    def truncated(self, reach: float = math.inf) -> Kernel:
+        """The same kernel with no needless infinite horizon, if only pairs within ``reach`` count."""
+        return self
+
+    def require_non_negative(self) -> None:  # noqa: B027
+        """Refuse a kernel that changes sign."""
+
 
 def horizon_of(horizon: Kernel | float) -> float:
     """A horizon that is given as a number or by its kernel."""
-    width = horizon.horizon if isinstance(horizon, Kernel) else real_number("horizon", horizon)
+    width = (
+        horizon.truncated().horizon
+        if isinstance(horizon, Kernel)
+        else real_number("horizon", horizon)
+    )
     if not width > 0:
         raise ValueError(f"horizon must be positive, got {width}.")
     return width
@@ -84,24 +105,49 @@ class FractionalKernel(Kernel):
     """``C r**(-d - 2s)`` for ``r < horizon``.
 
     Args:
-        s: The order, in (0, 1).
+        s: The order, in (0, 1). It may be a symmetric function ``s(x, y)`` of two cells'
+            midpoints, each of shape (3, n). C then follows each pair's order.
         horizon: The range. ``math.inf`` gives the integral fractional Laplacian.
+        fractional_constant: Give a finite horizon the fractional Laplacian's C, so that the kernel
+            tends to it as the horizon grows. Otherwise it tends to the Laplacian as that shrinks.
 
     Example:
         >>> FractionalKernel(0.75, horizon=0.2)
         FractionalKernel(s=0.75, horizon=0.2)
     """
 
-    s: float
+    s: float | PairFunction = field(hash=False)
     horizon: float
+    fractional_constant: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._require("s", 0, 1)
+        if callable(self.s):
+            check_pair_function("order s", self.s)
+        else:
+            self._require("s", 0, 1)
         if self.horizon != math.inf:
             self._require("horizon", 0, math.inf)
 
+    def _order(self) -> float:
+        """For a variable order, one that stands in where only the kernel's kind matters."""
+        return 0.25 if callable(self.s) else self.s
+
     def _singularity(self, dim: int) -> float:
-        return dim + 2 * self.s
+        return dim + 2 * self._order()
+
+    def _unit_factor(self, dim: int, second_moment: float) -> float:
+        return float(self.unit_constants(np.array(self._order()), dim, self.horizon))
+
+    def unit_constants(self, s: Floats, dim: int, unit: float) -> Floats:
+        """C for each order, with lengths in ``unit``, which is the horizon if that is finite."""
+        if math.isfinite(self.horizon) and not self.fractional_constant:
+            return 4 * dim * (1 - s) / sphere_area(dim)
+        constant = 4**s * s * special.gamma(s + dim / 2) / special.gamma(1 - s)
+        return constant * unit ** (2 - 2 * s) / math.pi ** (dim / 2)
+
+    def __repr__(self) -> str:
+        more = ", fractional_constant=True" * bool(self.fractional_constant)
+        return f"FractionalKernel(s={self.s!r}, horizon={self.horizon!r}{more})"
 
 
 @dataclass(frozen=True)
@@ -160,8 +206,8 @@ class RadialKernel(Kernel):
 
     Args:
         profile: A NumPy function of the distance, finite and non-negative. Like a coefficient, it
-            is read again at each assembly.
-        horizon: The range.
+            is read again at each assembly. For a convolution without ``normalize``, any sign does.
+        horizon: The range. With ``math.inf`` the profile ends where it has decayed to nothing.
         alpha: The strength of the singularity at zero.
         normalize: Choose C so that the local limit is the Laplacian. Otherwise C = 1.
 
@@ -178,15 +224,45 @@ class RadialKernel(Kernel):
 
     def __post_init__(self) -> None:
         self._require_alpha()
-        self._require_finite_horizon()
-        check_profile(self.profile, self.horizon)
+        check_profile(self.profile)
+        if self.horizon != math.inf:
+            self._require("horizon", 0, math.inf)
+        r, values = sample_profile(self.profile, self._support(1.0))
+        if not values.any():
+            raise ValueError("The profile is zero everywhere within the horizon.")
+        if self.normalize:
+            require_non_negative(r, values)
+
+    def _support(self, default: float) -> float:
+        if math.isfinite(self.horizon):
+            return self.horizon
+        support = find_support(self.profile, self._singularity(1))
+        return support if math.isfinite(support) else default
+
+    def truncated(self, reach: float = math.inf) -> Kernel:
+        """The same kernel with no needless infinite horizon, if only pairs within ``reach`` count."""
+        if math.isfinite(self.horizon):
+            return self
+        horizon = self._support(math.inf) if self.normalize else min(self._support(reach), reach)
+        if math.isinf(horizon):
+            raise ValueError(
+                "The profile decays too slowly for an infinite horizon. Give it a finite one. In a "
+                "convolution, normalize=False also does."
+            )
+        twin = copy.copy(self)
+        object.__setattr__(twin, "horizon", horizon)
+        return twin
+
+    def require_non_negative(self) -> None:
+        """Refuse a kernel that changes sign."""
+        require_non_negative(*sample_profile(self.profile, self._support(1.0)))
 
     def _singularity(self, dim: int) -> float:
         return self.alpha
 
     def signature(self) -> bytes:
         """What the kernel is now. Unlike the object, it changes with the values of a profile."""
-        shape = resolve_profile(self.profile, self.horizon, 0.0, 1, quiet=True)
+        shape = resolve_profile(self.profile, self._support(1.0), 0.0, 1, quiet=True)
         numbers = np.array(
             [self.horizon, self._singularity(1), self._singularity(2), self.normalize]
         )
@@ -255,3 +331,30 @@ class TemperedFractionalKernel(RadialKernel):
             f"TemperedFractionalKernel(s={self.s}, rate={self.rate}, horizon={self.horizon}, "
             f"normalize={self.normalize})"
         )
+
+
+@dataclass(frozen=True)
+class TwoPointKernel(Kernel):
+    """``k(x, y)`` for ``|x - y| < horizon``, as the kernel of a convolution.
+
+    Args:
+        k: A bounded NumPy function of two arrays of points, each of shape (3, n). It may have any
+            sign, need not be symmetric, and may have a kink where x = y. Elsewhere it should be
+            smooth, also up to a cell beyond the horizon.
+        horizon: The range.
+
+    Example:
+        >>> TwoPointKernel(lambda x, y: (x[0] - y[0]) ** 2).horizon
+        inf
+    """
+
+    k: PairFunction = field(hash=False)
+    horizon: float = math.inf
+
+    def __post_init__(self) -> None:
+        check_pair_function("kernel k", self.k)
+        if self.horizon != math.inf:
+            self._require("horizon", 0, math.inf)
+
+    def _singularity(self, dim: int) -> float:
+        return 0.0

@@ -63,12 +63,6 @@ class KernelModel:
         table = near.values[:, 0] / r**power + far.values[:, 0] + self.tail
         return np.exp(np.interp(np.log(width), np.log(r), np.log(table)))
 
-    def mass(self) -> float:
-        """The integral of the kernel, which is infinite for strong singularities."""
-        if self.gamma.exponent_at_zero() <= 1e-9 - self.dim:
-            return math.inf
-        return sphere_area(self.dim) * self.gamma.moment(self.dim - 1)
-
 
 def _inverse_laplacian(f: RadialFunction, dim: int) -> RadialFunction:
     """T f: the radial function whose Laplacian is f, and that vanishes beyond the horizon."""
@@ -82,7 +76,8 @@ def _potential(source: RadialFunction, dim: int, roughness: Floats, order: int) 
 
 
 @cached_by_signature
-def _unit_kernel(kernel: Kernel, dim: int) -> RadialFunction:
+def unit_kernel(kernel: Kernel, dim: int) -> RadialFunction:
+    """``horizon**(dim + 2) * gamma``, as a function of r over the horizon, which is finite."""
     shape = kernel._unit_shape(dim)
     strength = -shape.exponent_at_zero()
     if strength > dim + 2 - 1e-12:
@@ -113,9 +108,8 @@ def _power_potential(factor: float, power: float, dim: int, order: int) -> Poten
 
 
 def _infinite_model(kernel: FractionalKernel, dim: int, degree: int, unit: float) -> KernelModel:
-    s = kernel.s
-    constant = 4**s * s * math.gamma(s + dim / 2) / (math.pi ** (dim / 2) * math.gamma(1 - s))
-    constant *= unit ** (2 - 2 * s)
+    s = kernel._order()
+    constant = float(kernel.unit_constants(np.array(s), dim, unit))
     order = 2 * degree + 2
     potential = _power_potential((-1) ** degree * constant, order - dim - 2 * s, dim, order)
     tail = sphere_area(dim) * constant / (2 * s)
@@ -124,8 +118,9 @@ def _infinite_model(kernel: FractionalKernel, dim: int, degree: int, unit: float
 
 def check_kernel(kernel: Kernel, dim: int, degree: int) -> None:
     """Refuse a kernel that is too singular for the dimension or the element."""
+    kernel.require_non_negative()
     finite = math.isfinite(kernel.horizon)
-    strength = -_unit_kernel(kernel, dim).exponent_at_zero() if finite else kernel._singularity(dim)
+    strength = -unit_kernel(kernel, dim).exponent_at_zero() if finite else kernel._singularity(dim)
     if degree == 0 and strength > dim + 1 - 1e-12:
         raise ValueError(
             f"{kernel!r} gives a jump infinite energy, so P0 elements cannot carry it: they need "
@@ -138,7 +133,7 @@ def create_model(kernel: Kernel, dim: int, degree: int, unit: float) -> KernelMo
     """The potentials of ``kernel`` for elements of ``degree``, with lengths in ``unit``."""
     if isinstance(kernel, FractionalKernel) and math.isinf(kernel.horizon):
         return _infinite_model(kernel, dim, degree, unit)
-    gamma = _unit_kernel(kernel, dim)
+    gamma = unit_kernel(kernel, dim)
     roughness = find_roughness(gamma)
     if degree == 0:
         return KernelModel(dim, gamma, 0.0, 0.0, _potential(gamma, dim, roughness, 2))

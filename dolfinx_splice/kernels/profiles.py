@@ -17,7 +17,7 @@ _FIRST_BREAKS = np.union1d(STANDARD_BREAKS, np.arange(9, 128, 2) / 128)
 
 
 def evaluate_profile(profile: Profile, r: Floats) -> Floats:
-    """The profile's values at ``r``, checked to be real, finite and non-negative."""
+    """The profile's values at ``r``, checked to be real and finite."""
     with np.errstate(all="ignore"):
         values = np.asarray(profile(r.flatten()))
     if values.dtype.kind not in "biuf" or values.shape not in ((), (r.size,)):
@@ -32,14 +32,34 @@ def evaluate_profile(profile: Profile, r: Floats) -> Floats:
             f"The profile is NaN or infinite at r = {r[~finite].max():.3g}. It must be finite "
             "for 0 < r < horizon; put a singularity at zero into alpha."
         )
+    return values
+
+
+def require_non_negative(r: Floats, values: Floats) -> None:
+    """Refuse a profile that changes sign, as only that of a convolution may."""
     # A profile that ends in zero may dip below it by round-off.
     negative = values < -1e-13 * np.abs(values[r > r.max() / 100]).max()
     if negative.any():
         raise ValueError(
-            f"The profile is negative at r = {r[negative].max():.3g}. A kernel must not be "
-            "negative: clip it, or subtract two spliced forms."
+            f"The profile is negative at r = {r[negative].max():.3g}. Only the kernel of a "
+            "convolution may be, with normalize=False. Clip it, or subtract two spliced forms."
         )
-    return np.maximum(values, 0.0)
+
+
+def sample_profile(profile: Profile, horizon: float) -> tuple[Floats, Floats]:
+    """Radii all over the horizon, and the profile's values."""
+    breaks = _FIRST_BREAKS[_FIRST_BREAKS <= 1.0]
+    r = horizon * panel_nodes(breaks[:-1], breaks[1:])
+    return r, evaluate_profile(profile, r)
+
+
+def find_support(profile: Profile, alpha: float) -> float:
+    """The radius beyond which a profile adds nothing to its moments, or infinity."""
+    r = 2.0 ** (np.arange(-400, 401) / 8)
+    with np.errstate(all="ignore"):
+        sizes = np.nan_to_num(np.abs(profile(r.copy())) * r ** (5 - alpha))
+    last = np.flatnonzero(sizes >= 1e-9 * sizes.max())[-1]
+    return float(r[last + 1]) if last + 1 < len(r) else np.inf
 
 
 def resolve_profile(
@@ -58,10 +78,10 @@ def resolve_profile(
         function = RadialFunction.sample(shape, breaks)
         widths = np.diff(breaks)
         weights = widths * breaks[1:] ** (dim + 1)
-        total = weights @ function.values.mean(axis=1)
+        total = weights @ np.abs(function.values).mean(axis=1)
         missed = unresolved_part(function.values)
         split = (missed * weights > 1e-14 * total) & (widths > 1e-13 * breaks[1:])
-        split &= missed > 1e-13 * function.values.max(axis=1)
+        split &= missed > 1e-13 * np.abs(function.values).max(axis=1)
         # Beside a jump or an integrable peak, a very short panel holds next to nothing.
         poles = (widths < 1e-9 * breaks[1:]) & (missed * weights > 1e-4 * total)
         if quiet and (poles.any() or len(breaks) + split.sum() > _MAX_PANELS):
@@ -85,12 +105,12 @@ def resolve_profile(
         breaks = np.union1d(breaks, (breaks[:-1] + widths / 2)[split])
 
 
-def check_profile(profile: Profile, horizon: float) -> None:
-    """Refuse a profile that is no kernel in any dimension."""
+def check_profile(profile: Profile) -> None:
+    """Refuse what is no function of the radius."""
     if not callable(profile):
         raise TypeError(f"profile must be a NumPy function of the radius, got {profile!r}.")
     try:
-        inspect.signature(profile).bind(horizon)
+        inspect.signature(profile).bind(1.0)
     except TypeError:
         raise TypeError(
             "The profile must take one argument, the distance r, as in lambda r: np.exp(-r). Bind "
@@ -99,9 +119,6 @@ def check_profile(profile: Profile, horizon: float) -> None:
         ) from None
     except ValueError:  # Some built-in functions do not tell their arguments.
         pass
-    breaks = _FIRST_BREAKS[_FIRST_BREAKS <= 1.0]
-    if not evaluate_profile(profile, horizon * panel_nodes(breaks[:-1], breaks[1:])).any():
-        raise ValueError("The profile is zero everywhere within the horizon.")
 
 
 def find_roughness(shape: RadialFunction) -> Floats:

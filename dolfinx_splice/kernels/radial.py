@@ -60,11 +60,16 @@ class RadialFunction:
         """The nodes at which ``values`` are held."""
         return panel_nodes(self.breaks[:-1], self.breaks[1:])
 
+    @cached_property
+    def series(self) -> Floats:
+        """The Chebyshev coefficients on each panel."""
+        return self.values @ _TO_SERIES
+
     def __call__(self, r: npt.ArrayLike) -> Floats:
         r = np.clip(r, self.breaks[0], self.breaks[-1])
         panel = np.clip(np.searchsorted(self.breaks, r, side="right") - 1, 0, len(self.values) - 1)
         left, right = self.breaks[panel], self.breaks[panel + 1]
-        series = (self.values @ _TO_SERIES).T
+        series = np.ascontiguousarray(self.series.T)
         t = 2 * (r - left) / (right - left) - 1
         last = before_last = np.zeros_like(t)
         for coefficient in series[:0:-1]:  # Clenshaw's recurrence

@@ -3,7 +3,7 @@
 from dolfinx import fem
 
 from ..errors import MismatchError
-from ..kernels.families import BondBasedKernel, Kernel, real_number
+from ..kernels.families import BondBasedKernel, Kernel, TwoPointKernel, real_number
 from ..kernels.potentials import check_kernel
 from ..parallel.checks import check_space
 from ..parallel.collective import shared_errors
@@ -14,11 +14,16 @@ def check_pairing(V: fem.FunctionSpace, kernel: Kernel) -> None:
     degree, dim = check_space(V), V.mesh.topology.dim
     if not isinstance(kernel, Kernel):
         raise TypeError(f"Expected a kernel, such as ConstantKernel(horizon), got {kernel!r}.")
+    if isinstance(kernel, TwoPointKernel):
+        raise MismatchError(
+            "A TwoPointKernel is for convolutions. In a splice, multiply a radial kernel by a "
+            "function of two points with weight=lambda x, y: ...."
+        )
     shape = tuple(V.value_shape)
     if isinstance(kernel, BondBasedKernel):
-        if shape != (dim,) or degree != 1 or dim == 1:
+        if shape != (dim,) or degree == 0 or dim == 1:
             raise MismatchError(
-                "BondBasedKernel needs vector P1 in 2D or 3D, with one component for each "
+                "BondBasedKernel needs vector P1 or higher in 2D or 3D, with one component for each "
                 f'dimension: ("Lagrange", 1, (d,)). Got P{degree} of shape {shape} in {dim}D.'
             )
     elif shape != ():
@@ -27,7 +32,7 @@ def check_pairing(V: fem.FunctionSpace, kernel: Kernel) -> None:
             "scalar space, or BondBasedKernel for a vector field."
         )
     with shared_errors(V.mesh.comm):
-        check_kernel(kernel, dim, degree)
+        check_kernel(kernel.truncated(), dim, degree)
 
 
 def check_tolerance(tol: float) -> float:

@@ -1,10 +1,9 @@
 """The rows of the conservative coupling, kept while its set of cells moves."""
 
-from dolfinx import fem
-
 from ..arrays import Bools
 from ..kernels.families import Kernel
 from ..parallel.current import Derived
+from ..parallel.space import Space
 from .cache import RowCache
 from .facets.penalty import PenaltyAssembler
 from .source import StoredRows
@@ -13,8 +12,8 @@ from .source import StoredRows
 class Penalty:
     """A row is computed again only if the set of cells has changed within its horizon."""
 
-    def __init__(self, V: fem.FunctionSpace, kernel: Kernel, tol: float, progress: bool) -> None:
-        self._assembler = PenaltyAssembler(V, kernel, tol, progress)
+    def __init__(self, space: Space, kernel: Kernel, tol: float, progress: bool) -> None:
+        self._assembler = PenaltyAssembler(space, kernel, tol, progress)
         self.cache = RowCache(self._assembler)
         self._rows: Derived[StoredRows] = Derived(self._assembler.space.comm)
 

@@ -1,24 +1,26 @@
 """Nonlocal matrices for users."""
 
-import math
-
 from petsc4py import PETSc
 
+import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
 from ..arrays import Bools
 from ..errors import MismatchError
-from ..kernels.families import BondBasedKernel, Kernel
+from ..kernels.families import Kernel
 from ..parallel.checks import check_indices
 from ..parallel.collective import anywhere, shared_errors
+from ..parallel.lifetime import collect_garbage
 from ..parallel.matrices import Layout, create_matrix
 from ..parallel.space import Space
-from .facets.assembler import RowAssembler
+from .cells.convolution import ConvolutionAssembler
+from .checks import check_pairing, check_tolerance
+from .mixture import Mixture
+from .weight import Weight, WeightLike
 
 
-def _wanted_nodes(space: Space, dofs: npt.ArrayLike | None) -> Bools:
-    defined = space.has_row
+def _wanted_nodes(space: Space, dofs: npt.ArrayLike | None, defined: Bools) -> Bools:
     if not anywhere(space.comm, dofs is not None):
         return defined
     with shared_errors(space.comm):
@@ -29,7 +31,8 @@ def _wanted_nodes(space: Space, dofs: npt.ArrayLike | None) -> Bools:
             point = space.describe(space.points[wanted & ~defined][0])
             raise ValueError(
                 f"The dof at {point} lies on the mesh boundary, where its hat jumps to the zero "
-                "outside, so it has no nonlocal row. Leave boundary dofs out, or mesh a collar."
+                "outside, so it has no nonlocal row. Leave boundary dofs out, mesh a collar, or "
+                'pass exterior="free".'
             )
     return wanted
 
@@ -39,19 +42,23 @@ def assemble_nonlocal_matrix(
     kernel: Kernel,
     dofs: npt.ArrayLike | None = None,
     *,
+    exterior: str = "zero",
+    weight: WeightLike = None,
     tol: float = 1e-4,
     progress: bool = False,
 ) -> PETSc.Mat:
-    """Assemble rows of the nonlocal stiffness matrix. Outside the mesh, u is zero.
+    """Assemble rows of the nonlocal stiffness matrix.
 
-    Where a row's horizon leaves the mesh, it holds for P1 functions that vanish on the boundary
-    there: its entries in the columns of those boundary dofs mean nothing.
+    With the zero exterior, a row whose horizon leaves the mesh holds for functions that vanish on
+    the boundary there: its entries in the columns of those boundary dofs mean nothing.
 
     Args:
-        V: A P1 or P0 space on intervals, triangles or tetrahedra.
+        V: A space of continuous Lagrange elements, or of piecewise constants.
         kernel: The kernel.
         dofs: Local block indices of the rows. A dof counts if any rank lists it. The default is
-            every dof that is not on the mesh boundary, and for P0 every dof.
+            every dof, but with the zero exterior none that lies on the mesh boundary.
+        exterior: As for ``splice``.
+        weight: As for ``splice``.
         tol: Bound on the error of each row, relative to the row in the 1-norm.
         progress: Show a progress bar.
 
@@ -64,8 +71,13 @@ def assemble_nonlocal_matrix(
         >>> round(float(A.getDiagonal().array.max()), 6)  # the local limit, 2 / h
         8.0
     """
-    assembler = RowAssembler(V, kernel, tol, progress=progress)
-    return create_matrix(assembler.rows(_wanted_nodes(assembler.space, dofs)), Layout.of(V))
+    check_pairing(V, kernel)
+    weights, tol = Weight(V.mesh, exterior, weight), check_tolerance(tol)
+    collect_garbage(V.mesh.comm)
+    assembler = Mixture(Space(V), kernel.truncated(), tol, exterior, progress)
+    wanted = _wanted_nodes(assembler.space, dofs, assembler.has_row)
+    assembler.read(weights.read(), wanted)
+    return create_matrix(assembler.rows(wanted), Layout.of(V))
 
 
 def assemble_convolution_matrix(
@@ -76,24 +88,23 @@ def assemble_convolution_matrix(
     tol: float = 1e-4,
     progress: bool = False,
 ) -> PETSc.Mat:
-    """Assemble rows of the matrix of the double integral of ``v(x) k(|x - y|) u(y)``.
+    """Assemble the matrix of the double integral of ``v(x) k(x, y) u(y)`` over the mesh.
 
-    The kernel k must be integrable. To use a function as it is, pass
-    ``RadialKernel(k, horizon, normalize=False)``. The arguments, and the limits on the boundary,
-    are those of ``assemble_nonlocal_matrix``.
+    Args:
+        V: A scalar space of Lagrange elements, continuous or not.
+        kernel: An integrable kernel. To use a function as it is, pass
+            ``RadialKernel(k, horizon, normalize=False)`` or ``TwoPointKernel(k)``.
+        dofs: Local indices of the rows. A dof counts if any rank lists it. The default is all.
+        tol: Bound on the error of each row, relative to the row in the 1-norm.
+        progress: Show a progress bar.
     """
-    assembler = RowAssembler(V, kernel, tol, progress=progress)
-    if isinstance(kernel, BondBasedKernel):
-        raise MismatchError("A convolution matrix needs a scalar kernel, not BondBasedKernel.")
-    setting, dim = assembler.setting, assembler.space.dim
-    mass = setting.model.mass()
-    if math.isinf(mass):
-        raise ValueError(
-            f"{kernel!r} is not integrable in {dim}D, so it has no convolution matrix. It needs "
-            f"alpha < {dim}."
+    space = Space(V, broken=True)
+    if V.value_shape:
+        raise MismatchError(
+            "A convolution matrix needs a scalar space. For a vector field, assemble the form "
+            "convolution(kernel, u, v)."
         )
-    # The result is (integral of k) M - A. On cells wider than the horizon it is larger than A.
-    assembler.setting = setting._replace(mass=-mass, tol=setting.tol / 2)
-    rows = assembler.rows(_wanted_nodes(assembler.space, dofs))
-    rows.data *= -1.0
-    return create_matrix(rows, Layout.of(V))
+    collect_garbage(space.comm)
+    assembler = ConvolutionAssembler(space, space, kernel, check_tolerance(tol), progress)
+    wanted = _wanted_nodes(space, dofs, np.ones(space.nodes.count, dtype=bool))
+    return create_matrix(assembler.rows(wanted), Layout.of(V))

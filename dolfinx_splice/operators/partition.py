@@ -66,7 +66,7 @@ def transfer_tags(tags: meshes.MeshTags, old: meshes.Mesh, new: meshes.Mesh) -> 
     """The ``tags`` of the mesh ``old``, on ``new = repartition(old, ...)``."""
     old.topology.create_connectivity(tags.dim, old.topology.dim)
     old.topology.create_connectivity(old.topology.dim, tags.dim)
-    nodes = meshes.entities_to_geometry(old, tags.dim, tags.indices).reshape(-1, tags.dim + 1)
+    nodes = meshes.entities_to_geometry(old, tags.dim, tags.indices)
     result = tag_entities(new, tags.dim, old.geometry.input_global_indices[nodes], tags.values)
     result.name = tags.name
     return result

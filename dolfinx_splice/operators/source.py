@@ -57,7 +57,7 @@ class StoredRows:
     """``Rows`` whose entries are at hand."""
 
     def __init__(self, matrix: csr_array, columns: Layout) -> None:
-        self.matrix, self._columns = matrix, columns
+        self.matrix, self.columns = matrix, columns
 
     @cached_property
     def norms(self) -> Floats:
@@ -67,15 +67,16 @@ class StoredRows:
     @cached_property
     def diagonal(self) -> Floats:
         """The diagonal, if the matrix is square."""
-        return self.matrix.diagonal(self._columns.start)
+        return self.matrix.diagonal(self.columns.start)
 
     @cached_property
     def _thinned(self) -> csr_array:
         return thin(self.matrix)
 
     @cached_property
-    def _view(self) -> PETSc.Mat:
-        return view(self.matrix, self._columns)
+    def view(self) -> PETSc.Mat:
+        """The same as a PETSc matrix, which must not be changed."""
+        return view(self.matrix, self.columns)
 
     def thinned(self, mask: Bools) -> csr_array:
         """A few dozen entries of each row."""
@@ -83,4 +84,4 @@ class StoredRows:
 
     def apply(self, x: Floats, *, transpose: bool = False) -> Floats:
         """The product with a vector."""
-        return multiply(self._view, x, transpose=transpose)
+        return multiply(self.view, x, transpose=transpose)

@@ -10,7 +10,8 @@ from ..parallel.boundary import exercise_search
 from ..parallel.patch import Patch
 from ..quadrature.csr import merge_rows, row_norms, split_columns, thin_rows
 from ..quadrature.facets.rows import FacetSum, apply_potential, compute_rows
-from .facets.weights import Setting, create_terms
+from .facets.weights import create_terms
+from .setting import Setting
 
 
 def _one_triangle() -> FacetSum:

@@ -8,7 +8,6 @@ from ..quadrature.search import bounding_boxes, boxes_in_reach, sort_boxes
 from .collective import anywhere, send_to
 from .compiling import compile_once
 from .halo import find_recipients
-from .patch import facet_corners
 from .space import Space
 
 # The chords of a curved collar fall a little short of its width. A horizon that sticks out by
@@ -47,7 +46,8 @@ def _cells_near(space: Space, cells: Ints, walls: Floats, horizon: float, slack:
     found = np.zeros(len(cells), dtype=bool)
     for start in range(0, len(cells), _BATCH):
         batch = slice(start, start + _BATCH)
-        faces = np.ascontiguousarray(space.patch.corners[cells[batch]][:, facet_corners(space.dim)])
+        faces = space.as_simplices(space.patch.corners[cells[batch]][:, space.facet_corners])
+        faces = np.ascontiguousarray(faces.reshape(len(boxes[batch]), -1, space.dim, 3))
         near = boxes_in_reach(boxes[batch], wall_boxes, horizon)
         mark_within(faces, reach[batch], *near, walls, found[batch])
     return cells[found]
@@ -88,5 +88,6 @@ def require_enclosed(space: Space, horizon: float, rows: Bools, walls: Floats) -
     raise ValueError(
         f"The horizon of {count} nonlocal dofs leaves the mesh where u is not fixed to zero: for "
         f"example the dof at {space.describe(point)}, near the boundary point "
-        f"{space.describe(crossing)}. {remedy}"
+        f"{space.describe(crossing)}. {remedy} For a flux or traction condition there, pass "
+        'exterior="free" or conservative=True to splice.'
     )

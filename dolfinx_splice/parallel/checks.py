@@ -7,16 +7,19 @@ from petsc4py import PETSc
 
 import numpy as np
 import numpy.typing as npt
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 from ..arrays import Bools, Floats, Ints
 from .collective import shared_errors
 
-_SIMPLICES = (mesh.CellType.interval, mesh.CellType.triangle, mesh.CellType.tetrahedron)
+_CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
 
 
-def check_space(V: fem.FunctionSpace) -> int:
-    """Refuse what the assembler does not support, and return the element's degree."""
+def check_space(V: fem.FunctionSpace, *, broken: bool = False) -> int:
+    """Refuse what the assemblers do not support, and return the element's degree.
+
+    With ``broken``, the element may be discontinuous at any degree.
+    """
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"Expected a dolfinx.fem.FunctionSpace, got {type(V).__name__}.")
     if np.dtype(PETSc.ScalarType) != np.float64:
@@ -30,9 +33,10 @@ def check_space(V: fem.FunctionSpace) -> int:
             "float32 meshes are not supported, since the nonlocal rows rest on cancellation. "
             "Create the mesh with dtype=numpy.float64."
         )
-    if cell_type not in _SIMPLICES:
+    if cell_type.name not in _CELLS:
         raise NotImplementedError(
-            f"{cell_type.name} cells are not supported. Use intervals, triangles or tetrahedra."
+            f"{cell_type.name} cells are not supported. Use intervals, triangles, tetrahedra, "
+            "quadrilaterals or hexahedra."
         )
     if geometry.cmaps[0].degree != 1:
         raise NotImplementedError(
@@ -43,14 +47,24 @@ def check_space(V: fem.FunctionSpace) -> int:
     if element.is_mixed or len(V.component()) > 0:
         raise NotImplementedError(
             "Mixed spaces and sub-spaces are not supported here, since a kernel acts on one field. "
-            "Give that field a space of its own, as with W.sub(i).collapse()[0]."
+            "For a splice, make the region on that field: NonlocalRegion(W.sub(i), marker). For a "
+            "matrix, use W.sub(i).collapse()[0]."
         )
-    kind = element.family_name, element.degree, element.discontinuous
-    if kind not in (("P", 1, False), ("P", 0, True)):
+    whole = element.degree > 0 and not element.discontinuous
+    if (
+        element.family_name != "P"
+        or element.degree > 3
+        or not (whole or broken or element.degree == 0)
+    ):
         name = ("discontinuous " if element.discontinuous else "") + element.family_name
         raise NotImplementedError(
-            f"The {name} element of degree {element.degree} is not supported. Use P1, "
-            '("Lagrange", 1), or P0, ("DG", 0).'
+            f"The {name} element of degree {element.degree} is not supported. Use continuous "
+            'Lagrange elements of degree 1 to 3, or P0, ("DG", 0).'
+        )
+    if V.element.needs_dof_transformations or not V.element.interpolation_ident:
+        raise NotImplementedError(
+            "This variant of the Lagrange element has dofs that are not values at points. Use the "
+            "default variant, or another one that has points."
         )
     return int(element.degree)
 

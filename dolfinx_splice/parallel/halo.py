@@ -1,5 +1,8 @@
 """The horizon halo: each rank gets what lies in reach of its work, from every other rank."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -30,17 +33,24 @@ def find_recipients(
     return np.concatenate([ranks[:0], *found]), np.repeat(ranks, [len(part) for part in found])
 
 
-def fetch_patch(
-    space: Space, targets: Floats, reach: float, among: Ints | None = None
-) -> tuple[Patch, int]:
-    """The cells within ``reach`` of this rank's target boxes, and the bytes others sent.
+def fetch_cells(
+    space: Space, targets: Floats, reach: float, arrays: Sequence[Any], among: Ints | None = None
+) -> tuple[list[Any], int]:
+    """Of arrays by owned cell, the rows within ``reach`` of this rank's target boxes.
 
-    ``among`` lists the owned cells that count. The default is all.
+    ``among`` lists the owned cells that count. Also returns the bytes that others sent.
     """
     comm, boxes = space.comm, space.boxes if among is None else space.boxes[among]
     cells, ranks = find_recipients(comm, boxes, targets, reach * (1 + 1e-9))
-    patch = Patch(
-        *send_to(comm, ranks, *space.patch.take(cells if among is None else among[cells]))
-    )
-    foreign = len(patch.nodes) - int(np.count_nonzero(ranks == comm.rank))
-    return patch, foreign * sum(array[:1].nbytes for array in patch)
+    cells = cells if among is None else among[cells]
+    received = send_to(comm, ranks, *(array.take(cells, axis=0) for array in arrays))
+    foreign = len(received[0]) - int(np.count_nonzero(ranks == comm.rank))
+    return received, foreign * sum(array[:1].nbytes for array in received)
+
+
+def fetch_patch(
+    space: Space, targets: Floats, reach: float, among: Ints | None = None
+) -> tuple[Patch, int]:
+    """The same for the cells themselves."""
+    received, size = fetch_cells(space, targets, reach, space.patch, among)
+    return Patch(*received), size

@@ -14,7 +14,7 @@ class Patch(NamedTuple):
     Attributes:
         corners: Shape (cell, corner, 3). Unused axes are zero.
         vertices: Shape (cell, corner): global numbers, which tell who shares a facet.
-        nodes: Shape (cell, corner) for P1 and (cell, 1) for P0: global block dofs.
+        nodes: Shape (cell, basis function): global block dofs.
     """
 
     corners: Floats
@@ -23,8 +23,8 @@ class Patch(NamedTuple):
 
     @property
     def dim(self) -> int:
-        """The dimension of the cells."""
-        return self.corners.shape[1] - 1
+        """The dimension of the cells, if they are simplices. For boxes it is 3."""
+        return min(self.corners.shape[1] - 1, 3)
 
     def take(self, cells: Ints) -> "Patch":
         """The patch of some of the cells."""

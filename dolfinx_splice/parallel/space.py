@@ -5,6 +5,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, mesh
@@ -13,7 +14,7 @@ from ..arrays import Bools, Floats, Ints
 from ..quadrature.search import bounding_boxes
 from .checks import check_space
 from .collective import Ownership, reduce_array, shared_errors
-from .patch import Patch, facet_corners, hat_gradients
+from .patch import Patch, hat_gradients
 
 
 class Nodes(Ownership):
@@ -33,14 +34,18 @@ class Space:
     """The owned cells of a supported space, as they are when it is created.
 
     Attributes:
+        is_linear: Whether it is P1 or P0 on simplices.
         patch: The owned cells, with the mesh's lowest corner moved to the origin.
         cell_nodes: The local nodes of each owned cell.
         extent: The size of the whole mesh along each axis.
         sizes: The least height and the largest diameter of any cell of the mesh.
     """
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self.V, self.degree = V, check_space(V)
+    def __init__(self, V: fem.FunctionSpace, *, broken: bool = False) -> None:
+        self.V, self.degree = V, check_space(V, broken=broken)
+        self.is_box = V.mesh.topology.cell_type.name in ("quadrilateral", "hexahedron")
+        self.is_continuous = not V.ufl_element().discontinuous
+        self.is_linear = not self.is_box and self.degree == self.is_continuous
         self.comm, self.dim = V.mesh.comm, V.mesh.topology.dim
         self.block_size = V.dofmap.index_map_bs
         self.nodes = Nodes(V)
@@ -50,7 +55,11 @@ class Space:
         cells = geometry.dofmaps[0][:count]
         self.cell_nodes = V.dofmap.list[:count]
         nodes = self.nodes.names.take(self.cell_nodes)
-        vertices = nodes if self.degree == 1 else geometry.input_global_indices.take(cells)
+        vertices = (
+            nodes
+            if self.degree == 1 and self.is_continuous
+            else geometry.input_global_indices.take(cells)
+        )
         self.patch = Patch(self._x.take(cells, axis=0), vertices, nodes)
         self.boxes = bounding_boxes(self.patch.corners)
         self.sizes = self._measure_cells()
@@ -74,16 +83,30 @@ class Space:
         self.extent = ((high - low) * spanned)[self._axes]
         return np.ascontiguousarray(((raw - low) * spanned)[:, self._axes])
 
-    def _measure_cells(self) -> tuple[float, float]:
-        gradients = hat_gradients(self.patch.corners)[1]
+    def _find_heights(self) -> Floats:
+        corners, dim = self.patch.corners, self.dim
+        if self.is_box:  # Each corner spans a simplex with its neighbours.
+            own = np.arange(2**dim)[:, None]
+            corners = corners[:, np.hstack([own, own ^ 2 ** np.arange(dim)])].reshape(
+                -1, dim + 1, 3
+            )
+        gradients = hat_gradients(corners)[1]
         heights = np.einsum("kan,kan->kn", gradients, gradients).max(axis=0) ** -0.5
+        if not self.is_box:
+            return heights
+        turns = np.linalg.det((corners[:, 1:] - corners[:, :1])[..., :dim]).reshape(-1, 2**dim)
+        turns *= (-1) ** (own >> np.arange(dim)).sum(axis=1)
+        return heights.reshape(turns.shape).min(axis=1) * (turns * turns[:, :1] > 0).all(axis=1)
+
+    def _measure_cells(self) -> tuple[float, float]:
+        heights = self._find_heights()
         diagonals = self.boxes[:, 1] - self.boxes[:, 0]
         diameters = np.sqrt(np.einsum("na,na->n", diagonals, diagonals))
         with shared_errors(self.comm):
             flat = np.flatnonzero(~(heights > 1e-9 * diameters + self._noise))
             if len(flat):
                 raise ValueError(
-                    "The mesh has a degenerate cell, of zero volume, at "
+                    "The mesh has a degenerate cell, flat or not convex, at "
                     f"{self.describe(self.patch.corners[flat[0]].mean(axis=0))}. Remesh, or "
                     "remove the cell."
                 )
@@ -105,19 +128,41 @@ class Space:
         """Where the owned nodes lie."""
         corners = self._x.take(self.V.mesh.geometry.dofmaps[0], axis=0)
         points = np.zeros((len(self.nodes.names), 3))
+        if self.degree > 1:
+            linear = basix.create_element(basix.ElementFamily.P, self.V.mesh.basix_cell(), 1)
+            corners = linear.tabulate(0, self.element.points)[0, :, :, 0] @ corners
         points[self.V.dofmap.list] = corners if self.degree else corners.mean(axis=1, keepdims=True)
         return points[: self.nodes.count]
+
+    @cached_property
+    def midpoints(self) -> Floats:
+        """The mean of each owned cell's corners, in the user's coordinates."""
+        geometry = self.V.mesh.geometry
+        return geometry.x[geometry.dofmaps[0][: len(self.boxes)]].mean(axis=1)
+
+    @property
+    def element(self) -> Any:
+        """The scalar Basix element."""
+        return self.V.ufl_element().basix_element
+
+    @cached_property
+    def facet_corners(self) -> Ints:
+        """The corners of each facet of a cell."""
+        return np.array(basix.topology(self.V.mesh.basix_cell())[self.dim - 1])
+
+    def as_simplices(self, facets: Floats) -> Floats:
+        """Facets by their corners, with a hexahedron's cut into two triangles each."""
+        if facets.shape[-2] == 4:
+            facets = facets[..., [[0, 1, 2], [1, 2, 3]], :]
+        return facets.reshape(-1, self.dim, 3)
 
     def cells_of(self, marked: Bools) -> Ints:
         """The owned cells that have a marked node, given the marks of the owned nodes."""
         return np.flatnonzero(self.nodes.with_ghosts(marked).take(self.cell_nodes.T).any(axis=0))
 
     @cached_property
-    def boundary(self) -> tuple[Floats, Ints]:
-        """The corners and the local nodes of the owned facets on the mesh's boundary.
-
-        For P0, the node is the cell's.
-        """
+    def outer_facets(self) -> tuple[Ints, Ints]:
+        """The cell of each owned facet on the mesh's boundary, and its position in that cell."""
         topology, dim = self.V.mesh.topology, self.dim
         topology.create_connectivity(dim - 1, dim)
         topology.create_connectivity(dim, dim - 1)
@@ -131,11 +176,23 @@ class Space:
             facets = facets[valence[facets] == 1]
         to_cells = topology.connectivity(dim - 1, dim)
         cells = to_cells.array[to_cells.offsets[facets]]
-        own = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[cells]
-        position = (own == facets[:, None]).argmax(axis=1)
-        local = position[:, None] if dim == 1 else facet_corners(dim)[position]
-        corners = self._x[self.V.mesh.geometry.dofmaps[0][cells[:, None], local]]
-        return corners, self.V.dofmap.list[cells[:, None], local if self.degree else [0]]
+        own = topology.connectivity(dim, dim - 1).array.reshape(-1, len(self.facet_corners))[cells]
+        return cells, (own == facets[:, None]).argmax(axis=1)
+
+    @cached_property
+    def boundary(self) -> tuple[Floats, Ints]:
+        """The corners and the local nodes of the simplices that make up ``outer_facets``.
+
+        For P0, the node is the cell's.
+        """
+        (cells, position), layout = self.outer_facets, self.V.dofmap.dof_layout
+        corners = self._x[
+            self.V.mesh.geometry.dofmaps[0][cells[:, None], self.facet_corners[position]]
+        ]
+        facets = range(len(self.facet_corners))
+        on_facet = np.array([layout.entity_closure_dofs(self.dim - 1, k) or [0] for k in facets])
+        nodes = self.V.dofmap.list[cells[:, None], on_facet[position]]
+        return self.as_simplices(corners), nodes.repeat(1 + (corners.shape[1] == 4), axis=0)
 
     @cached_property
     def on_boundary(self) -> Bools:

@@ -45,14 +45,19 @@ def _only_term(problem: LinearProblem) -> SplicedTerm:
     if not isinstance(problem, LinearProblem):
         raise TypeError(f"Expected a LinearProblem, got {type(problem).__name__}.")
     terms = [t for t in problem.a.terms + problem.L.terms if isinstance(t, SplicedTerm)]
-    in_matrix = sum(term.operand is None for term in terms)
+    in_matrix = sum(not term.is_linear for term in terms)
     if in_matrix != 1 or any(term.splice is not terms[0].splice for term in terms):
         raise MismatchError("The automatic region needs a problem with exactly one splice.")
     if isinstance(terms[0], ConservativeTerm):
         raise MismatchError("The automatic region needs a row splice: leave out conservative=True.")
     state = terms[0].splice
-    if state.model.space.degree != 1 or math.isinf(state.kernel.horizon):
-        raise MismatchError("The automatic region needs P1 elements and a finite horizon.")
+    model = state.model
+    uniform = model.assembler.is_uniform and terms[0].is_whole
+    if model.space.degree != 1 or math.isinf(model.kernel.horizon) or not uniform:
+        raise MismatchError(
+            "The automatic region needs a P1 space on simplices, a finite horizon, the zero exterior, "
+            "and neither a weight nor a variable order."
+        )
     return terms[0]
 
 
@@ -115,11 +120,7 @@ def solve_adaptively(
     allowed = model.possible_nodes(dirichlet) & region.allowed
     region.select(region.mask & allowed)
     # Actions in L, as in Crank-Nicolson, have their own modelling error.
-    known = sum(
-        t.factor() * read_function(space.V, t.operand)
-        for t in problem.L.terms
-        if isinstance(t, SplicedTerm)
-    )
+    known = sum(t.factor() * t.operand() for t in problem.L.terms if isinstance(t, SplicedTerm))
     for solves in range(1, max_solves + 1):
         u = read_function(space.V, problem.solve())
         residual = model.modelling_error(term.factor() * u - known) * model.unknowns(allowed)

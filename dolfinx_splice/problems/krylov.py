@@ -1,5 +1,6 @@
 """A linear solve that is right, or raises: PETSc's word is checked against the true residual."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -19,7 +20,7 @@ from .options import SolverOptions, require_convergence
 _ROUNDING = 32 * np.finfo(float).eps  # of a scaled residual's entry, relative to the solution
 _CORRECTED, _REFUSED = 30, 1000  # multiples of rtol, beyond which a solution is that
 MEANINGLESS = 1e-3  # If rounding explains a residual as large as this, the problem is singular.
-_CORRECTIONS = 4
+_CORRECTIONS = 8
 _IMBALANCE = 1e-2  # of a load, up to which its part in the null space is put down to quadrature
 _STALL = np.finfo(float).eps  # of the rows times the solution
 
@@ -196,7 +197,7 @@ class Krylov:
         ksp, comm = self.ksp, self._comm
         rtol, atol = ksp.getTolerances()[:2]
         reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
-        start, before = Residual(comm, b, norms, 0 * x).whole, np.inf
+        start, before = Residual(comm, b, norms, 0 * x).whole, np.full(2, np.inf)
         for attempt in range(_CORRECTIONS + 1):
             with np.errstate(all="ignore"):
                 r = Residual(comm, b - multiply(A, x), norms, x)
@@ -205,9 +206,10 @@ class Krylov:
             if atol > 1e-49 and comm.allreduce(r.values @ r.values) <= (_CORRECTED * atol) ** 2:
                 return x
             # A method that ran out of iterations, or gains little, is not helped by more calls.
-            if reason == ksp.ConvergedReason.DIVERGED_MAX_IT or not r.size < before / 10:
+            sizes = np.array([r.size, math.sqrt(comm.allreduce(r.values @ r.values))])
+            if reason == ksp.ConvergedReason.DIVERGED_MAX_IT or not (sizes < before / 10).any():
                 break
-            x, before = x + self._correct(A, r.values, max(rtol * start / r.size, rtol)), r.size
+            x, before = x + self._correct(A, r.values, max(rtol * start / r.size, rtol)), sizes
             iterations += ksp.getIterationNumber()
         ksp.setIterationNumber(iterations)
         loose = 0.9 if rtol > 1e-4 and ksp.getType() not in ("preonly", "none") else 0.0

@@ -72,9 +72,10 @@ class LinearProblem(Problem):
         entity_maps: Sequence[Any] | None = None,
         matrix_free: bool | None = None,
     ) -> None:
-        self._options = options = SolverOptions(petsc_options_prefix, petsc_options)
         self._a = as_spliced(a, 2, space_of(a, L, u))
         self._L = as_spliced(L, 1, self._a.function_space)
+        mixed = self._a.function_space.ufl_element().is_mixed
+        self._options = options = SolverOptions(petsc_options_prefix, petsc_options, factor=mixed)
         super().__init__(
             self._a,
             self._L,

@@ -102,10 +102,12 @@ class NonlinearProblem(Problem):
         entity_maps: Sequence[Any] | None = None,
         matrix_free: bool | None = None,
     ) -> None:
-        self._options = SolverOptions(petsc_options_prefix, petsc_options, {"snes_rtol": 1e-10})
         self._F = as_spliced(F, 1, space_of(F, u))
         V = self._F.function_space
-        u = solution_function(V, u)
+        u, mixed = solution_function(V, u), V.ufl_element().is_mixed
+        self._options = SolverOptions(
+            petsc_options_prefix, petsc_options, {"snes_rtol": 1e-10}, factor=mixed
+        )
         self._J = jacobian(self._F, u) if J is None else as_spliced(J, 2, V)
         if self._J.plain is None and not self._J.terms:
             raise ValueError("The residual F does not depend on u.")

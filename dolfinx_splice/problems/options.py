@@ -41,7 +41,12 @@ class SolverOptions:
     """The options of one solver. They are in PETSc's database only while they are needed."""
 
     def __init__(
-        self, prefix: str, options: Options | None, defaults: Options | None = None
+        self,
+        prefix: str,
+        options: Options | None,
+        defaults: Options | None = None,
+        *,
+        factor: bool = False,
     ) -> None:
         if not isinstance(prefix, str) or not prefix:
             raise ValueError('petsc_options_prefix must be a non-empty string, such as "heat_".')
@@ -51,8 +56,11 @@ class SolverOptions:
         self._values: dict[str, Any] = {"ksp_rtol": 1e-10, "ksp_max_it": 1000, **(defaults or {})}
         if given.get("ksp_type", "gmres") == "gmres":
             self._values |= _GMRES
-        if given.get("ksp_type") == "preonly":
-            self._values["pc_type"] = "lu"  # One multigrid cycle would be no solution.
+        # One multigrid cycle would be no solution, and multigrid knows nothing of mixed fields.
+        if given.get("ksp_type") == "preonly" or (factor and "pc_type" not in given):
+            self._values["pc_type"] = "lu"
+            if factor and PETSc.Sys.hasExternalPackage("mumps"):  # It pivots.
+                self._values["pc_factor_mat_solver_type"] = "mumps"
         elif given.get("pc_type", "gamg") == "gamg":
             self._values |= _MULTIGRID
         self._values |= given

@@ -95,7 +95,7 @@ class P0P1Problem:
         term = terms[0].term if len(terms) == 1 else None
         if not isinstance(term, SplicedTerm) or term.splice.region is not coupling.region:
             raise ValueError("The P0 form must hold one splice, on the coupling's own region.")
-        self._horizon = term.splice.kernel.horizon
+        self._splice = term.splice
         self._system: Derived[_System] = Derived(None)
         self.u = tuple(solution_function(V, u and u[k]) for k, V in enumerate(self._spaces))
         self.A: PETSc.Mat = None
@@ -136,7 +136,9 @@ class P0P1Problem:
         is_open = self._nodes[1].with_ghosts(self._rim & ~vertices.zero)[dofs].any(axis=1)
         along = (cell_of < 0).sum(axis=1) == space.dim
         walls = open_walls(space, space.nodes.mark(cell_of[along & is_open].max(axis=1)))
-        require_enclosed(space, self._horizon, coupling.marked & ~cells.fixed, walls)
+        model = self._splice.refresh()
+        if model.weight.exterior == "zero":
+            require_enclosed(space, model.kernel.horizon, coupling.marked & ~cells.fixed, walls)
         return [cells, vertices]
 
     def _collect(self, parts: Sequence[Floats | Bools]) -> Floats:

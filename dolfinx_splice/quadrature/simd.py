@@ -11,6 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 4
@@ -88,12 +89,35 @@ def _define_operator(python_operator: Callable[..., Any], instruction: str) -> N
 _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
 
 
 @intrinsic
 def splat(_: Any, value: Any) -> Any:
     """``splat(x)``: x in every lane."""
     return _PACK(types.float64), lambda context, builder, _, args: _spread(builder, args[0])
+
+
+@intrinsic
+def root(_: Any, pack: Any) -> Any:
+    """``root(pack)``: the square root of each value."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(get_or_insert_function(builder.module, kind, "llvm.sqrt.v4f64"), args)
+
+    return _PACK(_PACK), generate
+
+
+@intrinsic
+def at_most(_: Any, pack: Any, limit: Any) -> Any:
+    """``at_most(pack, limit)``: the smaller of each value and a number."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        limit = _spread(builder, args[1])
+        return builder.select(builder.fcmp_ordered("<", args[0], limit), args[0], limit)
+
+    return _PACK(_PACK, types.float64), generate
 
 
 @intrinsic

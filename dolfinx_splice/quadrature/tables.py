@@ -40,7 +40,13 @@ class Table(NamedTuple):
     amplitude: Floats
 
 
-def _fit_cubics(x: Floats, values: Floats) -> Floats:
+def interval_knots(bits: int, first: int, last: int) -> Floats:
+    """By knot and interval, the squared distances at which a table's cubics interpolate."""
+    edges = (np.arange(first, last + 1, dtype=np.int64) << (52 - bits)).view(float)
+    return edges[:-1] + np.outer(_KNOTS, np.diff(edges))
+
+
+def fit_cubics(x: Floats, values: Floats) -> Floats:
     """Monomial coefficients of the cubics through four points each, by divided differences."""
     differences = values.copy()
     for k in range(1, 4):
@@ -55,14 +61,13 @@ def _fit_cubics(x: Floats, values: Floats) -> Floats:
 def _tabulate(potential: Potential, dim: int, bits: int, low: int, high: int) -> Table:
     shift = 52 - bits
     first = (1023 + low) << bits
-    edges = (np.arange(first, ((1023 + high) << bits) + 1, dtype=np.int64) << shift).view(float)
-    x = edges[:-1] + np.outer(_KNOTS, np.diff(edges))
+    x = interval_knots(bits, first, (1023 + high) << bits)
 
     levels = [potential.function]
     for pair_dim in range(2 * dim - 2, 2 * dim - 2 - (dim if dim > 1 else 0), -1):
         levels.append(levels[-1].ball_mean(pair_dim))
-    cubics = np.stack([_fit_cubics(x, level(np.sqrt(x))) for level in levels])
-    cubics[0, edges[:-1] >= 1.0] = 0.0
+    cubics = np.stack([fit_cubics(x, level(np.sqrt(x))) for level in levels])
+    cubics[0, x[0] >= 1.0] = 0.0
     if dim == 1:
         cubics[0, 0] = [potential.at_zero, 0.0, 0.0, 0.0]
 

@@ -1,7 +1,5 @@
 """Compute nonlocal rows in parallel: balance, halo, size check, pair loop, return."""
 
-import math
-
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -13,44 +11,40 @@ from scipy import sparse
 from ...arrays import Bools, Floats, Ints
 from ...errors import AccuracyWarning
 from ...kernels.families import Kernel
-from ...kernels.potentials import create_model
 from ...parallel.collective import anywhere, reduce_array, shared_errors, warn
 from ...parallel.compiling import compile_once
 from ...parallel.halo import fetch_patch
-from ...parallel.lifetime import collect_garbage
 from ...parallel.patch import Patch
 from ...parallel.space import Space
 from ...parallel.sparse import add_rows, empty_rows, from_csr
 from ...quadrature.facets.rows import FacetSum, Rows, compute_rows
-from ..checks import check_pairing, check_tolerance
+from ..setting import create_setting
 from ..sharing import Share, Work, progress_bar, thread_count
 from ..warmup import exercise_rows
-from .weights import Setting, create_terms
+from .weights import create_terms
 
 
 class RowAssembler:
-    """The nonlocal matrix of a kernel on a space, row by row.
+    """The nonlocal matrix of a kernel on P1 or P0, row by row.
 
     Attributes:
         work: What this rank did in the last call of ``rows``.
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, kernel: Kernel, tol: float, *, progress: bool = False
+        self,
+        V: fem.FunctionSpace,
+        kernel: Kernel,
+        tol: float,
+        *,
+        progress: bool = False,
+        space: Space | None = None,
     ) -> None:
-        check_pairing(V, kernel)
-        tol = check_tolerance(tol)
         self.kernel, self._progress, self.work = kernel, progress, Work()
-        self.space = space = Space(V)
-        collect_garbage(space.comm)
+        self.space = space = space or Space(V)
         compile_once(space.comm, exercise_rows)
         self._warned = False
-        unit = kernel.horizon
-        if math.isinf(unit):
-            unit = 1.01 * float(np.linalg.norm(space.extent))
-        model = create_model(kernel, space.dim, space.degree, unit)
-        sizes = space.sizes[0] / unit, space.sizes[1] / unit
-        self.setting = Setting(model, space.degree, unit, sizes, tol)
+        self.setting = create_setting(space, kernel, tol)
         self.shape = space.block_size * space.nodes.count, space.block_size * space.nodes.total
 
     def terms_on(self, patch: Patch) -> list[FacetSum]:

@@ -11,7 +11,6 @@ facets, so they cancel on a linear function whatever the quadrature.
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 from scipy import sparse
 
 from ...arrays import Bools, Floats, Ints
@@ -21,6 +20,7 @@ from ...parallel.boundary import exposed_nodes
 from ...parallel.compiling import compile_once
 from ...parallel.halo import fetch_patch
 from ...parallel.patch import Patch, facet_corners
+from ...parallel.space import Space
 from ...quadrature.facets.groups import WeightedFacets
 from ...quadrature.facets.rows import FacetSum, apply_potential
 from ..sharing import thread_count
@@ -81,8 +81,8 @@ def combine_gradients(matrices: list[sparse.csr_array], dim: int) -> sparse.csr_
 class PenaltyAssembler(RowAssembler):
     """The rows, for the owned cells ``cells`` as this rank's part of N."""
 
-    def __init__(self, V: fem.FunctionSpace, kernel: Kernel, tol: float, progress: bool) -> None:
-        super().__init__(V, kernel, tol, progress=progress)
+    def __init__(self, space: Space, kernel: Kernel, tol: float, progress: bool) -> None:
+        super().__init__(space.V, kernel, tol, progress=progress, space=space)
         compile_once(self.space.comm, exercise_estimator)
         self.cells = np.zeros(len(self.space.cell_nodes), dtype=bool)
 

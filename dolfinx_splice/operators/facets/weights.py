@@ -7,31 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...kernels.potentials import KernelModel, Potential
+from ...kernels.potentials import Potential
 from ...parallel.patch import Patch, facet_corners, hat_gradients, support_balls
 from ...quadrature.facets.groups import WeightedFacets
 from ...quadrature.facets.rows import FacetSum
 from ...quadrature.tables import create_table
+from ..setting import Setting
 
 # The part of tol that one pair may use, by (dimension, degree). See quadrature/facets/orders.py.
 _SHARE = {(2, 1): 0.37, (2, 0): 0.03, (3, 1): 0.55, (3, 0): 0.035}
-
-
-class Setting(NamedTuple):
-    """What all ranks agree on before they compute rows.
-
-    Attributes:
-        unit: The length that counts as one in ``model`` and in patches.
-        sizes: The least height and the largest diameter of a cell in the whole mesh, in units.
-        mass: A multiple of the mass matrix to add, in units.
-    """
-
-    model: KernelModel
-    degree: int
-    unit: float
-    sizes: tuple[float, float]
-    tol: float
-    mass: float = 0.0
 
 
 class _Sides(NamedTuple):
@@ -210,16 +194,12 @@ class FacetGeometry:
 def create_terms(patch: Patch, setting: Setting, index_type: type) -> list[FacetSum]:
     """The scalar term of the nonlocal matrix and, for a bond-based kernel, the dilatation term."""
     model, dim, geometry = setting.model, patch.dim, FacetGeometry(patch, setting, index_type)
-    volumes = geometry.volumes
     if setting.degree == 0:
         facets = geometry.cell_jumps()
         facets = facets._replace(unknowns=geometry.cell_nodes[facets.unknowns, 0])
-        return [geometry.sum(facets, model.potential, 1, setting.mass * volumes[:, None, None])]
+        return [geometry.sum(facets, model.potential, 1, np.zeros((len(patch.nodes), 1, 1)))]
 
     facets, blocks = geometry.hat_jumps(), model.local * geometry.stiffness
-    if setting.mass:
-        mass = (1 + np.eye(dim + 1)) / ((dim + 1) * (dim + 2))
-        blocks += setting.mass * volumes[:, None, None] * mass
     terms = [geometry.sum(facets, model.potential, 1, blocks)]
     if model.dilatation is not None:
         # The gradient of a hat jumps along the normal, so div u jumps by J u . n.

@@ -26,7 +26,7 @@ class Lattice:
 
     def __init__(self, space: Space, tol: float) -> None:
         comm, dim = space.comm, space.dim
-        if space.degree != 1 or space.block_size != 1:
+        if not space.is_linear or space.degree != 1 or space.block_size != 1:
             raise NotImplementedError("The matrix-free operator needs a scalar P1 space.")
         sides = (space.boxes[:, 1] - space.boxes[:, 0])[:, :dim]
         widest = reduce_array(comm, sides.max(axis=0, initial=0.0), MPI.MAX)

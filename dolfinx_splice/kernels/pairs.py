@@ -1,0 +1,62 @@
+"""Users' functions of two points: weights, orders and kernels."""
+
+import inspect
+from collections.abc import Callable
+
+import numpy as np
+import numpy.typing as npt
+
+from ..arrays import Floats
+
+type PairFunction = Callable[[Floats, Floats], npt.ArrayLike]
+
+
+def check_pair_function(name: str, function: object) -> None:
+    """Refuse what cannot be called with two arrays of points."""
+    try:
+        inspect.signature(function).bind(0, 0)  # type: ignore[arg-type]
+    except TypeError:
+        raise TypeError(
+            f"The {name} must be a function of two points, as in lambda x, y: ..., got {function!r}."
+        ) from None
+    except ValueError:  # Some built-in functions do not tell their arguments.
+        pass
+
+
+def describe_pair(x: Floats, y: Floats, k: int) -> str:
+    """Pair k, for a message."""
+    first, second = (", ".join(f"{value:.6g}" for value in points[:, k]) for points in (x, y))
+    return f"x = ({first}) and y = ({second})"
+
+
+def evaluate_pairs(name: str, function: PairFunction, x: Floats, y: Floats) -> Floats:
+    """One finite number for each pair of points. The function cannot change them."""
+    count = x.shape[1]
+    if count == 0:
+        return np.zeros(0)
+    values = np.asarray(function(x.copy(), y.copy()))
+    if values.dtype.kind not in "biuf" or values.shape not in ((), (count,)):
+        raise ValueError(
+            f"The {name} must give one real number for each pair: shape (n,) for x and y of shape "
+            f"(3, n). It gave {values.dtype} of shape {values.shape} for n = {count}."
+        )
+    values = np.broadcast_to(values, count).astype(np.float64)
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"The {name} is NaN or infinite at {describe_pair(x, y, int(np.isfinite(values).argmin()))}."
+        )
+    return values
+
+
+def evaluate_symmetric(name: str, function: PairFunction, x: Floats, y: Floats) -> Floats:
+    """The same for a function that must not depend on the order of its points."""
+    values, mirrored = evaluate_pairs(name, function, x, y), evaluate_pairs(name, function, y, x)
+    sums = values + mirrored
+    skew = np.abs(values - mirrored) > 1e-9 * np.abs(sums)
+    if skew.any():
+        k = int(skew.argmax())
+        raise ValueError(
+            f"The {name} must be symmetric, but at {describe_pair(x, y, k)} it is {values[k]:.6g}, "
+            f"and {mirrored[k]:.6g} with the two swapped. Use the mean of both."
+        )
+    return sums / 2

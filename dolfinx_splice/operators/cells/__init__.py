@@ -1,0 +1,1 @@
+"""Rows from pairs of cells: free boundaries, weights, convolutions and any Lagrange element."""

@@ -1,0 +1,241 @@
+"""Compute rows from pairs of cells in parallel: balance, halo, size check, pair loop, return."""
+
+import math
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx.common import Timer
+from scipy.sparse import csr_array
+
+from ...arrays import Bools, Floats, Ints
+from ...errors import AccuracyWarning
+from ...kernels.families import FractionalKernel, Kernel, sphere_area
+from ...kernels.radial import RadialFunction
+from ...parallel.collective import anywhere, shared_errors, warn
+from ...parallel.compiling import compile_once
+from ...parallel.space import Space
+from ...parallel.sparse import empty_rows
+from ...quadrature.cells.elements import SIMPLEX, create_basis, create_rules
+from ...quadrature.cells.geometry import Cells, create_cells
+from ...quadrature.cells.integrals import (
+    DIFFERENCE,
+    EVALUATIONS,
+    FLUX,
+    PRODUCT,
+    SHORTFALL,
+    Job,
+    Work,
+    create_work,
+)
+from ...quadrature.cells.neighbours import pairs_in_reach, visible
+from ...quadrature.cells.pairs import Pairs, Sums, add_pairs
+from ...quadrature.pattern import create_pattern
+from ...quadrature.search import bounding_boxes, sort_boxes
+from ..setting import Setting
+from ..sharing import Share, progress_bar
+from ..warmup import exercise_rows
+from .interactions import Interactions, evaluate
+from .jobs import Case, chain_degrees, flux_function, indicator, prepare
+from .patch import CellPatch, channels_of, fetch
+
+
+def create_job(
+    f: RadialFunction,
+    gamma: RadialFunction,
+    case: Case,
+    integrand: int,
+    cells: tuple[Cells, Cells],
+    size: int = 1,
+) -> tuple[Job, Work]:
+    """The loop's input for the function f between these cells, and its scratch space."""
+    tables, demands = prepare(f, gamma, case, integrand)
+    rules, continuous = (
+        create_rules(cells[0].shape, case.dim),
+        case.continuous and integrand != PRODUCT,
+    )
+    degrees = np.array(chain_degrees(case, integrand))
+    job = Job(*cells, rules, tables, demands, integrand, channels_of(size), continuous, degrees)
+    return job, create_work(job)
+
+
+def exercise_cells() -> None:
+    """Run the loop on one interval. All dimensions, elements and kernels share its code."""
+    exercise_rows()
+    corners, nodes = np.eye(2, 3, -1)[None], np.arange(2)[None]
+    element = basix.create_element(basix.ElementFamily.P, basix.CellType.interval, 1)
+    cells = create_cells(corners, nodes, nodes, create_basis(element, SIMPLEX, 1), SIMPLEX, 1)
+    case = Case(1, False, False, True, 2, (1.0, 1.0), 1.0, 1e-2, False, False)
+    pattern = create_pattern(np.ones((2, 4)), np.ones(2, dtype=bool), np.zeros(2, dtype=bool))
+    sums = Sums(pattern, pattern.values[None], np.zeros((1, 1, 2, 2)), np.zeros((2, 1, 2)), True)
+    boxes = bounding_boxes(corners)
+    (listed,) = pairs_in_reach(boxes, boxes)
+    visible(*listed, corners.mean(axis=1), np.ascontiguousarray(corners[:, :1]), boxes, 1.0)
+    job = create_job(indicator(), indicator(), case, DIFFERENCE, (cells, cells))
+    add_pairs(*job, Pairs(*listed, np.ones(1), np.zeros(0)), sums)
+
+
+class CellLoop:
+    """The steps that all rows from pairs of cells share.
+
+    Attributes:
+        evaluations: How many values of the kernel this rank needed for the last rows.
+    """
+
+    def __init__(
+        self, rows: Space, columns: Space, unit: float, tol: float, progress: bool
+    ) -> None:
+        self.space, self._columns, self._unit, self._progress = rows, columns, unit, progress
+        size = rows.block_size
+        self.shape = size * rows.nodes.count, size * columns.nodes.total
+        self.evaluations, self._warned, self._shortfall = 0.0, False, 0.0
+        sizes = rows.sizes[0] / unit, rows.sizes[1] / unit
+        depth = min(max(rows.extent[: rows.dim].min() / 2 / unit, sizes[1]), 1.0)
+        is_bent = rows.is_box and anywhere(
+            rows.comm,
+            create_cells(
+                *rows.patch, create_basis(rows.element, 1, rows.dim), 1, rows.dim
+            ).bent.any(),
+        )
+        degree = rows.degree + columns.degree
+        self._case = Case(
+            rows.dim,
+            rows.is_box,
+            is_bent,
+            rows.is_continuous,
+            degree,
+            sizes,
+            depth,
+            tol,
+            False,
+            False,
+        )
+
+    def _note(self, work: Work) -> None:
+        self.evaluations += work.counts[EVALUATIONS]
+        self._shortfall = max(self._shortfall, work.counts[SHORTFALL])
+
+    def _run(
+        self,
+        wanted: Bools,
+        copies: float,
+        compute: Callable[[CellPatch, Callable[[float], None]], csr_array],
+        coefficient: Floats | None = None,
+        margin: float = 0.0,
+    ) -> csr_array:
+        space, comm, self.evaluations = self.space, self.space.comm, 0.0
+        if not anywhere(comm, wanted.any()):
+            return empty_rows(self.shape)
+        compile_once(comm, exercise_cells)
+        with Timer("dolfinx_splice: balance and halo"):
+            share = Share(space, wanted, self._unit)
+            data = fetch(space, self._columns, share.targets, self._unit + margin, coefficient)
+            patch = (
+                CellPatch(data, share.names, space, self._columns, self._unit)
+                if len(share.names)
+                else None
+            )
+        balls, rows = (
+            (patch.balls, np.flatnonzero(patch.wanted))
+            if patch
+            else (np.zeros((0, 4)), share.names)
+        )
+        share.check_size(balls, rows, space.block_size, copies)
+        bar = progress_bar(self._progress and comm.rank == 0)
+        with Timer("dolfinx_splice: pairs of cells"), shared_errors(comm), bar as progress:
+            matrix = (
+                compute(patch, progress or (lambda _: None))
+                if patch
+                else empty_rows((0, self.shape[1]))
+            )
+        if comm.allreduce(self._shortfall, op=MPI.MAX) > self._case.tol and not self._warned:
+            self._warned = True
+            warn(
+                comm,
+                f"tol = {self._case.tol:g} may not be met: the quadrature reached its limit on some "
+                "pairs of cells. Use a larger tol, or improve the thinnest cells.",
+                AccuracyWarning,
+            )
+        return share.send_home(matrix, space.block_size)
+
+
+class CellAssembler(CellLoop):
+    """The nonlocal matrix of a kernel, for ``interactions`` as they are at each call."""
+
+    def __init__(self, space: Space, kernel: Kernel, setting: Setting, progress: bool) -> None:
+        super().__init__(space, space, setting.unit, setting.tol, progress)
+        self._kernel, self._model, self.interactions = kernel, setting.model, Interactions()
+
+    def _factors(self, patch: CellPatch, first: Ints, second: Ints) -> tuple[Floats, Floats]:
+        """The weights of pairs, and their orders if those vary. The weights then include C."""
+        weights, orders = evaluate(
+            self.interactions, patch.midpoints, patch.data.coefficient, (first, second)
+        )
+        if orders is None:
+            return weights, np.zeros(0)
+        assert isinstance(self._kernel, FractionalKernel)
+        return weights * self._kernel.unit_constants(orders, self.space.dim, self._unit), orders
+
+    def _add_exterior(self, patch: CellPatch, case: Case, sums: Sums) -> None:
+        """Add u v times the kernel's integral beyond the mesh, as a flux through its boundary."""
+        (walls, corners), dim, gamma = patch.walls(), case.dim, self._model.gamma
+        order = sort_boxes(bounding_boxes(corners))
+        f = (
+            indicator()
+            if case.powers
+            else flux_function(gamma, self._model.tail / sphere_area(dim), dim)
+        )
+        job, work = create_job(f, gamma, case, FLUX, (patch.first, walls), self.space.block_size)
+        for cells, starts, partners in pairs_in_reach(
+            patch.boxes[: patch.leading], bounding_boxes(corners[order])
+        ):
+            weights, orders = (
+                a.repeat(np.diff(starts)) if len(a) else a
+                for a in self._factors(patch, cells, cells)
+            )
+            passes = [(weights, orders)]
+            if case.powers:
+                passes = [(weights / (2 * orders), -dim - 2 * orders)]
+                if math.isfinite(self._kernel.horizon):
+                    passes.append((-weights / (2 * orders), np.full(len(orders), -float(dim))))
+            for factors, powers in passes:
+                add_pairs(
+                    job,
+                    work,
+                    Pairs(cells, starts, order[partners], factors, powers),
+                    sums._replace(mirrored=False),
+                )
+        self._note(work)
+
+    def _compute(self, patch: CellPatch, progress: Callable[[float], None]) -> csr_array:
+        interactions, gamma, dim = self.interactions, self._model.gamma, self.space.dim
+        case = self._case._replace(
+            varies=interactions.is_weighted, powers=interactions.order is not None
+        )
+        f, sums = indicator() if case.powers else gamma, patch.create_sums(mirrored=True)
+        job, work = create_job(
+            f, gamma, case, DIFFERENCE, (patch.first, patch.second), self.space.block_size
+        )
+        walls = np.zeros((0, dim, 3))
+        if interactions.exterior == "opaque":
+            walls = self.space.as_simplices(patch.walls()[1])
+            walls = walls[sort_boxes(bounding_boxes(walls))]
+        centres, wall_boxes = patch.first.corners.mean(axis=1), bounding_boxes(walls)
+        for listed in pairs_in_reach(patch.boxes[: patch.leading], patch.boxes, later=True):
+            cells, starts, partners = listed
+            weights, orders = self._factors(patch, cells.repeat(np.diff(starts)), partners)
+            weights *= visible(*listed, centres, walls, wall_boxes, 1 + 2 * case.sizes[1])
+            add_pairs(job, work, Pairs(*listed, weights, -dim - 2 * orders), sums)
+            progress((cells[-1] + 1) / patch.leading)
+        self._note(work)
+        if interactions.exterior == "zero" and patch.data.outer.any():
+            self._add_exterior(patch, case, sums)
+        return patch.finish(sums, self._unit ** (dim - 2))
+
+    def rows(self, wanted: Bools, copies: float = 1.0) -> csr_array:
+        """This rank's part of the matrix, with the rows of the owned nodes not wanted empty."""
+        # A wall beyond the horizon may hide the midpoint of a cell that reaches into it.
+        margin = 2 * self.space.sizes[1] * (self.interactions.exterior == "opaque")
+        return self._run(wanted, copies, self._compute, self.interactions.coefficient, margin)

@@ -1,0 +1,65 @@
+"""Which pairs of cells interact, and with what weight and order."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Bools, Floats, Ints
+from ...kernels.pairs import PairFunction, describe_pair, evaluate_pairs, evaluate_symmetric
+
+EXTERIORS = ("zero", "free", "opaque")
+
+
+class Interactions(NamedTuple):
+    """A splice's pairs at one moment.
+
+    Attributes:
+        coefficient: A weight for each owned cell. A pair gets the harmonic mean.
+        weight: A weight for two midpoints.
+        order: A fractional order for two midpoints.
+    """
+
+    exterior: str = "zero"
+    coefficient: Floats | None = None
+    weight: PairFunction | None = None
+    order: PairFunction | None = None
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether pairs have a weight."""
+        return self.coefficient is not None or self.weight is not None
+
+
+def _require(valid: Bools, values: Floats, x: Floats, y: Floats, rule: str) -> None:
+    if not valid.all():
+        k = int(valid.argmin())
+        raise ValueError(f"{rule}, but it is {values[k]:.6g} at {describe_pair(x, y, k)}.")
+
+
+def evaluate(
+    interactions: Interactions,
+    midpoints: Floats,
+    coefficient: Floats,
+    pairs: tuple[Ints, Ints],
+    *,
+    both_ways: bool = True,
+) -> tuple[Floats, Floats | None]:
+    """The weight and the order of pairs of cells, whose ``midpoints`` have the shape (3, n).
+
+    Only with ``both_ways`` are the user's functions checked to be symmetric.
+    """
+    weights, orders = np.ones(len(pairs[0])), None
+    if interactions.coefficient is not None:
+        a, b = coefficient[pairs[0]], coefficient[pairs[1]]
+        weights = np.where(a == b, a, 2 * (a * b) / (a + b + 1e-300))
+    if interactions.weight is None and interactions.order is None:
+        return weights, None
+    x, y = (midpoints.take(cells, axis=1) for cells in pairs)
+    read = evaluate_symmetric if both_ways else evaluate_pairs
+    if interactions.weight is not None:
+        weights = read("weight", interactions.weight, x, y)
+        _require(weights >= 0, weights, x, y, "The weight must not be negative")
+    if interactions.order is not None:
+        orders = read("order s", interactions.order, x, y)
+        _require((orders > 0) & (orders < 1), orders, x, y, "The order s must lie in (0, 1)")
+    return weights, orders

@@ -1,0 +1,102 @@
+"""What the pair loop needs to know of a kernel and an element, whatever the cells."""
+
+import math
+from functools import cache, lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels.radial import RadialFunction
+from ...quadrature.cells.degrees import SPREAD, Demands, create_demands
+from ...quadrature.cells.integrals import FLUX, PRODUCT
+from ...quadrature.cells.smoothing import find_jumps, without_jumps
+from ...quadrature.cells.tables import Ray, Tables, create_tables
+
+_VARYING = 0.05  # of a row's norm is all that far pairs may count on, where weights vary
+
+
+class Case(NamedTuple):
+    """The same on all ranks. Lengths are in units.
+
+    Attributes:
+        degree: The sum of the two elements' degrees, and of what is allowed for a sampled kernel.
+        sizes: The least height and the largest diameter of a cell.
+        depth: The distance up to which every row is sure to have partners.
+        varies: Whether pairs have different weights.
+        powers: Whether each pair multiplies the kernel by a power of r of its own.
+    """
+
+    dim: int
+    is_box: bool
+    is_bent: bool
+    continuous: bool
+    degree: int
+    sizes: tuple[float, float]
+    depth: float
+    tol: float
+    varies: bool
+    powers: bool
+
+
+@cache
+def indicator() -> RadialFunction:
+    """One within the horizon."""
+    return RadialFunction.sample(np.ones_like)
+
+
+@lru_cache(maxsize=8)
+def flux_function(gamma: RadialFunction, tail: float, dim: int) -> RadialFunction:
+    """The f for which f(|z|) z has the divergence -gamma, and the outward flux ``tail`` at one."""
+    beyond = gamma.times(power=dim - 1).integral_outwards()
+    inside = (gamma.breaks[:-1] < 1)[:, None]
+    return RadialFunction(gamma.breaks, beyond.values + tail * inside).times(power=-dim)
+
+
+def _density(gamma: RadialFunction, case: Case, integrand: int) -> float:
+    """A low estimate of a row's norm, over its weight and the area of the unit sphere."""
+    if case.powers:
+        return 0.0
+    power = 0 if integrand == PRODUCT else 1 + case.continuous
+    r = gamma.r
+    values = np.abs(gamma.values) * np.minimum(2 * r / case.sizes[1], 1) ** power * (r < case.depth)
+    norm = RadialFunction(gamma.breaks, values).moment(case.dim - 1)
+    return norm / 2 * (_VARYING if case.varies else 1.0)
+
+
+def bend(case: Case) -> int:
+    """The degree that a map adds if it is not affine."""
+    return (case.dim - 1 + round(-math.log10(case.tol) / 4)) * case.is_bent
+
+
+def chain_degrees(case: Case, integrand: int) -> list[int]:
+    """By the dimension of the chain, the degree of the integrand along it."""
+    saved = 2 * (case.continuous and integrand != PRODUCT)
+    if not case.is_box:
+        return [case.degree - saved] * 4
+    return [max(case.degree * m - saved * (m == case.dim), 0) + bend(case) for m in range(4)]
+
+
+@lru_cache(maxsize=16)
+def prepare(
+    f: RadialFunction, gamma: RadialFunction, case: Case, integrand: int
+) -> tuple[Tables, Demands]:
+    """The tables of f, and what it asks of the rules. The rows' norms follow from gamma."""
+    dim, wall, jumps = case.dim, int(integrand == FLUX), find_jumps(f)
+    inside = f.breaks[:-1] < 1
+    exponent = np.nan_to_num(f.exponent_at_zero(), posinf=0.0)
+    flat = f.times(power=-exponent).values[inside]
+    is_power = bool(np.ptp(flat) < 1e-9 * np.abs(flat).max()) and not case.powers
+    along = case.degree * (dim if case.is_box else 1) + bend(case)
+    saved = 2 * (case.continuous and integrand != PRODUCT)
+    # A wall's dimension is one less, and (y - x) . n adds a power.
+    rays = [
+        [Ray(2 * dim - m + less, along + m - less) for less in (0, saved)]
+        for m in range(dim + 1 - wall)
+    ]
+    tables = create_tables(f, jumps, rays, is_power, case.sizes, SPREAD[dim], dim)
+    model = (lambda r: r ** -(dim + 2.0)) if case.powers else partial(without_jumps, f, jumps)
+    density, degrees = _density(gamma, case, integrand), (case.degree + wall, bend(case))
+    is_constant = is_power and abs(exponent) < 1e-9
+    return tables, create_demands(
+        model, jumps, density, case.sizes, degrees, case.tol, dim, is_constant
+    )

@@ -1,0 +1,175 @@
+"""The error model that picks a rule's degree for a piece of a pair of cells.
+
+Where the kernel is smooth, the error follows its Chebyshev coefficients along a line through the
+piece and along one across it. Where it jumps, the error is a power of the degree. Each piece may err
+by a share of ``tol`` relative to its own size, so that the bound holds with any weights.
+``benchmarks/accuracy.py`` measures how well the constants here hold ``tol``.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import dct
+
+from ...arrays import Floats, Ints
+from ..jit import inline
+from ..simd import float_bits
+from .tables import BITS
+
+#: By dimension, the smoothing width times the degree, over the piece's range of distance.
+SPREAD = (0.0, 0.6, 0.8, 0.8)
+_SMOOTH = (0.0, 0.3, 0.1, 0.03)  # the error, over the first Chebyshev coefficient that is missed
+_JUMP = (0.0, 1.0, 3.0, 3.0)  # the error at a smoothed jump, times the degree's power
+_KINK = (0.0, 0.1, 0.03, 0.03)  # the same for the base of a cone
+_MARGIN = 0.25  # of the radius, added to a gap: a part has little volume at its nearest corner
+
+_SAMPLES, _CLASS_BITS, _LEAST_GAP = 48, 2, 2.0**-4
+_SHIFT = 52 - _CLASS_BITS
+_STRETCH = 1.0123456789  # keeps round sizes away from the edges of the classes
+
+
+class Demands(NamedTuple):
+    """What a kernel and ``tol`` ask of the rules.
+
+    Attributes:
+        extra: By class of radius and of gap over radius, the degree that the kernel adds.
+        singular: The same for a power of the distance, by the class of gap alone.
+        first_radius: The number of the first class of radius.
+        jumps: Rows ``(r, jump of f, of f', ...)``.
+        allowed: The error that the function may have at each jump.
+        ring: That error times the range of distance, where the row's whole norm makes room.
+        most: The degree that the kernel may add before a piece is halved.
+        polynomial: The degree of the integrand without the kernel, on affine cells.
+        bend: What a map that is not affine adds to it.
+        is_constant: Whether the kernel is constant within the horizon.
+        factors: This dimension's ``SPREAD``, and its constants for jumps and for cones.
+    """
+
+    extra: Ints
+    singular: Ints
+    first_radius: int
+    jumps: Floats
+    allowed: Floats
+    ring: float
+    tol: float
+    most: int
+    polynomial: int
+    bend: int
+    is_constant: bool
+    factors: tuple[float, float, float]
+
+
+def _classes(low: float, high: float) -> tuple[int, Floats]:
+    first, last = np.array([low, high]).view(np.int64) >> _SHIFT
+    return int(first), (np.arange(first, last + 2) << _SHIFT).view(float)
+
+
+def _extra_degrees(
+    f: Callable[[Floats], Floats],
+    radius: Floats,
+    gap: Floats,
+    floor: Callable[[Floats], Floats],
+    tol: float,
+) -> Ints:
+    """The least degree of polynomials that follow f well enough, for each radius and gap."""
+    t = np.cos(np.pi * (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
+    radius, gap = radius[..., None], np.minimum(gap, 1.0)[..., None]
+    across = np.minimum(radius, np.sqrt(1 - gap**2))
+    lines = [np.hypot(gap, across * t)]
+    for start in (gap, gap + 2 * radius):
+        end = np.minimum(start + 2 * radius, 1.0)
+        start = np.maximum(end - 2 * radius, gap)
+        lines.append(start + (end - start) * (t + 1) / 2)
+    values = f(np.minimum(lines, 1 - 1e-15))
+    missed = (np.abs(dct(values, axis=-1)) / _SAMPLES).max(axis=0)
+    allowed = tol * np.maximum(np.abs(values[1:]).mean(axis=(0, -1)), floor(gap + radius)[..., 0])
+    tails = np.maximum.accumulate(missed[..., ::-1], axis=-1)[..., :-1]
+    return (tails > np.maximum(allowed, 1e-14 * missed[..., 0])[..., None]).sum(axis=-1)
+
+
+def create_demands(
+    f: Callable[[Floats], Floats],
+    jumps: Floats,
+    density: float,
+    sizes: tuple[float, float],
+    degrees: tuple[int, int],
+    tol: float,
+    dim: int,
+    is_constant: bool,
+) -> Demands:
+    """The demands of the function f, which is given without its inner jumps.
+
+    Args:
+        f: The function.
+        jumps: Its jumps.
+        density: The part of a row's norm that all pieces share, over the row's weight and the area
+            of the unit sphere.
+        sizes: The least height and the largest diameter of a cell.
+        degrees: ``polynomial`` and ``bend``.
+        tol: The rows' tolerance.
+        dim: The cells' dimension.
+        is_constant: Whether f is constant, and nothing else depends on the distance.
+    """
+    first, radii = _classes(min(sizes[0], 1.0) / 64, sizes[1] * 1.1)
+    ratios = _classes(_LEAST_GAP, max(4 / sizes[0], 64.0))[1][:-1]
+    radius, ratio = np.meshgrid(radii[1:] / _STRETCH, ratios / _STRETCH + _MARGIN, indexing="ij")
+    gap, in_reach = radius * ratio, radius * (ratio - _MARGIN) < 1
+    budget = tol / _SMOOTH[dim]
+    extra = np.zeros(radius.shape, dtype=np.int64)
+    gap = np.minimum(gap, np.maximum(1 - radius, 0.5 + radius * (ratio - _MARGIN) / 2))
+    extra[in_reach] = _extra_degrees(
+        f, radius[in_reach], gap[in_reach], lambda r: density / 8 / r**dim, budget
+    )
+    small = 1e-3 / (ratio[0] + 1)
+    singular = _extra_degrees(
+        lambda r: r ** -(dim + 1.5), small, small * ratio[0], np.zeros_like, budget
+    )
+    allowed = tol * np.abs(f(np.outer([0.9, 0.97, 1 - 1e-9], jumps[:, 0]))).max(axis=0)
+    most = round((0, 8, 3, 2)[dim] * max(-math.log10(tol), 3))
+    ring, factors = tol * density / len(jumps), (SPREAD[dim], _JUMP[dim], _KINK[dim])
+    return Demands(
+        extra, singular, first, jumps, allowed, ring, tol, most, *degrees, is_constant, factors
+    )
+
+
+@inline
+def smooth_degree(demands: Demands, radius: float, gap: float, far: float, level: int) -> int:
+    """The degree that the kernel adds on a piece, its jumps aside."""
+    ratio = (float_bits(_STRETCH * gap / radius) >> _SHIFT) - (float_bits(_LEAST_GAP) >> _SHIFT)
+    size = (float_bits(_STRETCH * radius) >> _SHIFT) - demands.first_radius
+    if demands.is_constant and (level == 0 or far < 1.0):
+        return 0
+    if ratio < 0:
+        return _SAMPLES
+    ratio = min(ratio, len(demands.singular) - 1)
+    extra = demands.extra[min(max(size, 0), len(demands.extra) - 1), ratio]
+    return max(extra, demands.singular[ratio]) if level > 0 else extra
+
+
+@inline
+def rough_degree(
+    demands: Demands, near: float, far: float, level: int, dims: int, depth: int, dim: int
+) -> float:
+    """The degree that the jumps between two distances ask for, or zero if there are none."""
+    worst, width, jumps = 0.0, far - near, demands.jumps
+    for k in range(len(jumps)):
+        place = jumps[k, 0]
+        margin = place * 2.0**-BITS if k < len(jumps) - 1 else -1e-12
+        if near < place + margin and far > place - margin:
+            step = width / 8  # about what a rule resolves
+            size = abs(jumps[k, 1]) + step * (abs(jumps[k, 2]) + step * abs(jumps[k, 3]))
+            if level > 0:
+                share = min(size * demands.tol / (demands.allowed[k] + 1e-300), 1.0)
+                worst += share * demands.factors[2] * min(width / place, 2.0) ** level / demands.tol
+            else:
+                allowed = max(demands.allowed[k], demands.ring / (width * place ** (dim - 1)))
+                worst += demands.factors[1] * size / allowed + 1e-300
+    if worst == 0.0:
+        return 0.0
+    if depth > 0:  # The jump cuts ever less of the pair.
+        worst *= 2.0 ** (-depth * (1 + level) / dims)
+    if level == 0 and dims == 4:
+        return math.sqrt(math.sqrt(worst))
+    return worst ** (1 / (dims if level == 0 else level + dims / 2))

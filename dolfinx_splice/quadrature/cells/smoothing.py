@@ -1,0 +1,83 @@
+"""Where a kernel jumps, and how to smooth it there without changing its integrals.
+
+A Gauss rule samples a jump badly. But a pair of cells sees the kernel only through the distribution
+of their distances, which is smooth. So the waves that the rule cannot resolve may be filtered out of
+the kernel: the error then falls like ``degree**(-2 d)``, with no clipping, on any cell.
+"""
+
+import math
+
+import numpy as np
+from numpy.polynomial import chebyshev, hermite_e
+from scipy.special import ndtr
+
+from ...arrays import Floats
+from ...kernels.radial import RadialFunction
+
+ORDERS = 4  # of the derivatives whose jumps are smoothed, the value's included
+_TERMS = 4  # The filter keeps polynomials of a degree below twice this.
+_STEP = 1e-6  # of the differences that find a jump, relative to the radius
+
+
+def find_jumps(f: RadialFunction) -> Floats:
+    """Rows ``(r, jump of f, of f', ...)`` for the jumps and kinks of f. The horizon's is last."""
+    last = np.flatnonzero(f.breaks == 1.0)[0] - 1
+    series, width = f.series[last], 1 - f.breaks[last]
+    orders = range(ORDERS if width > 1e-3 else 1)
+    drop = [-chebyshev.chebval(1.0, chebyshev.chebder(series, k, 2 / width)) for k in orders]
+    horizon = np.pad([1.0, *drop], (0, ORDERS - len(drop)))
+
+    # A profile's panels were halved towards each of its jumps and kinks.
+    inside = (f.breaks > 1e-7) & (f.breaks < 1 - 8 * _STEP)
+    r, widths = f.breaks[inside], np.diff(f.breaks)[inside[:-1]]
+    clusters = np.cumsum(np.append(True, np.diff(r) > 8 * _STEP * r[1:]))
+    order = np.lexsort((widths, clusters))
+    r = r[order[np.append(True, np.diff(clusters[order]) > 0)]]
+    far_left, left, right, far_right = values = f(np.outer(1 + _STEP * np.array([-2, -1, 1, 2]), r))
+    jump, kink = (
+        (2 * right - far_right) - (2 * left - far_left),
+        (far_right - right) - (left - far_left),
+    )
+    size = np.abs(values).max(axis=0) + 1e-6 * np.abs(f(np.linspace(0.01, 1, 200))).max()
+    rough = (np.abs(jump) > 1e-8 * size) | (np.abs(kink) > 1e-2 * _STEP * size)
+    rows = np.column_stack([r, jump, kink / (_STEP * r), np.zeros((len(r), ORDERS - 2))])[rough]
+    return np.vstack([rows, horizon])
+
+
+def _filtered_ramps(x: Floats) -> Floats:
+    """By k, what the filter adds to the ramp ``max(x, 0)**k / k!``."""
+    left = -np.abs(x)
+    bell = np.exp(-left * left / 2) / math.sqrt(2 * math.pi)
+    # The repeated integrals of a Gaussian, and for negative k its derivatives.
+    integrals = {
+        -1 - n: (-1) ** n * hermite_e.hermeval(left, np.eye(n + 1)[n]) * bell
+        for n in range(2 * _TERMS)
+    }
+    integrals[0] = ndtr(left)
+    for k in range(1, ORDERS):
+        integrals[k] = (left * integrals[k - 1] + integrals[k - 2]) / k
+    return np.array(
+        [
+            np.where(x >= 0, (-1.0) ** (k + 1), 1.0)
+            * sum((-0.5) ** m / math.factorial(m) * integrals[k - 2 * m] for m in range(_TERMS))
+            for k in range(ORDERS)
+        ]
+    )
+
+
+def smoothed(f: RadialFunction, jumps: Floats, width: float, r: Floats) -> Floats:
+    """The values at r of f, with its jumps filtered over ``width``."""
+    values = f(r)
+    for place, *sizes in jumps:
+        near = np.abs(r - place) < 8 * width
+        ramps = _filtered_ramps((r[near] - place) / width)
+        values[near] += (sizes * width ** np.arange(ORDERS)) @ ramps
+    return values
+
+
+def without_jumps(f: RadialFunction, jumps: Floats, r: Floats) -> Floats:
+    """The values of f, less a step and a ramp at each of its inner jumps."""
+    values = f(r)
+    for place, jump, kink, *_ in jumps[:-1]:
+        values -= (r >= place) * (jump + kink * (r - place))
+    return values
