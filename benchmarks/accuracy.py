@@ -6,6 +6,7 @@ check those against the definition. A star marks a case that warned.
 
 import argparse
 import warnings
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,52 +15,93 @@ from common import box_space, row_error, to_scipy
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from dolfinx_splice import ConstantKernel, FractionalKernel, Kernel, assemble_nonlocal_matrix
+import dolfinx_splice as ds
+
+ROWS = ("zero", "free", "weight", "order", "convolution")
 
 
-def create_space(shape: str, dim: int, degree: int) -> tuple[fem.FunctionSpace, float]:
+def create_space(
+    shape: str, ratio: float, args: argparse.Namespace
+) -> tuple[fem.FunctionSpace, float]:
     """The space, and the mesh size h near the origin."""
+    dim = args.dim
     n = (240 if shape == "thin" else 120) if dim == 2 else 18
-    domain = box_space(MPI.COMM_SELF, n, dim, 0.0 if shape == "uniform" else 0.15).mesh
-    x = domain.geometry.x
+    if args.rows != "zero" and shape != "graded":  # These rows need no room around their horizon.
+        n = min(n, 2 * round(ratio * (2.25 if shape == "thin" else 1)) + 6)
+    jitter = 0.0 if shape == "uniform" else 0.15
+    V = box_space(MPI.COMM_SELF, n, dim, jitter, degree=args.degree, boxes=args.boxes)
+    x = V.mesh.geometry.x
     if shape == "graded":  # h grows from 1/600 at the origin to 1/30
-        x *= 0.1 + 0.9 * np.abs(x).max(axis=1, keepdims=True)
+        x *= 0.1 + 0.9 * (np.abs(x) ** 6).sum(axis=1, keepdims=True) ** (1 / 6)
     elif shape == "thin":  # angles of about 10 degrees
         x[:, 1] *= 0.2
-    h = 2 / n * {"graded": 0.1, "thin": 0.45}.get(shape, 1.0)
-    return fem.functionspace(domain, ("Lagrange", 1) if degree else ("DG", 0)), h
+    return V, 2 / n * {"graded": 0.1, "thin": 0.45}.get(shape, 1.0)
 
 
-def rows_at(V: fem.FunctionSpace, kernel: Kernel, tol: float) -> tuple[csr_array, bool]:
-    rows = np.argsort(np.linalg.norm(V.tabulate_dof_coordinates(), axis=1))[:6]
+def cases(
+    V: fem.FunctionSpace, horizon: float, kind: str
+) -> list[tuple[ds.Kernel, dict[str, Any]]]:
+    """Kernels, and the other arguments."""
+    s = 0.75 if V.ufl_element().degree else 0.4
+    kernels: list[ds.Kernel] = [ds.ConstantKernel(horizon), ds.FractionalKernel(s, horizon)]
+    options: dict[str, Any] = {} if kind == "zero" else {"exterior": "free"}
+    if kind == "weight":  # It spans two orders of magnitude, from cell to cell.
+        options["weight"] = weight = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+        weight.x.array[:] = 100 ** np.random.default_rng(0).random(len(weight.x.array))
+    elif kind == "order":
+        kernels = [
+            ds.FractionalKernel(lambda x, y: s / 2 * (1 + 0.9 * np.sin(99 * (x + y)[0])), horizon)
+        ]
+    elif kind == "convolution":
+        kernels, options = (
+            [
+                kernels[0],
+                ds.IntegrableKernel(1.5, horizon),
+                ds.GaussianKernel(horizon / 4, horizon),
+            ],
+            {},
+        )
+    return [(kernel, options) for kernel in kernels]
+
+
+def rows_at(
+    V: fem.FunctionSpace, kernel: ds.Kernel, kind: str, **options: Any
+) -> tuple[csr_array, bool]:
+    """Rows at the origin and, if the boundary has rows, at an edge and a corner."""
+    x = V.tabulate_dof_coordinates()
+    places = [0 * x[0]] if kind == "zero" else [0 * x[0], x.min(axis=0) * [0, 1, 0], x.min(axis=0)]
+    nearest = [np.argsort(np.linalg.norm(x - at, axis=1))[: 6 // len(places)] for at in places]
+    rows = np.concatenate(nearest)
+    assemble = (
+        ds.assemble_convolution_matrix if kind == "convolution" else ds.assemble_nonlocal_matrix
+    )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        return to_scipy(assemble_nonlocal_matrix(V, kernel, rows, tol=tol))[rows], bool(caught)
+        return to_scipy(assemble(V, kernel, rows, **options))[rows], bool(caught)
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dim", type=int, default=2, choices=(2, 3))
-    parser.add_argument("--degree", type=int, default=1, choices=(0, 1))
+    parser.add_argument("--degree", type=int, default=1, choices=(0, 1, 2, 3))
+    parser.add_argument("--boxes", action="store_true", help="quadrilaterals or hexahedra")
+    parser.add_argument("--rows", default="zero", choices=ROWS, help="default: the zero exterior")
     parser.add_argument(
         "--tol", type=float, nargs="+", default=[1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7]
     )
     parser.add_argument(
         "--ratio", type=float, nargs="+", default=[0.05, 1, 4, 12.8, 50], help="δ/h"
     )
-    args = parser.parse_args()
+    args = parser.parse_args(argv)
     print(f"{'tol':16}" + "".join(f"{tol:8.0e}" for tol in args.tol))
     for shape in ("uniform", "jittered", "graded", "thin")[: 4 if args.dim == 2 else 2]:
-        V, h = create_space(shape, args.dim, args.degree)
         for ratio in args.ratio:
+            V, h = create_space(shape, ratio, args)
             worst, warned = np.zeros(len(args.tol)), np.zeros(len(args.tol), dtype=bool)
-            for kernel in (
-                ConstantKernel(ratio * h),
-                FractionalKernel(0.75 if args.degree else 0.4, ratio * h),
-            ):
-                exact = rows_at(V, kernel, min(args.tol) / 10)[0]
+            for kernel, options in cases(V, ratio * h, args.rows):
+                exact = rows_at(V, kernel, args.rows, tol=min(args.tol) / 10, **options)[0]
                 for k, tol in enumerate(args.tol):
-                    rows, warning = rows_at(V, kernel, tol)
+                    rows, warning = rows_at(V, kernel, args.rows, tol=tol, **options)
                     worst[k] = max(worst[k], row_error(rows, exact) / tol)
                     warned[k] |= warning
             cells = (

@@ -15,15 +15,26 @@ from dolfinx import fem, mesh
 from scipy.sparse import csr_array
 
 
-def box_space(comm: MPI.Comm, n: int, dim: int = 2, jitter: float = 0.25) -> fem.FunctionSpace:
-    """P1 on (-1, 1)^dim, with inner vertices moved at random by up to ``jitter`` cells."""
+def box_space(
+    comm: MPI.Comm,
+    n: int,
+    dim: int = 2,
+    jitter: float = 0.25,
+    *,
+    degree: int = 1,
+    boxes: bool = False,
+) -> fem.FunctionSpace:
+    """A space on (-1, 1)^dim, with inner vertices moved at random by up to ``jitter`` cells."""
     create = mesh.create_rectangle if dim == 2 else mesh.create_box
-    domain = create(comm, [[-1.0] * dim, [1.0] * dim], [n] * dim)
+    kinds = ("triangle", "quadrilateral") if dim == 2 else ("tetrahedron", "hexahedron")
+    domain = create(
+        comm, [[-1.0] * dim, [1.0] * dim], [n] * dim, getattr(mesh.CellType, kinds[boxes])
+    )
     x = domain.geometry.x[:, :dim]
     shifts = np.random.default_rng(0).uniform(-jitter, jitter, ((n + 1) ** dim, dim)) * 2 / n
     inner = np.abs(x).max(axis=1) < 1 - 1e-9
     x[inner] += shifts[domain.geometry.input_global_indices[inner]]
-    return fem.functionspace(domain, ("Lagrange", 1))
+    return fem.functionspace(domain, ("Lagrange" if degree else "DG", degree))
 
 
 def zero_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:

@@ -60,15 +60,11 @@ def mixed():
 @pytest.mark.parametrize(
     ("create", "words"),
     [
-        (lambda: fem.functionspace(box(4).mesh, ("Lagrange", 2)), "degree 2"),
+        (lambda: fem.functionspace(box(4).mesh, ("Lagrange", 4)), "degree 4"),
         (lambda: fem.functionspace(box(4).mesh, ("DG", 1)), "discontinuous"),
         (lambda: fem.functionspace(box(4).mesh, ("CR", 1)), "CR"),
         (lambda: box(4, vector=True), "scalar space"),
         (mixed, "Mixed"),
-        (
-            lambda: p1(mesh.create_unit_square(COMM, 4, 4, mesh.CellType.quadrilateral)),
-            "quadrilateral",
-        ),
         (
             lambda: fem.functionspace(
                 mesh.create_unit_square(COMM, 4, 4, dtype=np.float32), ("P", 1)

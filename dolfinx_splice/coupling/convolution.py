@@ -14,7 +14,13 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+from ufl.algorithms import (
+    expand_derivatives,
+    expand_indices,
+    extract_arguments,
+    extract_coefficients,
+)
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 from ..arrays import Floats
 from ..errors import MismatchError
@@ -33,7 +39,7 @@ from ..parallel.matrices import Layout
 from ..parallel.space import Space
 from .dirichlet import Dirichlet
 from .embedding import sandwich
-from .factors import Factor, Spaces, choose_space
+from .factors import Factor, Spaces, choose_rule, choose_space
 from .forms import SplicedForm
 from .operands import components
 from .operator import Part
@@ -70,13 +76,14 @@ class Convolution:
 
 @dataclass(frozen=True, eq=False)
 class ConvolutionTerm(Term):
-    """One scalar component, with the spaces that its two factors are written in."""
+    """One scalar component, with the spaces that its two factors are written in, and the rules."""
 
     state: Convolution
     u: Expr
     v: Expr
     u_space: fem.FunctionSpace
     v_space: fem.FunctionSpace
+    rules: tuple[int, int]
 
     def action(self, w: fem.Function) -> ConvolutionTerm:
         """The linear term of a bilinear one."""
@@ -105,8 +112,8 @@ class _Compiled(CompiledTerm):
 
     def __init__(self, term: ConvolutionTerm, options: dict[str, Any]) -> None:
         self.term = term
-        self._u = Factor(term.u, term.u_space, term.V, options)
-        self._v = Factor(term.v, term.v_space, term.V, options)
+        self._u = Factor(term.u, term.u_space, term.rules[0], term.V, options)
+        self._v = Factor(term.v, term.v_space, term.rules[1], term.V, options)
         self._rows: Derived[Rows] = Derived(None)
 
     def inputs(self) -> list[object]:
@@ -130,6 +137,16 @@ class _Compiled(CompiledTerm):
 
     def warn_of_mistakes(self, dirichlet: Dirichlet | None) -> None:
         """A convolution replaces nothing, so there is nothing to warn of."""
+
+
+def _simplified(expression: Expr) -> list[Expr]:
+    """The scalar components, with those that vanish as zeros."""
+    lowered = expand_derivatives(apply_algebra_lowering(expression))
+    return (
+        [expand_indices(scalar) for scalar in components(lowered)]
+        if lowered.ufl_shape
+        else [expression]
+    )
 
 
 def convolution(kernel: Kernel, u: Expr, v: Expr, *, tol: float = 1e-4) -> SplicedForm:
@@ -157,8 +174,8 @@ def convolution(kernel: Kernel, u: Expr, v: Expr, *, tol: float = 1e-4) -> Splic
         [1],
     ):
         raise ValueError(
-            "In convolution(kernel, u, v), v must hold the test function, and u a trial function or "
-            "Functions only."
+            "In convolution(kernel, u, v), v must hold the test function, and u a trial function "
+            "or Functions only."
         )
     if u.ufl_shape != v.ufl_shape:
         raise ValueError(f"u and v must have the same shape, got {u.ufl_shape} and {v.ufl_shape}.")
@@ -175,9 +192,12 @@ def convolution(kernel: Kernel, u: Expr, v: Expr, *, tol: float = 1e-4) -> Splic
     with shared_errors(V.mesh.comm):
         check_convolution_kernel(kernel, V.mesh.topology.dim)
     state, terms = Convolution(kernel, check_tolerance(tol), Spaces(V)), []
-    for first, second in zip(components(u), components(v), strict=True):
-        if extract_arguments(second) and extract_arguments(first) == trials:
+    for first, second in zip(_simplified(u), _simplified(v), strict=True):
+        if not any(isinstance(factor, ufl.classes.Zero) for factor in (first, second)):
             rows = choose_space(second, state.spaces, None)
             columns = choose_space(first, state.spaces, rows.ufl_element().degree)
-            terms.append(ConvolutionTerm(V, ufl.as_ufl(1.0), state, first, second, columns, rows))
+            rules = choose_rule(first, columns), choose_rule(second, rows)
+            terms.append(
+                ConvolutionTerm(V, ufl.as_ufl(1.0), state, first, second, columns, rows, rules)
+            )
     return SplicedForm(V, 1 + len(trials), None, tuple(terms))

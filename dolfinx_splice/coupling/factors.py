@@ -52,10 +52,25 @@ def _slots(expression: Expr, space: fem.FunctionSpace) -> list[Slot] | None:
     return [slot for slot in slots if slot] if slots and all(slots) else None
 
 
+def _estimate_degree(expression: Expr) -> int:
+    degree = estimate_total_polynomial_degree(
+        expand_derivatives(apply_algebra_lowering(expression))
+    )
+    return max(degree) if isinstance(degree, tuple) else degree
+
+
 def _rule_degree(expression: Expr) -> int | None:
     """The degree of the rule at whose points the expression lives, if it does."""
     elements = [f.ufl_element() for f in extract_coefficients(expression)]
     return min((e.degree for e in elements if e.is_quadrature), default=None)
+
+
+def choose_rule(expression: Expr, space: fem.FunctionSpace) -> int:
+    """The degree of the rule that projects an expression, and its derivatives too."""
+    if (rule := _rule_degree(expression)) is not None:
+        return rule
+    is_box = space.mesh.topology.cell_type.name in ("quadrilateral", "hexahedron")
+    return min(_estimate_degree(expression), 12) + space.ufl_element().degree + 2 * is_box
 
 
 def choose_space(expression: Expr, spaces: Spaces, partner: int | None) -> fem.FunctionSpace:
@@ -68,10 +83,8 @@ def choose_space(expression: Expr, spaces: Spaces, partner: int | None) -> fem.F
                 check_space(space, broken=True)
                 if _slots(expression, space):
                     return space
-    lowered = expand_derivatives(apply_algebra_lowering(expression))
-    degree = estimate_total_polynomial_degree(lowered)
-    degree = max(degree) if isinstance(degree, tuple) else degree
-    sources = [*extract_arguments(lowered), *extract_coefficients(lowered)]
+    degree = _estimate_degree(expression)
+    sources = [*extract_arguments(expression), *extract_coefficients(expression)]
     degree = min(
         degree,
         max(1, partner or 0, *(f.ufl_element().embedded_superdegree or 0 for f in sources)),
@@ -83,7 +96,7 @@ def choose_space(expression: Expr, spaces: Spaces, partner: int | None) -> fem.F
 
 
 class Factor:
-    """One factor of a convolution in a form on V, written in ``space``."""
+    """One factor of a convolution in a form on V, in ``space``, by a rule of degree ``rule``."""
 
     def __init__(
         self,
@@ -97,8 +110,7 @@ class Factor:
         self._matrix: Derived[StoredRows | None] = Derived(None)
         self._inverse: Derived[sparse.csr_array] = Derived(None)
         if self._slots is None:
-            q, rule = ufl.TestFunction(space), _rule_degree(expression)
-            dx = ufl.dx(V.mesh) if rule is None else ufl.dx(V.mesh, degree=rule)
+            q, dx = ufl.TestFunction(space), ufl.dx(V.mesh, degree=rule)
             mass = ufl.TrialFunction(space) * q * ufl.dx
             self._mass = LocalMatrix(mass, self._layout, self._layout)
             if arguments := extract_arguments(expression):

@@ -112,8 +112,8 @@ class Comparison:
         return (
             f"In or beside the region, the form inside splice(...) is {factor} times the kernel's "
             "local limit. A diffusivity there changes the local rows only: write kappa * "
-            "splice(...) for a constant one, or also pass it as weight=kappa. A conservative splice "
-            "of such a form may be "
+            "splice(...) for a constant one, or also pass it as weight=kappa. A conservative "
+            "splice of such a form may be "
             f"indefinite. {_ON_PURPOSE}"
         )
 
@@ -121,9 +121,9 @@ class Comparison:
 def describe_extra_term(kind: str) -> str:
     """The warning of a term that the kernel's rows would drop."""
     return (
-        f"The form inside splice(...) has {kind}, which is no part of the kernel's local limit. The "
-        "kernel stands in for all of that form in the region, so wrap the diffusion term alone, and "
-        f"add the rest outside. {_ON_PURPOSE}"
+        f"The form inside splice(...) has {kind}, which is no part of the kernel's local limit. "
+        "The kernel stands in for all of that form in the region, so wrap the diffusion term "
+        f"alone, and add the rest outside. {_ON_PURPOSE}"
     )
 
 

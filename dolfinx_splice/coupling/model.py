@@ -56,8 +56,8 @@ class NonlocalModel:
         """The matrix-free operator."""
         if not self.assembler.is_uniform:
             raise MismatchError(
-                "The matrix-free operator needs P1 elements, the zero exterior, and neither a weight "
-                "nor a variable order. Pass matrix_free=False."
+                "The matrix-free operator needs P1 elements, the zero exterior, and neither a "
+                "weight nor a variable order. Pass matrix_free=False."
             )
         return StencilOperator(self.assembler.facets)
 

@@ -1,4 +1,4 @@
-"""Read a UFL expression as a combination of fields: which functions, and which of their components."""
+"""Read a UFL expression as a sum of fields: which functions, and which of their components."""
 
 from typing import Any, NamedTuple
 

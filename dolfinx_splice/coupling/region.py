@@ -33,7 +33,7 @@ class NonlocalRegion:
         marker: Maps coordinates of shape (3, n) to n booleans. Without it the region is empty,
             as a start for ``solve_adaptively``.
 
-    Its attributes ``space``, ``mask``, ``allowed`` and ``empty_on_purpose`` are for the package's use.
+    Its attributes ``space``, ``mask``, ``allowed`` and ``empty_on_purpose`` are internal.
 
     Example:
         >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 10), ("Lagrange", 1))

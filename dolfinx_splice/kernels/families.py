@@ -81,7 +81,7 @@ class Kernel(ABC):
         return repr(self).encode()
 
     def truncated(self, reach: float = math.inf) -> Kernel:
-        """The same kernel with no needless infinite horizon, if only pairs within ``reach`` count."""
+        """The same kernel without a needless infinite horizon, for pairs within ``reach``."""
         return self
 
     def require_non_negative(self) -> None:  # noqa: B027
@@ -240,7 +240,7 @@ class RadialKernel(Kernel):
         return support if math.isfinite(support) else default
 
     def truncated(self, reach: float = math.inf) -> Kernel:
-        """The same kernel with no needless infinite horizon, if only pairs within ``reach`` count."""
+        """The same kernel without a needless infinite horizon, for pairs within ``reach``."""
         if math.isfinite(self.horizon):
             return self
         horizon = self._support(math.inf) if self.normalize else min(self._support(reach), reach)

@@ -17,7 +17,8 @@ def check_pair_function(name: str, function: object) -> None:
         inspect.signature(function).bind(0, 0)  # type: ignore[arg-type]
     except TypeError:
         raise TypeError(
-            f"The {name} must be a function of two points, as in lambda x, y: ..., got {function!r}."
+            f"The {name} must be a function of two points, as in lambda x, y: ..., got "
+            f"{function!r}."
         ) from None
     except ValueError:  # Some built-in functions do not tell their arguments.
         pass
@@ -42,9 +43,8 @@ def evaluate_pairs(name: str, function: PairFunction, x: Floats, y: Floats) -> F
         )
     values = np.broadcast_to(values, count).astype(np.float64)
     if not np.isfinite(values).all():
-        raise ValueError(
-            f"The {name} is NaN or infinite at {describe_pair(x, y, int(np.isfinite(values).argmin()))}."
-        )
+        where = describe_pair(x, y, int(np.isfinite(values).argmin()))
+        raise ValueError(f"The {name} is NaN or infinite at {where}.")
     return values
 
 

@@ -23,8 +23,8 @@ def check_pairing(V: fem.FunctionSpace, kernel: Kernel) -> None:
     if isinstance(kernel, BondBasedKernel):
         if shape != (dim,) or degree == 0 or dim == 1:
             raise MismatchError(
-                "BondBasedKernel needs vector P1 or higher in 2D or 3D, with one component for each "
-                f'dimension: ("Lagrange", 1, (d,)). Got P{degree} of shape {shape} in {dim}D.'
+                "BondBasedKernel needs vector P1 or higher in 2D or 3D, with one component for "
+                f'each dimension: ("Lagrange", 1, (d,)). Got P{degree} of shape {shape} in {dim}D.'
             )
     elif shape != ():
         raise MismatchError(

@@ -1,7 +1,7 @@
 """The rows of a kernel from both loops: from facets where that is possible, else from cells.
 
-A node is *plain* if its row sees one weight and no free boundary. An entry comes from the facet loop
-if its row or its column is plain, which keeps the matrix symmetric, and the diagonal of the other
+A node is *plain* if its row sees one weight and no free boundary. An entry comes from the facet
+loop if its row or its column is plain, which keeps the matrix symmetric. The diagonal of the other
 rows makes up the difference, which keeps their sums.
 """
 
@@ -68,7 +68,7 @@ class Mixture:
         space, exterior = self.space, self.interactions.exterior
         if exterior == "zero":
             return ~space.has_row
-        reach = self.kernel.horizon + 2 * space.sizes[1] * (exterior == "opaque")
+        reach = self.kernel.horizon + space.sizes[1] * (exterior == "opaque")
         everything = np.ones(space.nodes.count, dtype=bool)
         if math.isinf(reach):
             return everything

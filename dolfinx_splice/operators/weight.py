@@ -72,7 +72,7 @@ class Weight:
                 geometry, cell = self._domain.geometry, valid.argmin()
                 point = geometry.x[geometry.dofmaps[0][cell]].mean(axis=0).round(9)[: geometry.dim]
                 raise ValueError(
-                    f"The weight must not be negative, NaN or infinite, but it is {values[cell]:.6g} "
-                    f"in the cell at {tuple(point.tolist())}."
+                    f"The weight must not be negative, NaN or infinite, but it is "
+                    f"{values[cell]:.6g} in the cell at {tuple(point.tolist())}."
                 )
         return Interactions(self.exterior, values)

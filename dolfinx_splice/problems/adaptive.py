@@ -55,8 +55,8 @@ def _only_term(problem: LinearProblem) -> SplicedTerm:
     uniform = model.assembler.is_uniform and terms[0].is_whole
     if model.space.degree != 1 or math.isinf(model.kernel.horizon) or not uniform:
         raise MismatchError(
-            "The automatic region needs a P1 space on simplices, a finite horizon, the zero exterior, "
-            "and neither a weight nor a variable order."
+            "The automatic region needs a P1 space on simplices, a finite horizon, the zero "
+            "exterior, and neither a weight nor a variable order."
         )
     return terms[0]
 

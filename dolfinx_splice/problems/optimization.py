@@ -115,7 +115,8 @@ class OptimizationProblem:
         term = a.terms[0] if len(a.terms) == 1 and not load.terms else None
         if type(term) is not SplicedTerm or V.ufl_element().degree == 0 or V.value_shape:
             raise MismatchError(
-                "Optimisation-based coupling needs a continuous scalar space, one row splice in a, and none in L."
+                "Optimisation-based coupling needs a continuous scalar space, one row splice in "
+                "a, and none in L."
             )
         if not isinstance(overlap, int | np.integer) or overlap < 1:
             raise ValueError(

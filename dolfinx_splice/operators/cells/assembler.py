@@ -104,7 +104,7 @@ class CellLoop:
             rows.dim,
             rows.is_box,
             is_bent,
-            rows.is_continuous,
+            rows.is_continuous and columns.is_continuous,
             degree,
             sizes,
             depth,
@@ -154,8 +154,8 @@ class CellLoop:
             self._warned = True
             warn(
                 comm,
-                f"tol = {self._case.tol:g} may not be met: the quadrature reached its limit on some "
-                "pairs of cells. Use a larger tol, or improve the thinnest cells.",
+                f"tol = {self._case.tol:g} may not be met: the quadrature reached its limit on "
+                "some pairs of cells. Use a larger tol, or improve the most distorted cells.",
                 AccuracyWarning,
             )
         return share.send_home(matrix, space.block_size)
@@ -237,5 +237,5 @@ class CellAssembler(CellLoop):
     def rows(self, wanted: Bools, copies: float = 1.0) -> csr_array:
         """This rank's part of the matrix, with the rows of the owned nodes not wanted empty."""
         # A wall beyond the horizon may hide the midpoint of a cell that reaches into it.
-        margin = 2 * self.space.sizes[1] * (self.interactions.exterior == "opaque")
+        margin = self.space.sizes[1] * (self.interactions.exterior == "opaque")
         return self._run(wanted, copies, self._compute, self.interactions.coefficient, margin)

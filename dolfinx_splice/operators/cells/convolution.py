@@ -32,8 +32,8 @@ def check_convolution_kernel(kernel: Kernel, dim: int) -> None:
     """Refuse a kernel that has no convolution."""
     if not isinstance(kernel, Kernel):
         raise TypeError(
-            f"Expected a kernel, got {kernel!r}. Wrap a function of the distance in RadialKernel(k, "
-            "horizon, normalize=False), and one of two points in TwoPointKernel(k)."
+            f"Expected a kernel, got {kernel!r}. Wrap a function of the distance in "
+            "RadialKernel(k, horizon, normalize=False), and one of two points in TwoPointKernel(k)."
         )
     if isinstance(kernel, BondBasedKernel):
         raise MismatchError("A convolution needs a scalar kernel, not BondBasedKernel.")
@@ -141,8 +141,8 @@ class ConvolutionAssembler(CellLoop):
         warn(
             comm,
             f"tol = {tol:g} may not be met: the rows of the TwoPointKernel still change by "
-            f"{changes[-1]:.0e} at the highest degree. Give a cut-off as its horizon, use RadialKernel "
-            "for a function of the distance, or refine the mesh.",
+            f"{changes[-1]:.0e} at the highest degree. Give a cut-off as its horizon, use "
+            "RadialKernel for a function of the distance, or refine the mesh.",
             AccuracyWarning,
         )
         return rows

@@ -71,7 +71,7 @@ class CellPatch:
         order = sort_boxes(bounding_boxes(data.corners))
         leads = np.isin(data.rows, names).any(axis=1)[order]
         order, self.leading = np.concatenate([order[leads], order[~leads]]), int(leads.sum())
-        self.data = data = Fetched(*(array[order] for array in data))
+        self.data = data = Fetched._make(array[order] for array in data)
         corners, shape = data.corners / unit, BOX if rows.is_box else SIMPLEX
         self.boxes, self.midpoints = bounding_boxes(corners), np.ascontiguousarray(data.midpoints.T)
 
@@ -143,8 +143,9 @@ class CellPatch:
         starts, names = pattern.starts[: pattern.wanted + 1], self.names.astype(PETSc.IntType)
         if not np.isfinite(sums.values[:, : starts[-1]].sum()):
             raise ValueError(
-                "A jump has infinite energy under this kernel, and u can jump here: P0 does between "
-                'cells, and any element across a slit. Keep s below 1/2, or for a slit pass exterior="opaque".'
+                "A jump has infinite energy under this kernel, and u can jump here: P0 does "
+                "between cells, and any element across a slit. Keep s below 1/2, or for a slit "
+                'pass exterior="opaque".'
             )
         shape = size * pattern.wanted, size * self._columns.nodes.total
         if size == 1:

@@ -1,6 +1,6 @@
 """Read the weights around a region: where they are the same, and whether they have changed."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Survey(NamedTuple):
     digests: Ints
 
 
-def _digest(values: Floats, names: Ints, starts: Ints) -> Ints:
+def _digest(values: Floats, names: Any, starts: Ints) -> Ints:
     bits = values.view(np.uint64)
     mixed = (bits ^ (bits >> np.uint64(29))) * (
         names.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C16) + np.uint64(1)

@@ -1,7 +1,7 @@
 """A piece of two cells that touch: rays from each point of its chain to each point of its base.
 
 At the share t of the way, x - y is t times a vector that does not vanish, and the volume element is
-``t**(n - 1) (1 - t)**m``, for a chain of dimension m and a base of dimension n - 1. The nodes of a ray
+``t**(n - 1) (1 - t)**m``, for a chain of dimension m and a base of dimension n - 1. A ray's nodes
 lie at fixed shares of its length within the horizon, and their weights hold the kernel. So neither
 its singularity nor the horizon costs any accuracy along the ray.
 """
@@ -10,7 +10,7 @@ import math
 
 from ...arrays import Floats
 from ..jit import inline, inner
-from ..simd import LANES, Pack, at_most, load, root, splat, store
+from ..simd import LANES, Pack, at_most, lane, load, root, splat, store
 from .elements import SIMPLEX
 from .geometry import (
     NORMAL,
@@ -33,6 +33,7 @@ from .integrals import (
     EVALUATIONS,
     FLUX,
     PRODUCT,
+    SHORTFALL,
     UNUSED,
     Job,
     Work,
@@ -43,6 +44,7 @@ from .integrals import (
 from .pieces import LEVEL, SLIT
 from .tables import look_up, relative_power
 
+_BENDING = 3.0  # of the squared speed along a ray
 _BATCH = 128  # points that are gathered before their products are summed
 
 
@@ -86,8 +88,18 @@ def _invert(thirds: tuple[Triple, Triple, Triple], r: Pack, t: Pack) -> tuple[Pa
         )
         length = root(dot3(z, z))
         slope = length / dot3(z, _mix(thirds[0], p, thirds[1], q, thirds[2], u))
-        t = t - (length - r) * slope
+        t = at_most(0.0 - at_most((length - r) * slope - t, -1e-9), 1.0)
     return t, slope
+
+
+@inline
+def _is_gentle(end: Triple, third: Triple) -> bool:
+    """Whether four rays keep their speed well enough for the nodes of straight ones."""
+    ratios = dot3(third, third) * 9.0 / dot3(end, end)
+    gentle = True
+    for k in range(LANES):
+        gentle &= 1 / _BENDING < lane(ratios, k) < _BENDING
+    return gentle
 
 
 @inner
@@ -176,6 +188,8 @@ def add_cone(
                     nearer = minus3(x, position(maps[1], _between(other_start, other_end, t)))
                 length = root(dot3(z, z))
                 reach = at_most(length, 1.0)
+                if bent and not _is_gentle(z, nearer):
+                    work.counts[SHORTFALL] = 1.0
                 base = load(work.bases[1], WEIGHT + b) * (
                     scale * work.bases[0][WEIGHT + a] * rules.points[3, at]
                 )

@@ -1,7 +1,7 @@
 """The error model that picks a rule's degree for a piece of a pair of cells.
 
 Where the kernel is smooth, the error follows its Chebyshev coefficients along a line through the
-piece and along one across it. Where it jumps, the error is a power of the degree. Each piece may err
+piece and along one across it. Where it jumps, the error is a power of the degree. A piece may err
 by a share of ``tol`` relative to its own size, so that the bound holds with any weights.
 ``benchmarks/accuracy.py`` measures how well the constants here hold ``tol``.
 """
@@ -19,10 +19,19 @@ from ..simd import float_bits
 from .tables import BITS
 
 #: By dimension, the smoothing width times the degree, over the piece's range of distance.
-SPREAD = (0.0, 0.6, 0.8, 0.8)
-_SMOOTH = (0.0, 0.3, 0.1, 0.03)  # the error, over the first Chebyshev coefficient that is missed
-_JUMP = (0.0, 1.0, 3.0, 3.0)  # the error at a smoothed jump, times the degree's power
-_KINK = (0.0, 0.1, 0.03, 0.03)  # the same for the base of a cone
+SPREAD = (0.0, 1.6, 1.25, 1.05)
+_SMOOTH = (0.0, 0.5, 0.25, 0.1)  # the error, over the first Chebyshev coefficient that is missed
+_TOUCHING = 6.0  # times that, on the base of a cone
+# The error at a smoothed jump is a factor over a power of the degree. It grows once a piece's range
+# of distance passes a share of the jump's radius. These three, by dimension, for elements that jump
+# between cells and for those that do not.
+_JUMP = (
+    (),
+    ((1.0, 2.0, 0.5), (0.5, 2.0, 0.3)),
+    ((0.35, 3.0, 0.55), (0.14, 3.3, 0.27)),
+    ((6.0, 4.0, 0.8), (0.5, 4.3, 0.5)),
+)
+_KINK = (0.0, 1.0, 1.0, 0.5)  # the factor for the base of a cone
 _MARGIN = 0.25  # of the radius, added to a gap: a part has little volume at its nearest corner
 
 _SAMPLES, _CLASS_BITS, _LEAST_GAP = 48, 2, 2.0**-4
@@ -44,7 +53,7 @@ class Demands(NamedTuple):
         polynomial: The degree of the integrand without the kernel, on affine cells.
         bend: What a map that is not affine adds to it.
         is_constant: Whether the kernel is constant within the horizon.
-        factors: This dimension's ``SPREAD``, and its constants for jumps and for cones.
+        factors: This dimension's ``SPREAD``, ``_JUMP`` and ``_KINK``.
     """
 
     extra: Ints
@@ -58,7 +67,7 @@ class Demands(NamedTuple):
     polynomial: int
     bend: int
     is_constant: bool
-    factors: tuple[float, float, float]
+    factors: tuple[float, float, float, float, float]
 
 
 def _classes(low: float, high: float) -> tuple[int, Floats]:
@@ -98,6 +107,7 @@ def create_demands(
     tol: float,
     dim: int,
     is_constant: bool,
+    continuous: bool,
 ) -> Demands:
     """The demands of the function f, which is given without its inner jumps.
 
@@ -111,6 +121,7 @@ def create_demands(
         tol: The rows' tolerance.
         dim: The cells' dimension.
         is_constant: Whether f is constant, and nothing else depends on the distance.
+        continuous: Whether the basis functions are.
     """
     first, radii = _classes(min(sizes[0], 1.0) / 64, sizes[1] * 1.1)
     ratios = _classes(_LEAST_GAP, max(4 / sizes[0], 64.0))[1][:-1]
@@ -124,11 +135,11 @@ def create_demands(
     )
     small = 1e-3 / (ratio[0] + 1)
     singular = _extra_degrees(
-        lambda r: r ** -(dim + 1.5), small, small * ratio[0], np.zeros_like, budget
+        lambda r: r ** -(dim + 1.5), small, small * ratio[0], np.zeros_like, budget / _TOUCHING
     )
     allowed = tol * np.abs(f(np.outer([0.9, 0.97, 1 - 1e-9], jumps[:, 0]))).max(axis=0)
-    most = round((0, 8, 3, 2)[dim] * max(-math.log10(tol), 3))
-    ring, factors = tol * density / len(jumps), (SPREAD[dim], _JUMP[dim], _KINK[dim])
+    most = round((0, 8, 3, 3)[dim] * max(-math.log10(tol), 3))
+    ring, factors = tol * density / len(jumps), (SPREAD[dim], *_JUMP[dim][continuous], _KINK[dim])
     return Demands(
         extra, singular, first, jumps, allowed, ring, tol, most, *degrees, is_constant, factors
     )
@@ -162,14 +173,13 @@ def rough_degree(
             size = abs(jumps[k, 1]) + step * (abs(jumps[k, 2]) + step * abs(jumps[k, 3]))
             if level > 0:
                 share = min(size * demands.tol / (demands.allowed[k] + 1e-300), 1.0)
-                worst += share * demands.factors[2] * min(width / place, 2.0) ** level / demands.tol
+                worst += share * demands.factors[4] * min(width / place, 2.0) ** level / demands.tol
             else:
                 allowed = max(demands.allowed[k], demands.ring / (width * place ** (dim - 1)))
-                worst += demands.factors[1] * size / allowed + 1e-300
+                growth = max(min(width / place, 2.0) / demands.factors[3], 1.0)
+                worst += demands.factors[1] * growth * growth * size / allowed + 1e-300
     if worst == 0.0:
         return 0.0
     if depth > 0:  # The jump cuts ever less of the pair.
         worst *= 2.0 ** (-depth * (1 + level) / dims)
-    if level == 0 and dims == 4:
-        return math.sqrt(math.sqrt(worst))
-    return worst ** (1 / (dims if level == 0 else level + dims / 2))
+    return worst ** (1 / (demands.factors[2] if level == 0 else level + dims / 2))

@@ -184,7 +184,7 @@ def evaluate(cells: Cells, cell: int, side: Floats, count: int) -> None:
 def place_rule(
     rules: Rules, shape: int, dim: int, degree: int, part: Floats, target: Floats
 ) -> int:
-    """Write a rule's reference points on a part of a cell, and its weights. Returns their number."""
+    """Write a rule's reference points on a part of a cell, and its weights. Returns how many."""
     start, count = rules.starts[shape, dim, degree], rules.counts[shape, dim, degree]
     points, stride = rules.points, rules.points.shape[1]
     for k in range(0, count, LANES):

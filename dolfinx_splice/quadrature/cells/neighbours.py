@@ -109,7 +109,7 @@ def visible(
     wall_boxes: Floats,
     reach: float,
 ) -> Bools:
-    """For each listed pair, whether no wall lies between its centres, which are within ``reach``."""
+    """For each listed pair, whether no wall lies between its centres, at most ``reach`` apart."""
     own, seen = centres[cells], np.ones(len(partners), dtype=bool)
     if len(walls):
         near = boxes_in_reach(np.stack([own, own], axis=1), wall_boxes, reach)

@@ -29,7 +29,7 @@ from .pieces import (
 )
 from .tables import PLAIN, WIDTHS_PER_OCTAVE
 
-_MAX_HALVINGS = (0, 20_000, 2000, 500)  # of one pair, by dimension
+_MAX_HALVINGS = (0, 20_000, 2000, 2000)  # of one pair, by dimension
 _MOST = (0, 99, 59, 15)  # the degree beyond which a piece with a jump is halved, by dimension
 
 

@@ -1,8 +1,8 @@
 """Where a kernel jumps, and how to smooth it there without changing its integrals.
 
 A Gauss rule samples a jump badly. But a pair of cells sees the kernel only through the distribution
-of their distances, which is smooth. So the waves that the rule cannot resolve may be filtered out of
-the kernel: the error then falls like ``degree**(-2 d)``, with no clipping, on any cell.
+of their distances, which is smooth. So the waves that the rule cannot resolve may be filtered out
+of the kernel. The error then falls like ``degree**-(d + 1)`` or faster, with no clipping.
 """
 
 import math
@@ -15,7 +15,7 @@ from ...arrays import Floats
 from ...kernels.radial import RadialFunction
 
 ORDERS = 4  # of the derivatives whose jumps are smoothed, the value's included
-_TERMS = 4  # The filter keeps polynomials of a degree below twice this.
+_TERMS = 8  # The filter keeps polynomials of a degree below twice this.
 _STEP = 1e-6  # of the differences that find a jump, relative to the radius
 
 
@@ -69,7 +69,7 @@ def smoothed(f: RadialFunction, jumps: Floats, width: float, r: Floats) -> Float
     """The values at r of f, with its jumps filtered over ``width``."""
     values = f(r)
     for place, *sizes in jumps:
-        near = np.abs(r - place) < 8 * width
+        near = np.abs(r - place) < 9 * width
         ramps = _filtered_ramps((r[near] - place) / width)
         values[near] += (sizes * width ** np.arange(ORDERS)) @ ramps
     return values

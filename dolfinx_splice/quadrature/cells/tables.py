@@ -71,6 +71,14 @@ def _ray_rule(f: RadialFunction, ray: Ray, is_power: bool) -> tuple[Floats, Floa
     )
 
 
+def _ray_weights(f: RadialFunction, ray: Ray, weights: Floats, r: Floats) -> list[Floats]:
+    """Each node's weight on rays of the lengths r. It is NaN if the integral is infinite."""
+    if not f.exponent_at_zero() + ray.power > 1e-9:
+        return [np.nan * r] * len(weights)
+    moments = [f.ball_mean(n).values / n for n in range(ray.power, ray.power + len(weights))]
+    return [RadialFunction(f.breaks, np.tensordot(row, moments, 1))(r) for row in weights]
+
+
 def create_tables(
     f: RadialFunction,
     jumps: Floats,
@@ -82,7 +90,7 @@ def create_tables(
 ) -> Tables:
     """Tabulate f for cells whose heights and diameters lie within ``sizes``.
 
-    ``spread`` is the smoothing width of a piece times its rule's degree, over its range of distance.
+    ``spread`` is a piece's smoothing width times its rule's degree, over its range of distance.
     """
     low, widest = min(sizes[0], 1.0) * 2.0**-12, 2.2 * sizes[1]
     first, x = _knots(BITS, low, 1.001)
@@ -93,7 +101,10 @@ def create_tables(
 
     index = np.zeros((4, 2, 3), dtype=np.int64)
     nodes, lagrange = np.ones((4, 2, MAX_NODES)), np.zeros((4, 2, MAX_NODES, MAX_NODES))
-    first, x = _knots(BITS - 2 * (len(jumps) == 1), low, 1.001)
+    bits = BITS - 2 * (len(jumps) == 1)
+    first, x = _knots(bits, low, 1.001)
+    inside = (f.breaks > low * 2.0**-9) & (f.breaks <= 1.0)  # High powers would overflow elsewhere.
+    short = RadialFunction(f.breaks[inside], f.values[inside[:-1]][:-1])
     r, known = np.minimum(np.sqrt(x), 1.0), dict[Ray, int]()
     for chain, kinds in enumerate(rays):
         for kind, ray in enumerate(kinds):
@@ -102,20 +113,7 @@ def create_tables(
             nodes[chain, kind, :count], lagrange[chain, kind, :count, :count] = tau, weights
             if ray not in known:
                 known[ray] = len(parts)
-                moments = [
-                    f.ball_mean(ray.power + k).values / (ray.power + k) for k in range(count)
-                ]
-                finite = f.exponent_at_zero() + ray.power > 1e-9
-                for row in weights:
-                    weight = RadialFunction(f.breaks, np.tensordot(row, moments, 1))
-                    parts.append(
-                        (
-                            BITS - 2 * (len(jumps) == 1),
-                            first,
-                            x,
-                            weight(r) if finite else np.nan * r,
-                        )
-                    )
+                parts += [(bits, first, x, w) for w in _ray_weights(short, ray, weights, r)]
             index[chain, kind] = known[ray], count, ray.power
 
     smooth = len(parts)
@@ -123,7 +121,7 @@ def create_tables(
     classes = max(math.ceil(WIDTHS_PER_OCTAVE * math.log2(spread * widest / 2 / narrowest)), 0) + 2
     for width in narrowest * 2 ** (np.arange(classes) / WIDTHS_PER_OCTAVE):
         reach = min(1.3 * width * (MAX_DEGREE[dim] + 2) / spread, widest)
-        bits = min(max(math.ceil(math.log2(4 / width)), 6), 15)
+        bits = min(max(math.ceil(math.log2(6 / width)), 6), 15)
         first, x = _knots(bits, max(jumps[0, 0] * 0.99 - reach, low), 1.01 + reach)
         parts.append((bits, first, x, smoothed(f, jumps, width, np.sqrt(x))))
 
