@@ -3,6 +3,7 @@
 Usage: peer_runner.py {pynucleus,nlfem} input.npz output.npz
 """
 
+import math
 import resource
 import sys
 import time
@@ -11,28 +12,41 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import scipy.spatial
 
 Assembly = tuple[Callable[[], Any], Callable[[Any], Any]]
 
 
-def pynucleus(x: np.ndarray, cells: np.ndarray, horizon: float, s: float) -> Assembly:
-    """The call to time, and one that turns its result into a matrix by vertex."""
-    from PyNucleus import dofmapFactory, kernelFactory
+def pynucleus(x: np.ndarray, cells: np.ndarray, horizon: float, s: float, case: str) -> Assembly:
+    """The call to time, and one that turns its result into a matrix and the points of its dofs."""
+    from PyNucleus import NO_BOUNDARY, dofmapFactory, kernelFactory
     from PyNucleus_fem.mesh import mesh2d
+    from PyNucleus_nl.fractionalOrders import layersFractionalOrder
+    from PyNucleus_nl.twoPointFunctions import lambdaTwoPoint
 
-    mesh = mesh2d(x.copy(), cells.astype(np.int32))
-    dofmap = dofmapFactory("P1", mesh)
-    family = {"s": s} if s else {}
-    kernel = kernelFactory("fractional" if s else "constant", dim=2, horizon=horizon, **family)
-
-    def convert(A: Any) -> Any:
-        dofs = np.array(dofmap.dofs)
-        vertex = np.zeros(dofmap.num_dofs, dtype=int)
-        vertex[dofs[dofs >= 0]] = np.array(mesh.cells)[dofs >= 0]
-        B = A.to_csr().tocoo()
-        return scipy.sparse.csr_matrix((B.data, (vertex[B.row], vertex[B.col])), (len(x),) * 2)
-
-    return lambda: dofmap.assembleNonlocal(kernel, matrixFormat="sparse"), convert
+    mesh, free = mesh2d(x.copy(), cells.astype(np.int32)), case in ("free", "weight", "order")
+    dofmap = dofmapFactory("P2" if case == "p2" else "P1", mesh, *[NO_BOUNDARY] * free)
+    family: dict[str, Any] = {"s": s} if s else {}
+    # It reads these once for each pair of cells, at the midpoints. Its sparse format takes neither.
+    kind = "dense" if case in ("weight", "order") else "sparse"
+    if case == "weight":
+        family["phi"] = lambdaTwoPoint(
+            lambda a, b: 2 + math.sin(40 * (a[0] + b[0]) + 30 * (a[1] + b[1])), True
+        )
+    elif case == "order":
+        layers = np.linspace(-1, 1, 257)
+        orders = 0.5 + 0.25 * np.sin(np.add.outer(np.arange(256.0), np.arange(256.0)))
+        family["s"] = layersFractionalOrder(2, layers, orders)
+    kernel = kernelFactory(
+        "fractional" if "s" in family else "constant", dim=2, horizon=horizon, **family
+    )
+    return (
+        lambda: dofmap.assembleNonlocal(kernel, matrixFormat=kind, zeroExterior=not free),
+        lambda A: (
+            A.to_csr() if kind == "sparse" else A.toarray(),
+            np.array(dofmap.getDoFCoordinates()),
+        ),
+    )
 
 
 def _orbit(a: float, dim: int) -> np.ndarray:
@@ -40,7 +54,7 @@ def _orbit(a: float, dim: int) -> np.ndarray:
     return (np.full((dim + 1, dim + 1), a) + (1 - (dim + 1) * a) * np.eye(dim + 1))[:, 1:].copy()
 
 
-def nlfem(x: np.ndarray, cells: np.ndarray, horizon: float, s: float) -> Assembly:
+def nlfem(x: np.ndarray, cells: np.ndarray, horizon: float, s: float, case: str) -> Assembly:
     """In 2D, retriangulation with 7 x 3 points. In 3D, the barycentre ball with 4 x 4 points."""
     import nlfem
 
@@ -62,13 +76,15 @@ def nlfem(x: np.ndarray, cells: np.ndarray, horizon: float, s: float) -> Assembl
     }
     mesh = nlfem.meshFromArrays(cells, np.ones(len(cells), dtype=int), x)
     nlfem.setSolutionLabels(mesh)
-    return lambda: nlfem.stiffnessMatrix(mesh, kernel, configuration), scipy.sparse.csr_matrix
+    return lambda: nlfem.stiffnessMatrix(mesh, kernel, configuration), lambda A: (A, x)
 
 
 def main(peer: str, source: str, target: str) -> None:
     data = np.load(source)
     prepare = {"pynucleus": pynucleus, "nlfem": nlfem}[peer]
-    assemble, convert = prepare(data["x"], data["cells"], float(data["horizon"]), float(data["s"]))
+    assemble, convert = prepare(
+        data["x"], data["cells"], float(data["horizon"]), float(data["s"]), str(data["case"])
+    )
     with open("/proc/self/statm") as file:
         before = int(file.read().split()[1]) * resource.getpagesize()
     start = time.process_time()  # Other work on the machine must not count against the peer.
@@ -76,7 +92,13 @@ def main(peer: str, source: str, target: str) -> None:
     seconds = time.process_time() - start
     with open("/proc/self/status") as file:
         peak = 1024 * next(int(line.split()[1]) for line in file if line.startswith("VmHWM"))
-    rows = convert(A)[data["rows"]].toarray()
+    A, points = convert(A)
+    ours = scipy.spatial.KDTree(data["points"]).query(points)[1]
+    entries, size = scipy.sparse.coo_matrix(A), len(data["points"])
+    A = scipy.sparse.csr_matrix(
+        (entries.data, (ours[entries.row], ours[entries.col])), (size, size)
+    )
+    rows = A[data["rows"]].toarray()
     np.savez(target, seconds=seconds, memory=peak - before, rows=rows)
 
 

@@ -8,6 +8,7 @@ import os
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -31,9 +32,10 @@ from dolfinx_splice import ConstantKernel, FractionalKernel, assemble_nonlocal_m
 
 
 def run_peer(name: str, python: str, V: fem.FunctionSpace, **data: object) -> dict[str, np.ndarray]:
-    """Assemble on V's mesh in another Python, with the vertices numbered like V's dofs."""
+    """Assemble on V's mesh in another Python."""
     dim = V.mesh.topology.dim
-    x, cells = V.tabulate_dof_coordinates()[:, :dim].copy(), V.dofmap.list.astype(np.int64)
+    x, cells = V.mesh.geometry.x[:, :dim].copy(), V.mesh.geometry.dofmaps[0].astype(np.int64)
+    data["points"] = V.tabulate_dof_coordinates()[:, :dim]
     inverted = np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]]) < 0
     cells[inverted, :2] = cells[inverted, 1::-1]
     runner = Path(__file__).resolve().with_name("peer_runner.py")
@@ -45,16 +47,34 @@ def run_peer(name: str, python: str, V: fem.FunctionSpace, **data: object) -> di
         return dict(np.load(Path(folder, "out.npz")))
 
 
+def wave(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """It differs for every pair of cells. The peer's runner has the same."""
+    return np.sin(40 * (x[0] + y[0]) + 30 * (x[1] + y[1]))
+
+
+def layer(x: np.ndarray) -> np.ndarray:
+    """One of 256 layers, each thinner than a cell: an order that the peer takes too."""
+    return np.floor(128 * (x[1] + 1))
+
+
 def compare(V: fem.FunctionSpace, s: float, args: argparse.Namespace) -> None:
     kernel = FractionalKernel(s, args.horizon) if s else ConstantKernel(args.horizon)
+    options: dict[str, Any] = {} if args.case in ("zero", "p2") else {"exterior": "free"}
+    if args.case == "weight":
+        options["weight"] = lambda x, y: 2 + wave(x, y)
+    elif args.case == "order":
+        kernel = FractionalKernel(
+            lambda x, y: 0.5 + 0.25 * np.sin(layer(x) + layer(y)), args.horizon
+        )
     # The codes differ in what they assume beyond the mesh, so compare rows that do not reach it.
     depth = 1 - np.abs(V.tabulate_dof_coordinates()).max(axis=1)
-    inner = np.flatnonzero(depth > args.horizon + 6 / args.n)
+    inner = np.flatnonzero((depth > args.horizon + 6 / args.n) | bool(options))
     rows = np.random.default_rng(0).choice(inner, min(len(inner), 100), replace=False)
-    exact = to_scipy(assemble_nonlocal_matrix(V, kernel, rows, tol=1e-7 if args.dim == 2 else 3e-6))
+    small = 1e-7 if args.dim == 2 and args.case == "zero" else 3e-6
+    exact = to_scipy(assemble_nonlocal_matrix(V, kernel, rows, tol=small, **options))
 
     def ours() -> object:
-        return assemble_nonlocal_matrix(V, kernel, tol=args.tol)
+        return assemble_nonlocal_matrix(V, kernel, tol=args.tol, **options)
 
     ours()
     memory = added_memory(ours)
@@ -66,7 +86,9 @@ def compare(V: fem.FunctionSpace, s: float, args: argparse.Namespace) -> None:
             seconds, A = best_time(ours, 3)
             timings.append((seconds, matmult_time(A)))
         if name and python:
-            results[name] = run_peer(name, python, V, horizon=args.horizon, s=s, rows=rows)
+            results[name] = run_peer(
+                name, python, V, horizon=args.horizon, s=s, rows=rows, case=args.case
+            )
     (seconds, product), size = np.median(timings, axis=0), matrix_bytes(A)
     print(
         f"\n{kernel}: {entries(A):,.0f} entries, {size / 1e6:.0f} MB, "
@@ -95,14 +117,28 @@ def main() -> None:
     parser.add_argument("--horizon", type=float, default=0.2)
     parser.add_argument("--s", type=float, nargs="+", default=[0, 0.75], help="0: constant kernel")
     parser.add_argument("--tol", type=float, default=1e-4)
+    parser.add_argument(
+        "--case",
+        default="zero",
+        choices=("zero", "free", "weight", "order", "p2"),
+        help="the zero exterior; a free one, also with a weight or an order for each pair; or P2",
+    )
     args = parser.parse_args()
+    if args.nlfem and args.case != "zero":
+        parser.error("nlfem is compared on the zero exterior only")
     if MPI.COMM_WORLD.size > 1:
         parser.error("run this on one rank")
     if args.dim == 3 and (args.pynucleus or (args.nlfem and any(args.s))):
         parser.error("in 3D the only peer is nlfem, with --s 0")
     numba.set_num_threads(1)
     report_hardware()
-    V = box_space(MPI.COMM_WORLD, args.n, args.dim, jitter=0.25 if args.dim == 2 else 0.15)
+    V = box_space(
+        MPI.COMM_WORLD,
+        args.n,
+        args.dim,
+        jitter=0.25 if args.dim == 2 else 0.15,
+        degree=1 + (args.case == "p2"),
+    )
     for s in args.s:
         compare(V, s, args)
 

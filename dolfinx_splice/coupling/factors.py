@@ -102,6 +102,7 @@ class Factor:
         self,
         expression: Expr,
         space: fem.FunctionSpace,
+        rule: int,
         V: fem.FunctionSpace,
         options: dict[str, Any],
     ) -> None:

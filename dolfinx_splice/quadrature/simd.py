@@ -138,6 +138,17 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def spread(_: Any, array: Any, index: Any) -> Any:
+    """``spread(array, i)``: the value at position i in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = _data(context, builder, signature, args)
+        return _spread(builder, _read(builder, data, args[1], _DOUBLE))
+
+    return _PACK(array, types.int64), generate
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, pack: Any) -> Any:
     """``store(array, i, pack)``: write four values from position i on."""
 

@@ -2,21 +2,20 @@
 
 import math
 
-from ...arrays import Floats
-from ..jit import inline, inner
-from ..simd import LANES, load, piecewise_cubic, splat, store, store_argument
+from ..jit import inline
+from ..simd import LANES, load, piecewise_cubic, splat, spread, store, store_argument
 from .geometry import (
     NORMAL,
     PHI,
     WEIGHT,
     WIDTH,
-    Triple,
     X,
     dot3,
     evaluate,
     load3,
     minus3,
     place_rule,
+    spread3,
     total,
 )
 from .integrals import (
@@ -38,24 +37,19 @@ _CHANNEL, _LINE, _LOADS = LANES * WIDTH, 2 * LANES * WIDTH, (2 * LANES + 1) * WI
 
 
 @inline
-def _point(side: Floats, a: int) -> Triple:
-    return splat(side[X + a]), splat(side[X + WIDTH + a]), splat(side[X + 2 * WIDTH + a])
-
-
-@inline
 def _kernel_values(job: Job, work: Work, table: int, count: int, b: int) -> None:
     """Fill ``work.values`` for all points of the first part, and one pack of the second."""
     tables, first, y = job.tables, work.sides[0], load3(work.sides[1], X + b)
     floor, shift, offset = tables.floors[table], tables.shifts[table], tables.offsets[table]
     for a in range(count):
-        z = minus3(y, _point(first, a))
+        z = minus3(y, spread3(first, X + a))
         store_argument(work.queued, 2 * LANES * a, dot3(z, z), floor, shift)
     for a in range(count):
         value = piecewise_cubic(tables.cubics, offset, work.queued, 2 * LANES * a)
         store(work.values, LANES * a, value)
 
 
-@inner
+@inline
 def _apply_factors(job: Job, work: Work, count: int, b: int, power: float, centre: float) -> None:
     """Multiply the kernel's values by whatever else depends on both points."""
     first, second = work.sides
@@ -66,9 +60,9 @@ def _apply_factors(job: Job, work: Work, count: int, b: int, power: float, centr
             squared = load(work.queued, 2 * LANES * a)
             value = value * relative_power(job.tables, squared, centre, power / 2, work.room)
         if job.integrand == FLUX:
-            value = value * dot3(minus3(y, _point(first, a)), normal)
+            value = value * dot3(minus3(y, spread3(first, X + a)), normal)
         if work.sampling[0] != UNUSED:
-            value = value * sample(work, _point(first, a), y)
+            value = value * sample(work, spread3(first, X + a), y)
         store(work.values, LANES * a, value)
 
 
@@ -83,10 +77,10 @@ def _sum_over_first(
         loads = _LOADS + i * WIDTH
         for a in range(count):
             value = load(values, start + LANES * a)
-            s0 = s0 + value * values[loads + a]
-            s1 = s1 + value * values[loads + WIDTH + a]
-            s2 = s2 + value * values[loads + 2 * WIDTH + a]
-            s3 = s3 + value * values[loads + 3 * WIDTH + a]
+            s0 = s0 + value * spread(values, loads + a)
+            s1 = s1 + value * spread(values, loads + WIDTH + a)
+            s2 = s2 + value * spread(values, loads + 2 * WIDTH + a)
+            s3 = s3 + value * spread(values, loads + 3 * WIDTH + a)
             if i == 0:
                 before = load(sums, LANES * a) if b > 0 else splat(0.0)
                 store(sums, LANES * a, before + value * weights)
@@ -120,7 +114,7 @@ def _finish(job: Job, work: Work, channel: int, counts: tuple[int, int]) -> None
         add_products(psi, line, psi, counts[1], True, work.own[1, channel], functions)
 
 
-@inner
+@inline
 def add_apart(
     job: Job,
     work: Work,
@@ -159,7 +153,7 @@ def add_apart(
                 start, y = _CHANNEL, load3(second, X + b)
                 for a in range(count):
                     squared = load(work.queued, 2 * LANES * a)
-                    factor = along(job, channel, minus3(y, _point(first, a)), squared)
+                    factor = along(job, channel, minus3(y, spread3(first, X + a)), squared)
                     store(work.values, start + LANES * a, load(work.values, LANES * a) * factor)
             _sum_over_first(work, channel, start, count, b, functions)
     for channel in range(len(job.channels)):

@@ -8,7 +8,6 @@ its singularity nor the horizon costs any accuracy along the ray.
 
 import math
 
-from ...arrays import Floats
 from ..jit import inline, inner
 from ..simd import LANES, Pack, at_most, lane, load, root, splat, store
 from .elements import SIMPLEX
@@ -26,6 +25,7 @@ from .geometry import (
     minus3,
     place_rule,
     position,
+    spread3,
     store3,
 )
 from .integrals import (
@@ -46,11 +46,6 @@ from .tables import look_up, relative_power
 
 _BENDING = 3.0  # of the squared speed along a ray
 _BATCH = 128  # points that are gathered before their products are summed
-
-
-@inline
-def _spread(points: Floats, k: int) -> Triple:
-    return splat(points[XI + k]), splat(points[XI + WIDTH + k]), splat(points[XI + 2 * WIDTH + k])
 
 
 @inline
@@ -172,10 +167,10 @@ def add_cone(
                 for k in range(chain):
                     value += rules.points[k, at] * (points[2 + side, k + 1, axis] - origin)
                 work.bases[2][XI + axis * WIDTH + side] = value
-        start, other_start = _spread(work.bases[2], 0), _spread(work.bases[2], 1)
+        start, other_start = spread3(work.bases[2], XI + 0), spread3(work.bases[2], XI + 1)
         for a in range(outer):
             for b in range(0, lanes, LANES):
-                end, other_end = load3(work.bases[1], XI + b), _spread(work.bases[0], a)
+                end, other_end = load3(work.bases[1], XI + b), spread3(work.bases[0], XI + a)
                 if wide == 1:
                     end, other_end = other_end, end
                 z = near = nearer = minus3(position(maps[0], end), position(maps[1], other_end))

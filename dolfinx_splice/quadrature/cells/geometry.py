@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..jit import inline, inner
-from ..simd import LANES, Pack, lane, load, splat, store
+from ..jit import inline
+from ..simd import LANES, Pack, lane, load, splat, spread, store
 from .elements import BOX, MAX_POINTS, Basis, Rules
 
 #: The length of a row of scratch space. Rows of 4096 bytes would share their place in the cache.
@@ -86,6 +86,12 @@ def load3(array: Floats, index: int) -> Triple:
 
 
 @inline
+def spread3(array: Floats, index: int) -> Triple:
+    """A value from each of three rows, in every lane."""
+    return spread(array, index), spread(array, index + WIDTH), spread(array, index + 2 * WIDTH)
+
+
+@inline
 def store3(array: Floats, index: int, packs: Triple) -> None:
     """Write a pack to each of three rows."""
     store(array, index, packs[0])
@@ -134,7 +140,7 @@ def _tangent(c: Floats, own: int, first: int, second: int, s: Pack, t: Pack) -> 
     )
 
 
-@inner
+@inline
 def _measure(cells: Cells, cell: int, side: Floats, count: int) -> None:
     """Multiply the weights by the Jacobian, or on a wall write the normal times it."""
     c, is_wall = cells.maps[cell], len(cells.facing) > 0
@@ -158,7 +164,7 @@ def _measure(cells: Cells, cell: int, side: Floats, count: int) -> None:
         store(side, WEIGHT + k, load(side, WEIGHT + k) * size)
 
 
-@inner
+@inline
 def evaluate(cells: Cells, cell: int, side: Floats, count: int) -> None:
     """Given reference points and their weights, fill in the other rows of ``side``."""
     c, (coefficients, parents, axes) = cells.maps[cell], cells.basis
@@ -174,9 +180,11 @@ def evaluate(cells: Cells, cell: int, side: Floats, count: int) -> None:
             )
             store(side, monomials + LANES * m, value)
         for i in range(functions):
-            value = splat(coefficients[i, 0])
+            value = spread(coefficients, i * terms)
             for m in range(1, terms):
-                value = value + load(side, monomials + LANES * m) * coefficients[i, m]
+                value = value + load(side, monomials + LANES * m) * spread(
+                    coefficients, i * terms + m
+                )
             store(side, PHI + WIDTH * i + k, value)
 
 

@@ -1,11 +1,12 @@
 """The integrals of one pair of cells, and the scratch space that they are summed in."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..jit import inline, inner
+from ..jit import inline
 from ..simd import LANES, Pack, load, splat, store
 from ..tables import create_queue
 from .degrees import Demands
@@ -72,13 +73,18 @@ class Work(NamedTuple):
     sampling: Ints
 
 
+def _padded(*shape: int) -> Floats:
+    """Zeros, with room for a whole pack at the end."""
+    return np.zeros(math.prod(shape) + LANES)[:-LANES].reshape(shape)
+
+
 def create_work(job: Job) -> Work:
     """Scratch space for one thread."""
     rows, columns = (len(cells.basis.coefficients) for cells in (job.first, job.second))
     channels, size = len(job.channels), max(rows, columns)
     return Work(
-        np.zeros((channels, rows, columns)),
-        np.zeros((2, channels, size, size)),
+        _padded(channels, rows, columns),
+        _padded(2, channels, size, size),
         (create_side(job.first.basis), create_side(job.second.basis)),
         (np.zeros(PHI), np.zeros(PHI), np.zeros(PHI)),
         create_queue(MAX_POINTS),
@@ -112,7 +118,7 @@ def sample(work: Work, x: Triple, y: Triple) -> Pack:
     return splat(0.0)
 
 
-@inner
+@inline
 def add_products(
     left: Floats, weights: Floats, right: Floats, count: int, lower: bool, result: Floats, size: int
 ) -> None:

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ..distance import corner, dot, minus
-from ..jit import entry, inline, inner
+from ..jit import entry, inline
 from ..pattern import Pattern
-from ..simd import float_bits
+from ..simd import LANES, float_bits, splat, store
 from .apart import add_apart
 from .cones import add_cone
 from .degrees import rough_degree, smooth_degree
@@ -75,13 +75,13 @@ def _start(job: Job, work: Work, cells: tuple[int, int]) -> None:
         pieces.state[0, k] = 0
     pieces.state[0, 0], pieces.state[0, 1] = job.first.dim, job.first.dim - is_wall
     pieces.weights[0] = 1.0
-    for k in range(work.cross.size):
-        work.cross.flat[k] = 0.0
-    for k in range(work.own.size):
-        work.own.flat[k] = 0.0
+    for k in range(0, work.cross.size, LANES):
+        store(work.cross, k, splat(0.0))
+    for k in range(0, work.own.size, LANES):
+        store(work.own, k, splat(0.0))
 
 
-@inner
+@inline
 def _integrate(job: Job, work: Work, cells: tuple[int, int], power: float) -> bool:
     """Fill ``work.cross`` and ``work.own``. Returns whether the cells are in reach."""
     pieces, demands, dim = work.pieces, job.demands, job.first.dim
@@ -168,7 +168,7 @@ def _collect(
                     sums.blocks[c, target, i, j] += weight * work.own[side, c, i, j]
 
 
-@inner
+@inline
 def _flush(job: Job, sums: Sums, cell: int, partners: Ints) -> None:
     """Move the line into the rows of the cell's functions."""
     pattern, line = sums.pattern, sums.line

@@ -85,11 +85,15 @@ def _locate(cells: Cells, cell: int, xi: Vector) -> Vector:
     return lane(x[0], 0), lane(x[1], 0), lane(x[2], 0)
 
 
-@inner
+@inline
 def find_hull(cells: Cells, cell: int, pieces: Pieces, top: int, side: int) -> int:
     """Write a part's physical vertices, and return their number. A cell's corners are exact."""
     dim, part = pieces.state[top, side], pieces.points[top, side]
     count = 1 << dim if cells.shape == BOX else dim + 1
+    if dim == cells.dim and pieces.state[top, DEPTH] == 0:
+        for k in range(count):
+            put(pieces.hulls[side], k, corner(cells.corners[cell], k))
+        return count
     for k in range(count):
         xi = _vertex(part, cells.shape, k)
         if pieces.state[top, DEPTH] == 0:
