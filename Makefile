@@ -38,5 +38,5 @@ test-image:
 
 $(VENV)/.ready: pyproject.toml
 	@sh scripts/create_venv.sh "$(VENV)" $(PYTHON)
-	"$(BIN)/python" -m pip install --quiet --editable ".[binary,demos,test]"
+	"$(BIN)/python" -m pip install --quiet --editable ".[binary,demos,meshes,test]"
 	@touch $@

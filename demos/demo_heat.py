@@ -30,27 +30,6 @@ HORIZON, DT, RADIUS = 0.2, 0.1, 0.1
 REGIONS = ("window", "layer", "annulus", "full")
 
 
-def source_centre(t: float) -> np.ndarray:
-    return np.array([np.cos(t), np.sin(t)]) / 2
-
-
-def region_marker(name: str, t: float) -> Callable[[np.ndarray], np.ndarray]:
-    """A region is a function that tells which points are nonlocal, as in DOLFINx's `locate_*`."""
-
-    def marker(x: np.ndarray) -> np.ndarray:
-        # The margins keep rounding from deciding about points on an outline.
-        window = np.abs(x[:2] - source_centre(t)[:, None]).max(axis=0) < 0.3 + 1e-9
-        from_origin = np.abs(x[:2]).max(axis=0)
-        return {
-            "window": window,
-            "layer": window | (from_origin > 1 - HORIZON - 1e-9),
-            "annulus": np.abs(from_origin - 0.5) < 0.3 + 1e-9,
-            "full": from_origin >= 0,
-        }[name]
-
-    return marker
-
-
 class Heat:
     """One backward Euler step. Only the lines with `region` differ from a local heat solver."""
 
@@ -88,7 +67,28 @@ class Heat:
         self.centre.value = source_centre(t)
 
 
-def main(argv: list[str] | None = None) -> dict[str, float]:
+def source_centre(t: float) -> np.ndarray:
+    return np.array([np.cos(t), np.sin(t)]) / 2
+
+
+def region_marker(name: str, t: float) -> Callable[[np.ndarray], np.ndarray]:
+    """A region is a function that tells which points are nonlocal, as in DOLFINx's `locate_*`."""
+
+    def marker(x: np.ndarray) -> np.ndarray:
+        # The margins keep rounding from deciding about points on an outline.
+        window = np.abs(x[:2] - source_centre(t)[:, None]).max(axis=0) < 0.3 + 1e-9
+        from_origin = np.abs(x[:2]).max(axis=0)
+        return {
+            "window": window,
+            "layer": window | (from_origin > 1 - HORIZON - 1e-9),
+            "annulus": np.abs(from_origin - 0.5) < 0.3 + 1e-9,
+            "full": from_origin >= 0,
+        }[name]
+
+    return marker
+
+
+def parse(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__,
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -114,6 +114,11 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
     if args.cells < 2 or args.steps < 1:
         parser.error("--cells must be at least 2, and --steps at least 1")
     args.output.mkdir(parents=True, exist_ok=True)
+    return args
+
+
+def main(argv: list[str] | None = None) -> dict[str, float]:
+    args = parse(argv)
     comm = MPI.COMM_WORLD
 
     start = time.perf_counter()

@@ -8,10 +8,10 @@ from mpi4py import MPI
 import gmsh
 import ufl
 from dolfinx import fem, io
-from dolfinx.io.gmsh import MeshData, model_to_mesh
 from support import Results, integrate, laplacian, largest, parse, report
 
 from dolfinx_splice import FractionalKernel, LinearProblem, NonlocalRegion, splice
+from dolfinx_splice.compat import MeshData, model_to_mesh
 
 SOLID, BALL, CORE, ENDS = 1, 2, 3, 4
 
@@ -32,7 +32,7 @@ def create_mesh(size: float) -> MeshData:
         gmsh.model.addPhysicalGroup(2, ends, ENDS)
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)
         gmsh.model.mesh.generate(3)
-    data = model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0)
+    data = model_to_mesh(gmsh.model, MPI.COMM_WORLD)
     gmsh.finalize()
     return data
 

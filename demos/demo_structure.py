@@ -16,12 +16,13 @@ from dolfinx_splice import (
     assemble_matrix,
     assemble_nonlocal_matrix,
 )
+from dolfinx_splice.compat import cell_nodes
 
 ROLES = ("local", "local, read by nonlocal rows", "nonlocal", "given")
 
 
 def draw_mesh(ax: Any, domain: mesh.Mesh, color: str) -> None:
-    ax.triplot(*domain.geometry.x.T[:2], domain.geometry.dofmaps[0], color=color, linewidth=0.5)
+    ax.triplot(*domain.geometry.x.T[:2], cell_nodes(domain), color=color, linewidth=0.5)
     ax.set_aspect("equal")
 
 

@@ -6,6 +6,7 @@ All functions are collective over the mesh's communicator. The optional helpers 
 
 from mpi4py import MPI as _MPI  # noqa: F401  (The binary wheel needs MPI loaded before DOLFINx.)
 
+from . import compat as _compat  # noqa: F401  (It refuses an unsupported DOLFINx.)
 from . import meshing, plotting
 from .coupling.assemble import apply_lifting, assemble_matrix, assemble_vector, splice_matrices
 from .coupling.convolution import convolution

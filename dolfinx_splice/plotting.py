@@ -8,10 +8,12 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem
 
 from .arrays import Floats, Ints
+from .compat import cell_nodes
 from .coupling.region import NonlocalRegion
 from .parallel.checks import check_space
 from .parallel.collective import shared_errors
@@ -19,22 +21,46 @@ from .parallel.collective import shared_errors
 __all__ = ["plot_region", "plot_solution"]
 
 
-def _gather(u: fem.Function) -> tuple[Floats, Ints, Floats]:
-    """The vertices, the cells, and each cell's values; empty on all ranks but the first."""
+def _pieces(cell: basix.CellType, n: int) -> tuple[Floats, Ints]:
+    """The points and simplices of a reference cell with n divisions along each side."""
+    if cell == basix.CellType.interval:
+        return np.linspace(0, 1, n + 1)[:, None], np.arange(n)[:, None] + [0, 1]
+    points = np.indices((n + 1, n + 1)).reshape(2, -1).T
+    lower = np.flatnonzero(points.max(axis=1) < n)[:, None, None]
+    pieces = (lower + np.array([[0, n + 1, 1], [n + 2, 1, n + 1]])).reshape(-1, 3)
+    if cell == basix.CellType.triangle:
+        pieces = pieces[points[pieces].sum(axis=2).max(axis=1) <= n]
+    return points / n, pieces
+
+
+def _gather(u: fem.Function, support: bool = False) -> tuple[Floats, Ints, Floats]:
+    """Vertices, simplices, and the values in each; empty on all ranks but the first.
+
+    With ``support``, the one value of a simplex tells whether u is not zero in its cell.
+    """
     u = u.collapse() if len(u.function_space.component()) else u
     V, mesh = u.function_space, u.function_space.mesh
-    check_space(V)
+    degree = check_space(V)
     dim, count = mesh.topology.dim, mesh.topology.index_map(mesh.topology.dim).size_local
     if dim > 2:
         raise NotImplementedError("Only 1D and 2D can be plotted. In 3D, write XDMF for ParaView.")
-    values = u.x.array.reshape(-1, V.dofmap.index_map_bs)
-    values = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
-    local = mesh.geometry.x[mesh.geometry.dofmaps[0][:count], :dim], values[V.dofmap.list[:count]]
+    points, pieces = _pieces(mesh.basix_cell(), 1 if support or degree < 2 else 2 * degree)
+    linear = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
+    shapes = linear.tabulate(0, points)[0, :, :, 0].round(14)
+    corners = (shapes @ mesh.geometry.x[cell_nodes(mesh)[:count], :dim])[:, pieces]
+    values = u.x.array.reshape(-1, V.dofmap.index_map_bs)[V.dofmap.list[:count]]
+    if support:
+        values = values.any(axis=(1, 2)).repeat(len(pieces))[:, None]
+    else:
+        values = V.element.basix_element.tabulate(0, points)[0, :, :, 0] @ values
+        values = values[..., 0] if values.shape[2] == 1 else np.linalg.norm(values, axis=2)
+        values = values[:, pieces].reshape(-1, dim + 1)[:, : None if degree else 1]
+    local = corners.reshape(-1, dim + 1, dim), values
     parts = mesh.comm.gather(local) or [[array[:0] for array in local]]
     corners, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     # Complex numbers sort far faster than rows do.
-    points, cells = np.unique(corners @ np.array([1, 1j])[:dim], return_inverse=True)
-    return np.column_stack([points.real, points.imag])[:, :dim], cells.reshape(-1, dim + 1), values
+    x, cells = np.unique(corners @ np.array([1, 1j])[:dim], return_inverse=True)
+    return np.column_stack([x.real, x.imag])[:, :dim], cells.reshape(-1, dim + 1), values
 
 
 def _axes(ax: Any) -> Any:
@@ -97,7 +123,7 @@ def plot_solution(
     colorbar: bool = True,
     **style: Any,
 ) -> Any:
-    """Draw a P1 or P0 function, or the length of a vector field, and outline the region.
+    """Draw a function, or the length of a vector field, and outline the region.
 
     Args:
         u: The function.
@@ -112,7 +138,7 @@ def plot_solution(
         The axes on the first rank.
     """
     comm: MPI.Comm = u.function_space.mesh.comm
-    data, marks = _gather(u), None if region is None else _gather(region.indicator())
+    data, marks = _gather(u), None if region is None else _gather(region.indicator(), support=True)
     axes = None
     with shared_errors(comm):
         if comm.rank == 0:
@@ -132,7 +158,7 @@ def plot_region(
     region: NonlocalRegion, *, ax: Any = None, path: str | Path | None = None, color: str = "red"
 ) -> Any:
     """Outline the support of the nonlocal dofs. The arguments are those of ``plot_solution``."""
-    comm, marks = region.function_space.mesh.comm, _gather(region.indicator())
+    comm, marks = region.function_space.mesh.comm, _gather(region.indicator(), support=True)
     axes = None
     with shared_errors(comm):
         if comm.rank == 0:

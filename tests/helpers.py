@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from basix.ufl import element
-from dolfinx import fem, graph, mesh
+from dolfinx import fem, mesh
 from scipy.sparse import csr_array, vstack
 
 from dolfinx_splice import (
@@ -17,6 +17,7 @@ from dolfinx_splice import (
     LinearProblem,
     NonlocalRegion,
     assemble_nonlocal_matrix,
+    compat,
 )
 
 COMM = MPI.COMM_WORLD
@@ -43,14 +44,10 @@ def create_mesh(x, cells, comm=COMM, ranks=None, ghost_mode=mesh.GhostMode.none)
     name = "quadrilateral" if cells.shape[1] == 4 and x.shape[1] == 2 else name
     domain = ufl.Mesh(element("Lagrange", name, 1, shape=(x.shape[1],)))
     mine = slice(None if comm.rank == 0 else 0)
-    partitioner = mesh.create_cell_partitioner(ghost_mode, 2)
+    partitioner = compat.cell_partitioner(ghost_mode)
     if ranks is not None:
-        destinations = graph.adjacencylist(ranks[mine, None].astype(np.int32))._cpp_object
-
-        def partitioner(*_):
-            return destinations
-
-    return mesh.create_mesh(comm, cells[mine], domain, x[mine], partitioner)
+        partitioner = compat.fixed_partitioner(ranks[mine])
+    return compat.create_mesh(comm, cells[mine], domain, x[mine], partitioner)
 
 
 def space(x, cells, degree=1, vector=False, **options):
@@ -68,7 +65,7 @@ def input_numbers(V):
     numbers = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, dtype=int)
     geometry = V.mesh.geometry
     if V.ufl_element().degree:
-        numbers[V.dofmap.list] = geometry.input_global_indices[geometry.dofmaps[0]]
+        numbers[V.dofmap.list] = geometry.input_global_indices[compat.cell_nodes(V.mesh)]
     else:
         numbers[V.dofmap.list[:, 0]] = V.mesh.topology.original_cell_index
     return numbers

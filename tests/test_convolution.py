@@ -176,7 +176,7 @@ def test_an_integral_equation_and_its_action():
 def test_newton_has_the_exact_jacobian():
     V = box(8, jitter=0.2)
     w, v = interpolate(V, lambda x: np.sin(2 * x[0])), ufl.TestFunction(V)
-    hat = plain(lambda r: 9 * (1 - 8 * r**2) * np.exp(-8 * r**2))
+    hat = plain(lambda r: (1 - 8 * r**2) * np.exp(-8 * r**2))
     F = (w - 1) * v * ufl.dx - ds.convolution(hat, ufl.tanh(w) + w.dx(0) ** 2 / 9, v, tol=1e-3)
     problem = ds.NonlinearProblem(F, w, petsc_options_prefix="n_")
     J, step, start = (
@@ -191,6 +191,7 @@ def test_newton_has_the_exact_jacobian():
     assert np.abs((ends[0] - ends[1]) / 2e-5 - J @ gather(step)).max() < 1e-8
     problem.solve()
     assert np.abs(vector(F)).max() < 1e-9
+    assert problem.solver.getIterationNumber() <= 6
 
 
 def test_the_normalised_average_keeps_a_constant():

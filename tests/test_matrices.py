@@ -28,6 +28,7 @@ from helpers import (
 )
 
 import dolfinx_splice as ds
+from dolfinx_splice import compat
 
 MAKERS = {
     "nonlocal": lambda V, k, r: ds.assemble_nonlocal_matrix(V, k, r.dofs),
@@ -210,8 +211,12 @@ def test_a_coefficient_on_a_submesh():
     (u, v), w = arguments(V), interpolate(V, lambda x: x[0])
     s = ds.splice(stiffness(V), ds.ConstantKernel(0.3), ds.NonlocalRegion(V, inclusion))
     a, expected = s + c * u * v * dx, s + 3 * u * v * dx
-    A = ds.assemble_matrix(a, entity_maps=[to_parent])
+    maps = [to_parent]
+    if compat.VERSION < (0, 10):
+        maps = {part: np.full(len(compat.cell_nodes(V.mesh)), -1, dtype=np.int32)}
+        maps[part][to_parent] = np.arange(len(to_parent))
+    A = ds.assemble_matrix(a, entity_maps=maps)
     assert (A - ds.assemble_matrix(expected)).norm() < 1e-13
-    b = ds.assemble_vector(a.action(w), entity_maps=[to_parent])
+    b = ds.assemble_vector(a.action(w), entity_maps=maps)
     assert (b - ds.assemble_vector(expected.action(w))).norm() < 1e-13
     ds.apply_lifting(b, [a], [[fix(V)]])

@@ -30,6 +30,7 @@ from helpers import (
 )
 
 import dolfinx_splice as ds
+from dolfinx_splice import compat
 
 KERNEL = ds.ConstantKernel(0.3)
 
@@ -45,7 +46,7 @@ def p1(domain):
 def curved():
     x = np.array([[0, 0], [1, 0], [0, 1], [0.6, 0.6], [0, 0.5], [0.5, 0]])[: 6 * (COMM.rank == 0)]
     domain = ufl.Mesh(element("Lagrange", "triangle", 2, shape=(2,)))
-    return p1(mesh.create_mesh(COMM, np.arange(len(x)).reshape(-1, 6), domain, x))
+    return p1(compat.create_mesh(COMM, np.arange(len(x)).reshape(-1, 6), domain, x))
 
 
 def lifted(height):

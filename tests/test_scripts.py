@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import create_vector, set_bc
+from dolfinx.fem.petsc import set_bc
 from helpers import (
     COMM,
     arguments,
@@ -53,7 +53,7 @@ def test_hand_written_loop(half, marker):
     expected = linear_problem(a, L, bcs)
 
     a, L = fem.form(a), fem.form(L)
-    solver, b = PETSc.KSP().create(COMM), create_vector(V)
+    solver, b = PETSc.KSP().create(COMM), fem.Function(V).x.petsc_vec.duplicate()
     solver.setOperators(ds.assemble_matrix(a, bcs=bcs))
     solver.setType("preonly")
     solver.getPC().setType("lu")

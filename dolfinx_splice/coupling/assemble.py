@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..compat import assemble_new_vector
 from ..parallel.collective import shared_errors
 from ..parallel.current import Derived
 from ..parallel.lifetime import collect_garbage, create_vector
@@ -169,8 +170,7 @@ def assemble_vector(
         compiled = _compile(L, 1, options)
         if vector is not None:
             return dolfinx.fem.petsc.assemble_vector(vector, compiled, constants, coeffs)
-        more = {} if kind is None else {"kind": kind}
-        return dolfinx.fem.petsc.assemble_vector(compiled, constants, coeffs, **more)
+        return assemble_new_vector(compiled, constants, coeffs, kind)
     check_kind(kind)
     assembler = _assembler(L, 1, (constants, coeffs), options)
     values = assembler.assemble(None)

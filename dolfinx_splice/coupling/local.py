@@ -10,6 +10,7 @@ from dolfinx import fem, la
 from dolfinx.common import Timer
 
 from ..arrays import Floats
+from ..compat import pack_coefficients, pack_constants
 from ..operators.source import StoredRows
 from ..parallel.current import Derived
 from ..parallel.matrices import Layout, create_matrix, from_petsc
@@ -28,8 +29,8 @@ class LocalMatrix:
 
     def inputs(self) -> list[object]:
         """All that the matrix depends on."""
-        coefficients = fem.pack_coefficients(self._form).values()
-        return [self._form.mesh.geometry.x, fem.pack_constants(self._form), *coefficients]
+        coefficients = pack_coefficients(self._form).values()
+        return [self._form.mesh.geometry.x, pack_constants(self._form), *coefficients]
 
     def _assemble(self) -> StoredRows:
         if self._first is not None:  # The form does change, so a matrix is worth keeping.

@@ -4,9 +4,10 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from basix.ufl import element
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 from ..arrays import Bools, Floats, Ints
+from ..compat import cell_nodes, create_mesh
 from ..errors import MismatchError
 from ..parallel.collective import Ownership, anywhere, send_to, shared_errors
 from ..parallel.current import Derived
@@ -61,7 +62,7 @@ class P0P1Coupling:
             )
         self._cells, x, self._points = self._find_dual(space)
         domain = ufl.Mesh(element("Lagrange", V.mesh.basix_cell(), 1, shape=(space.dim,)))
-        local_mesh = mesh.create_mesh(space.comm, self._cells, domain, x)
+        local_mesh = create_mesh(space.comm, self._cells, domain, x)
         nodes = space.nodes
         cell_of_point = np.append(np.full(len(x) - nodes.count, -1), nodes.names[: nodes.count])
         self._current: Derived[Space] = Derived(space.comm)
@@ -70,7 +71,9 @@ class P0P1Coupling:
 
         numbers = np.zeros(len(Nodes(self.local_space).names), dtype=np.int64)
         geometry = local_mesh.geometry
-        numbers[self.local_space.dofmap.list] = geometry.input_global_indices[geometry.dofmaps[0]]
+        numbers[self.local_space.dofmap.list] = geometry.input_global_indices[
+            cell_nodes(local_mesh)
+        ]
         #: For each local P1 dof, ghosts too, the global P0 dof at its place; -1 on the boundary.
         self.cell_of: Ints = self._points.read(cell_of_point, numbers)
 

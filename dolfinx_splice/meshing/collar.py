@@ -8,8 +8,8 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.io.gmsh import MeshData, model_to_mesh
 
+from ..compat import MeshData, model_to_mesh
 from ..kernels.families import real_number
 from ..parallel.collective import shared_errors
 from .session import gmsh_model
@@ -152,4 +152,4 @@ def create_collar_mesh(
         with shared_errors(comm):
             if gmsh is not None:
                 _build(gmsh.model, domain, horizon, size, regions)
-        return model_to_mesh(gmsh and gmsh.model, comm, 0, gdim=2)
+        return model_to_mesh(gmsh and gmsh.model, comm, gdim=2)

@@ -1,179 +1,111 @@
-"""Read gmsh and XDMF files through DOLFINx, with their groups by name and number."""
+"""Choose the reader for mesh files."""
 
-import codecs
-import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
-from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 from mpi4py import MPI
 
 import numpy as np
-import numpy.typing as npt
-from dolfinx import fem, io
-from dolfinx.io.gmsh import model_to_mesh
-from dolfinx.mesh import Mesh
+from dolfinx import io
 
-from ..operators.partition import tag_entities
+from ..compat import READS_ANY_ARRAY, read_meshtags
 from ..parallel.collective import shared_errors
-from .session import gmsh_model
+from .distribute import distribute, flatten, join
+from .formats import others, xdmf
+from .formats.content import CELLS, Content, read_bytes, require
+from .formats.msh import read_msh
+from .groups import Group, TaggedMesh
 
-_Indices = npt.NDArray[np.int32]
-_GMSH_SIMPLICES = {15: 0, 1: 1, 2: 2, 4: 3}  # element type: dimension
-
-
-class _Group(NamedTuple):
-    dim: int
-    tag: int
-    name: str
-    entities: _Indices
-
-    def __str__(self) -> str:
-        return (f"{self.name!r} " if self.name else "") + f"(tag {self.tag}, {self.dim}D)"
-
-
-@dataclass(frozen=True)
-class TaggedMesh:
-    """A mesh and its physical groups, which may overlap."""
-
-    mesh: Mesh
-    _groups: tuple[_Group, ...]
-
-    def _find(self, key: str | int, dims: Sequence[int]) -> _Group:
-        groups = [group for group in self._groups if group.dim in dims]
-        found = [g for g in groups if g.name == key] or [
-            g for g in groups if str(g.tag) == str(key)
-        ]
-        if len(found) == 1:
-            return found[0]
-        if found:
-            raise ValueError(
-                f"The group {key!r} is ambiguous: {', '.join(map(str, found))}. Give its dim."
-            )
-        kind = f"{dims[0]}D group" if len(dims) == 1 else "group"
-        listed = ", ".join(map(str, self._groups)) or "none"
-        raise ValueError(f"The mesh has no {kind} {key!r}. Its groups are: {listed}.")
-
-    def cells(self, group: str | int) -> _Indices:
-        """The local cells of a group, by name or number, for ``NonlocalRegion.from_cells``."""
-        return self._find(group, [self.mesh.topology.dim]).entities
-
-    def dofs(self, V: fem.FunctionSpace, group: str | int, dim: int | None = None) -> _Indices:
-        """The dofs on a group of facets, cells or other entities, for ``fem.dirichletbc``."""
-        found = self._find(group, range(4) if dim is None else [dim])
-        self.mesh.topology.create_connectivity(found.dim, self.mesh.topology.dim)
-        return fem.locate_dofs_topological(V, found.dim, found.entities)
-
-    def __repr__(self) -> str:
-        return f"TaggedMesh({', '.join(map(str, self._groups))})"
+_XDMF = (".xdmf", ".xmf")
+_READERS = {
+    ".vtu": others.read_vtu,
+    ".vtk": others.read_vtk,
+    ".inp": others.read_abaqus,
+    **dict.fromkeys((".e", ".exo", ".ex2", ".g"), others.read_exodus),
+}
+_SUFFIXES = (".msh", *_XDMF, *_READERS, ".xml")
+_Grids = list[tuple[Path, Element]]
 
 
-def _clean_msh(path: Path) -> bytes:
-    """The file without what editors add. gmsh would run anything else as a script."""
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16").encode()
-    data = data.removeprefix(codecs.BOM_UTF8).lstrip()
-    header = data[:64].split()
-    if len(header) < 3 or header[0] != b"$MeshFormat":
-        raise ValueError(f"{path} is not a gmsh mesh: it does not start with $MeshFormat.")
-    if b"$EndElements" not in data:
-        raise ValueError(f"{path} has no complete $Elements section. Is it cut short?")
-    if header[2] != b"0":
-        return data
-    return b"".join(line.strip() + b"\n" for line in data.splitlines() if line.strip())
-
-
-def _load_msh(gmsh: Any, path: Path) -> tuple[int, list[tuple[int, int, str, np.ndarray]]]:
-    """Load the file as a model with one group of all cells. Returns gdim and the file's groups."""
-    model = gmsh.model
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "mesh.msh")
-        copy.write_bytes(_clean_msh(path))
-        try:
-            gmsh.merge(str(copy))
-        except Exception as error:
-            raise ValueError(
-                f"gmsh cannot read {path}: {str(error).replace(str(copy), path.name)}"
-            ) from error
-    kinds = model.mesh.getElementTypes()
-    for kind in kinds[::-1]:
-        if kind not in _GMSH_SIMPLICES:
-            raise NotImplementedError(
-                f"{path} has {model.mesh.getElementProperties(kind)[0]} elements. Only straight, "
-                "first-order intervals, triangles and tetrahedra are supported."
-            )
-    tdim = max((_GMSH_SIMPLICES[kind] for kind in kinds), default=0)
-    if tdim == 0:
-        raise ValueError(f"{path} has no cells.")
-    model.mesh.renumberNodes()
-    groups = []
-    for dim, tag in model.getPhysicalGroups():
-        entities = model.getEntitiesForPhysicalGroup(dim, tag)
-        nodes = [part for entity in entities for part in model.mesh.getElements(dim, entity)[2]]
-        vertices = np.concatenate([np.zeros(0, np.uint64), *nodes]).reshape(-1, dim + 1) - 1
-        groups.append((dim, tag, model.getPhysicalName(dim, tag), vertices))
-    # DOLFINx wants each cell in exactly one group, and MSH 2.2 repeats cells that are in two.
-    model.removePhysicalGroups()
-    model.mesh.removeDuplicateElements()
-    model.addPhysicalGroup(tdim, [tag for _, tag in model.getEntities(tdim)])
-    spans = np.ptp(model.mesh.getNodes()[1].reshape(-1, 3), axis=0)
-    return tdim if (spans[tdim:] <= 1e-12 * spans.max()).all() else 3, groups
-
-
-def _read_msh(comm: MPI.Comm, path: Path) -> TaggedMesh:
-    with gmsh_model(comm, {}) as gmsh:
-        with shared_errors(comm):
-            gdim, groups = _load_msh(gmsh, path) if gmsh else (0, [])
-        gdim, labels = comm.bcast((gdim, [group[:3] for group in groups]))
-        mesh = model_to_mesh(gmsh and gmsh.model, comm, 0, gdim=gdim).mesh
-    result = []
-    for k, (dim, tag, name) in enumerate(labels):
-        vertices = groups[k][3] if groups else np.zeros((0, dim + 1))
-        tags = tag_entities(mesh, dim, vertices, np.ones(len(vertices), dtype=np.int32))
-        result.append(_Group(dim, tag, name, tags.indices.copy()))
-    return TaggedMesh(mesh, tuple(result))
-
-
-def _list_grids(path: Path) -> list[tuple[str, list[str], bool]]:
-    """Each grid's name, its attributes on entities, and whether its data is in the XML itself."""
+def _read(path: Path, dolfin_tags: Sequence[Path]) -> list[Content]:
+    suffix = path.suffix.lower()
     try:
-        grids = ElementTree.parse(path).getroot().findall("Domain/Grid[Topology]")
-    except ElementTree.ParseError as error:
-        raise ValueError(f"{path} is not an XDMF file: {error}.") from error
-    if not grids:
-        raise ValueError(f"{path} holds no mesh.")
-    for item in (item for grid in grids for item in grid.iterfind(".//DataItem[@Format='HDF']")):
-        data = path.parent / (item.text or "").strip().rpartition(":")[0]
-        if not data.is_file():
-            raise FileNotFoundError(f"{path} keeps its data in {data}, which is missing.")
-    return [
-        (
-            grid.get("Name", ""),
-            [a.get("Name", "") for a in grid.findall("Attribute[@Center='Cell']")],
-            grid.find("Topology/DataItem[@Format='HDF']") is None,
-        )
-        for grid in grids
-    ]
+        if suffix in _XDMF:
+            return xdmf.read_xdmf(path)
+        if suffix == ".xml":
+            return [others.read_dolfin(path, dolfin_tags)]
+        if suffix == ".msh":
+            data = read_bytes(path)
+            return [(others.read_ansys if data.startswith(b"(") else read_msh)(path, data)]
+        return [_READERS[suffix](path)]
+    except (Exception, SystemExit) as error:
+        if str(path.stem) in str(error) and isinstance(error, NotImplementedError | ImportError):
+            raise
+        if isinstance(error, MemoryError) or (
+            type(error) is ValueError and str(path) in str(error)
+        ):
+            raise
+        raise ValueError(
+            f"{path} cannot be read as a {suffix} file. Is it cut short, or of another format? "
+            f"The reader said: {error!r}"
+        ) from error
 
 
-def _read_xdmf(comm: MPI.Comm, paths: list[Path]) -> TaggedMesh:
-    mesh, groups = None, []
-    for path in paths:
-        with shared_errors(comm):
-            grids = _list_grids(path)
-        encoding = io.XDMFFile.Encoding.ASCII if grids[0][2] else io.XDMFFile.Encoding.HDF5
-        with io.XDMFFile(comm, path, "r", encoding=encoding) as file:
-            mesh = file.read_mesh(name=grids[0][0]) if mesh is None else mesh
-            for dim in range(mesh.topology.dim):
-                mesh.topology.create_connectivity(dim, mesh.topology.dim)
-            for name, attributes, _ in grids:
-                for attribute in sorted(set(attributes) - {"gmsh:geometrical"}):
-                    tags = file.read_meshtags(mesh, name, attribute)
-                    values = np.unique(np.concatenate(comm.allgather(np.unique(tags.values))))
-                    groups += [_Group(tags.dim, int(v), "", tags.find(v)) for v in values]
+def _grids_for_dolfinx(paths: list[Path]) -> _Grids:
+    """The grids, with the mesh first, if DOLFINx is to read them. Otherwise none.
+
+    It reads in parallel what it wrote. It also serves curved cells, and HDF5 without h5py.
+    """
+    if any(path.suffix.lower() not in _XDMF for path in paths):
+        return []
+    grids = [(path, grid) for path in paths for grid in xdmf.list_grids(path)]
+    kinds = [xdmf.topology_kind(grid) for _, grid in grids]
+    in_hdf5 = any(grid.find(".//DataItem[@Format='HDF']") is not None for _, grid in grids)
+    meshes = [grid for _, grid in grids if grid.find("Geometry/DataItem") is not None]
+    own = all(xdmf.is_from_dolfinx(grid) for _, grid in grids) and len(meshes) == 1
+    curved = any(kind.partition("_")[0] in CELLS and "_" in kind for kind in kinds)
+    if not (own or curved or (in_hdf5 and find_spec("h5py") is None)):
+        return []
+    for (path, grid), kind in zip(grids, kinds, strict=True):
+        if kind == "mixed" or (len(xdmf.cell_arrays(grid)) > 1 and not READS_ANY_ARRAY):
+            require(path, "h5py")
+
+    def rank(k: int) -> tuple[bool, int]:
+        return grids[k][1] not in meshes, -CELLS.get(kinds[k].partition("_")[0], (1,))[0]
+
+    return [grids[k] for k in sorted(range(len(grids)), key=rank)]
+
+
+def _read_with_dolfinx(comm: MPI.Comm, grids: _Grids) -> TaggedMesh:
+    mesh, points, groups = None, None, []
+    for path, grid in grids:
+        name, in_hdf5 = grid.get("Name", ""), grid.find(".//DataItem[@Format='HDF']") is not None
+        encoding = io.XDMFFile.Encoding.HDF5 if in_hdf5 else io.XDMFFile.Encoding.ASCII
+        try:
+            with io.XDMFFile(comm, path, "r", encoding=encoding) as file:
+                if grid.find("Geometry/DataItem") is not None and not xdmf.is_from_dolfinx(grid):
+                    x = file.read_geometry_data(name)
+                    points = x if points is None else points
+                    if not all(comm.allgather(np.array_equal(x, points))):
+                        raise RuntimeError("its points are not those of the mesh")
+                mesh = file.read_mesh(name=name) if mesh is None else mesh
+                for dim in range(mesh.topology.dim):
+                    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+                for attribute in xdmf.cell_arrays(grid):
+                    array = attribute.get("Name", "")
+                    # DOLFINx would cut a density down to whole numbers.
+                    floats = attribute.find("DataItem[@DataType='Float']") is not None
+                    if array != "gmsh:geometrical" and not floats:
+                        tags = read_meshtags(file, mesh, name, array)
+                        values = np.unique(np.concatenate(comm.allgather(np.unique(tags.values))))
+                        groups += [Group(tags.dim, int(v), "", tags.find(v), array) for v in values]
+        except RuntimeError as error:
+            raise ValueError(
+                f"DOLFINx cannot read {path}: {error}. Is it cut short? Files from other "
+                "writers may need h5py: pip install 'dolfinx-splice[meshes]'."
+            ) from error
     assert mesh is not None
     return TaggedMesh(mesh, tuple(groups))
 
@@ -183,17 +115,29 @@ def read_mesh(comm: MPI.Comm, path: str | Path, *tag_files: str | Path) -> Tagge
 
     Args:
         comm: The mesh's communicator.
-        path: A gmsh ``.msh`` file (2.2 or 4.1, ASCII or binary) or an ``.xdmf`` file.
-        tag_files: More XDMF files, with tags for the same vertices.
+        path: A file from gmsh (``.msh``), or XDMF, VTU, VTK, Abaqus (``.inp``), Exodus (``.e``,
+            ``.exo``), ANSYS (``.msh``) or legacy DOLFIN (``.xml``). All but the first two need
+            the ``meshes`` extra.
+        tag_files: More files, with tags. Their points are matched by their coordinates.
     """
     paths = [Path(name) for name in (path, *tag_files)]
     with shared_errors(comm):
         for file in paths:
             if not file.is_file():
                 raise FileNotFoundError(f"There is no mesh file {file}.")
-    suffixes = [file.suffix.lower() for file in paths]
-    if suffixes == [".msh"]:
-        return _read_msh(comm, paths[0])
-    if set(suffixes) <= {".xdmf", ".xmf"}:
-        return _read_xdmf(comm, paths)
-    raise ValueError(f"Expected one .msh file, or .xdmf files, got {', '.join(map(str, paths))}.")
+            if file.suffix.lower() not in _SUFFIXES:
+                raise ValueError(f"{file} is of no known format: {', '.join(_SUFFIXES)}.")
+        grids = _grids_for_dolfinx(paths) if comm.rank == 0 else []
+    if grids := comm.bcast(grids):
+        return _read_with_dolfinx(comm, grids)
+    content = None
+    with shared_errors(comm):
+        if comm.rank == 0:
+            dolfin_tags = [file for file in paths[1:] if file.suffix.lower() == ".xml"]
+            files = [file for file in paths if file not in dolfin_tags or file == paths[0]]
+            if dolfin_tags and paths[0].suffix.lower() != ".xml":
+                raise ValueError(f"{dolfin_tags[0]} needs a mesh in DOLFIN's XML before it.")
+            content = join([part for file in files for part in _read(file, dolfin_tags)])
+            if content.path.suffix.lower() not in _XDMF:  # XDMF states its dimension.
+                flatten(content)
+    return distribute(comm, content)

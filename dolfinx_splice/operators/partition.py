@@ -9,6 +9,7 @@ from dolfinx import fem, graph, io
 from dolfinx import mesh as meshes
 
 from ..arrays import Floats, Ints
+from ..compat import cell_nodes, create_mesh, entity_nodes, fixed_partitioner
 from ..kernels.families import Kernel, horizon_of
 from ..parallel.balance import bisect_points, count_neighbours
 from ..parallel.checks import evaluate_marker
@@ -47,10 +48,9 @@ def repartition(
     numbers, coordinates = send_to(comm, numbers // block, numbers, geometry.x[:owned])
     x = np.zeros((block, geometry.dim))
     x[numbers % block] = coordinates[:, : geometry.dim]
-    cells = geometry.input_global_indices[geometry.dofmaps[0][: len(parts)]]
+    cells = geometry.input_global_indices[cell_nodes(mesh)[: len(parts)]]
     domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
-    destinations = graph.adjacencylist(parts[:, None])._cpp_object
-    return meshes.create_mesh(comm, cells, domain, x, lambda *_: destinations)
+    return create_mesh(comm, cells, domain, x, fixed_partitioner(parts))
 
 
 def tag_entities(mesh: meshes.Mesh, dim: int, vertices: Ints, values: Ints) -> meshes.MeshTags:
@@ -66,7 +66,7 @@ def transfer_tags(tags: meshes.MeshTags, old: meshes.Mesh, new: meshes.Mesh) -> 
     """The ``tags`` of the mesh ``old``, on ``new = repartition(old, ...)``."""
     old.topology.create_connectivity(tags.dim, old.topology.dim)
     old.topology.create_connectivity(old.topology.dim, tags.dim)
-    nodes = meshes.entities_to_geometry(old, tags.dim, tags.indices)
+    nodes = entity_nodes(old, tags.dim, tags.indices)
     result = tag_entities(new, tags.dim, old.geometry.input_global_indices[nodes], tags.values)
     result.name = tags.name
     return result

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from ..arrays import Floats
+from ..compat import cell_nodes
 from ..kernels.pairs import PairFunction, check_pair_function
 from ..parallel.collective import shared_errors
 from .cells.interactions import EXTERIORS, Interactions
@@ -70,7 +71,7 @@ class Weight:
             assert values is not None
             if not (valid := (values >= 0) & (values < np.inf)).all():
                 geometry, cell = self._domain.geometry, valid.argmin()
-                point = geometry.x[geometry.dofmaps[0][cell]].mean(axis=0).round(9)[: geometry.dim]
+                point = geometry.x[cell_nodes(self._domain)[cell], : geometry.dim].mean(0).round(9)
                 raise ValueError(
                     f"The weight must not be negative, NaN or infinite, but it is "
                     f"{values[cell]:.6g} in the cell at {tuple(point.tolist())}."

@@ -10,6 +10,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from ..arrays import Bools, Floats, Ints
+from ..compat import geometry_degree
 from .collective import shared_errors
 
 _CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
@@ -38,9 +39,9 @@ def check_space(V: fem.FunctionSpace, *, broken: bool = False) -> int:
             f"{cell_type.name} cells are not supported. Use intervals, triangles, tetrahedra, "
             "quadrilaterals or hexahedra."
         )
-    if geometry.cmaps[0].degree != 1:
+    if geometry_degree(V.mesh) != 1:
         raise NotImplementedError(
-            f"Curved geometry (degree {geometry.cmaps[0].degree}) is not supported. Use a "
+            f"Curved geometry (degree {geometry_degree(V.mesh)}) is not supported. Use a "
             "first-order mesh."
         )
     element = V.ufl_element()

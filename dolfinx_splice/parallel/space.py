@@ -11,6 +11,7 @@ import numpy.typing as npt
 from dolfinx import fem, mesh
 
 from ..arrays import Bools, Floats, Ints
+from ..compat import cell_nodes
 from ..quadrature.search import bounding_boxes
 from .checks import check_space
 from .collective import Ownership, reduce_array, shared_errors
@@ -52,7 +53,7 @@ class Space:
         geometry = V.mesh.geometry
         self._x = self._flatten(geometry.x)
         count = V.mesh.topology.index_map(self.dim).size_local
-        cells = geometry.dofmaps[0][:count]
+        cells = cell_nodes(V.mesh)[:count]
         self.cell_nodes = V.dofmap.list[:count]
         nodes = self.nodes.names.take(self.cell_nodes)
         vertices = (
@@ -126,7 +127,7 @@ class Space:
     @cached_property
     def points(self) -> Floats:
         """Where the owned nodes lie."""
-        corners = self._x.take(self.V.mesh.geometry.dofmaps[0], axis=0)
+        corners = self._x.take(cell_nodes(self.V.mesh), axis=0)
         points = np.zeros((len(self.nodes.names), 3))
         if self.degree > 1:
             linear = basix.create_element(basix.ElementFamily.P, self.V.mesh.basix_cell(), 1)
@@ -138,7 +139,7 @@ class Space:
     def midpoints(self) -> Floats:
         """The mean of each owned cell's corners, in the user's coordinates."""
         geometry = self.V.mesh.geometry
-        return geometry.x[geometry.dofmaps[0][: len(self.boxes)]].mean(axis=1)
+        return geometry.x[cell_nodes(self.V.mesh)[: len(self.boxes)]].mean(axis=1)
 
     @property
     def element(self) -> Any:
@@ -186,9 +187,7 @@ class Space:
         For P0, the node is the cell's.
         """
         (cells, position), layout = self.outer_facets, self.V.dofmap.dof_layout
-        corners = self._x[
-            self.V.mesh.geometry.dofmaps[0][cells[:, None], self.facet_corners[position]]
-        ]
+        corners = self._x[cell_nodes(self.V.mesh)[cells[:, None], self.facet_corners[position]]]
         facets = range(len(self.facet_corners))
         on_facet = np.array([layout.entity_closure_dofs(self.dim - 1, k) or [0] for k in facets])
         nodes = self.V.dofmap.list[cells[:, None], on_facet[position]]

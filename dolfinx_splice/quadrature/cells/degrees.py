@@ -32,6 +32,7 @@ _JUMP = (
     ((6.0, 4.0, 0.8), (0.5, 4.3, 0.5)),
 )
 _KINK = (0.0, 1.0, 1.0, 0.5)  # the factor for the base of a cone
+_SAFETY = 0.5  # The factors fit well-shaped cells. On thin ones the error is up to twice as large.
 _MARGIN = 0.25  # of the radius, added to a gap: a part has little volume at its nearest corner
 
 _SAMPLES, _CLASS_BITS, _LEAST_GAP = 48, 2, 2.0**-4
@@ -123,6 +124,7 @@ def create_demands(
         is_constant: Whether f is constant, and nothing else depends on the distance.
         continuous: Whether the basis functions are.
     """
+    tol *= _SAFETY
     first, radii = _classes(min(sizes[0], 1.0) / 64, sizes[1] * 1.1)
     ratios = _classes(_LEAST_GAP, max(4 / sizes[0], 64.0))[1][:-1]
     radius, ratio = np.meshgrid(radii[1:] / _STRETCH, ratios / _STRETCH + _MARGIN, indexing="ij")

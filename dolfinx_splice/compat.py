@@ -1,0 +1,104 @@
+"""Every difference between the supported versions of DOLFINx, behind 0.11's conventions."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import numpy.typing as npt
+
+_SUPPORTED = ((0, 9), (0, 10), (0, 11))
+
+
+def check_version(text: str) -> tuple[int, ...]:
+    """The major and minor version, if they are supported."""
+    version = tuple(int(part) for part in text.split(".")[:2] if part.isdigit())
+    if version not in _SUPPORTED:
+        raise ImportError(f"dolfinx_splice needs DOLFINx 0.9, 0.10 or 0.11, but found {text}.")
+    return version
+
+
+VERSION = check_version(dolfinx.__version__)
+_OLD = VERSION < (0, 10)
+_gmsh = importlib.import_module("dolfinx.io.gmshio" if _OLD else "dolfinx.io.gmsh")
+_assemble = importlib.import_module("dolfinx.fem.assemble")
+pack_constants, pack_coefficients = _assemble.pack_constants, _assemble.pack_coefficients
+
+
+def cell_nodes(mesh: dolfinx.mesh.Mesh) -> npt.NDArray[np.int32]:
+    """For each cell, its rows of ``mesh.geometry.x``."""
+    return mesh.geometry.dofmaps[0] if VERSION >= (0, 11) else mesh.geometry.dofmap
+
+
+def geometry_degree(mesh: dolfinx.mesh.Mesh) -> int:
+    return (mesh.geometry.cmaps[0] if VERSION >= (0, 11) else mesh.geometry.cmap).degree
+
+
+def create_mesh(
+    comm: MPI.Comm, cells: np.ndarray, domain: Any, x: np.ndarray, partitioner: Any = None
+) -> dolfinx.mesh.Mesh:
+    return dolfinx.mesh.create_mesh(comm, cells, x=x, e=domain, partitioner=partitioner)
+
+
+def cell_partitioner(ghost_mode: dolfinx.mesh.GhostMode) -> Any:
+    cells_at_a_facet = (2,) if VERSION >= (0, 11) else ()
+    return dolfinx.mesh.create_cell_partitioner(ghost_mode, *cells_at_a_facet)
+
+
+def fixed_partitioner(ranks: npt.NDArray[np.integer]) -> Callable[..., Any]:
+    """A partitioner that sends each cell to the rank given for it."""
+    destinations = dolfinx.graph.adjacencylist(ranks.astype(np.int32)[:, None])
+    return lambda *_: destinations if _OLD else destinations._cpp_object
+
+
+def entity_nodes(mesh: dolfinx.mesh.Mesh, dim: int, entities: np.ndarray) -> np.ndarray:
+    """``entities_to_geometry``, which in 0.9 fails on an empty list."""
+    if len(entities):
+        return dolfinx.mesh.entities_to_geometry(mesh, dim, entities)
+    vertices = importlib.import_module("basix").topology(mesh.basix_cell())[dim][0]
+    return np.zeros((0, len(vertices)), dtype=np.int32)
+
+
+#: Whether ``read_meshtags`` reaches more than the first array of a grid.
+READS_ANY_ARRAY = not _OLD
+
+
+def read_meshtags(file: Any, mesh: dolfinx.mesh.Mesh, grid: str, array: str) -> Any:
+    return file.read_meshtags(mesh, grid, *([array] if READS_ANY_ARRAY else []))
+
+
+def assemble_new_vector(L: Any, constants: Any, coeffs: Any, kind: str | None) -> Any:
+    petsc = importlib.import_module("dolfinx.fem.petsc")
+    if _OLD and kind not in (None, "mpi"):
+        raise NotImplementedError(f"kind={kind!r} needs DOLFINx 0.10 or newer.")
+    return petsc.assemble_vector(L, constants, coeffs, **({} if _OLD else {"kind": kind}))
+
+
+class _PhysicalGroup(NamedTuple):
+    dim: int
+    tag: int
+
+
+class _MeshData(NamedTuple):
+    mesh: dolfinx.mesh.Mesh
+    cell_tags: Any
+    facet_tags: Any
+    ridge_tags: Any
+    peak_tags: Any
+    physical_groups: dict[str, _PhysicalGroup]
+
+
+MeshData: Any = _MeshData if _OLD else _gmsh.MeshData
+
+
+def model_to_mesh(model: Any, comm: MPI.Comm, gdim: int = 3) -> Any:
+    """The ``MeshData`` of a gmsh model on the first rank."""
+    result = _gmsh.model_to_mesh(model, comm, 0, gdim=gdim)
+    if not _OLD:
+        return result
+    groups = model.getPhysicalGroups() if comm.rank == 0 else []
+    named = comm.bcast({model.getPhysicalName(*group): _PhysicalGroup(*group) for group in groups})
+    return _MeshData(result[0], result[1], result[2], None, None, named)

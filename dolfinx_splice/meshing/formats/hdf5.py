@@ -1,0 +1,56 @@
+"""Read HDF5 and Exodus files in a process of their own.
+
+The DOLFINx wheel makes its HDF5 library global. h5py and netCDF4 bring other versions, but would
+be bound to that one, and fail. So this file also runs as a script, and imports no DOLFINx.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+from typing import Any
+
+import numpy as np
+
+
+def _datasets(path: str, *names: str) -> dict[str, np.ndarray]:
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        return {name: file[name][()] for name in names}
+
+
+def _exodus(path: str) -> tuple[Any, dict[str, np.ndarray]]:
+    """meshio's mesh, and the variables that describe blocks and sets."""
+    import meshio
+    import netCDF4
+
+    with netCDF4.Dataset(path) as file:
+        file.set_auto_mask(False)
+        file.set_auto_chartostring(False)
+        variables = file.variables
+        # The classic format reads zeros beyond the end of a file.
+        stored = sum(v.size * np.dtype(v.dtype).itemsize for v in variables.values())
+        if file.disk_format == "NETCDF3" and stored > os.path.getsize(path):
+            raise EOFError("the data ends early")
+        wanted = ("eb_", "ns_", "ss_", "node_ns", "elem_ss", "side_ss")
+        sets = {name: v[:] for name, v in variables.items() if name.startswith(wanted)}
+        sets |= {name: np.zeros(0) for name in variables if name.startswith("connect")}
+        sets["num_dim"] = np.array(len(file.dimensions["num_dim"]))
+    return meshio.exodus.read(path), sets
+
+
+def read_apart(reader: str, *arguments: object) -> Any:
+    """The result of ``datasets`` or ``exodus``."""
+    command = [sys.executable, "-P", __file__, reader, *map(str, arguments)]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+    result = subprocess.run(command, capture_output=True, env=environment, stdin=subprocess.DEVNULL)
+    if result.returncode:
+        raise OSError(result.stderr.decode(errors="replace").strip().rpartition("\n")[2])
+    return pickle.loads(result.stdout)
+
+
+if __name__ == "__main__":
+    output, sys.stdout = sys.stdout.buffer, sys.stderr
+    readers: dict[str, Any] = {"datasets": _datasets, "exodus": _exodus}
+    pickle.dump(readers[sys.argv[1]](*sys.argv[2:]), output, protocol=5)
