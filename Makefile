@@ -1,7 +1,7 @@
 # make demo    run the heat demo under MPI (RANKS=8, ARGS="--region layer")
 # make test    run the tests, serial and under MPI
 # make lint    run ruff and mypy
-# make test-install, make test-image    slow checks of the packaging
+# make test-install, make test-image, make test-debian    slow checks of the packaging
 #
 # Each target first creates the environment in .venv, from PYTHON or the first Python >= 3.12 found.
 
@@ -11,7 +11,7 @@ RANKS ?= $(shell n=$$(nproc); echo $$((n < 8 ? n : 8)))
 MPIRUN := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 "$(BIN)/mpirun"
 PYTEST := "$(BIN)/python" -m pytest -q
 
-.PHONY: demo test lint test-install test-image
+.PHONY: demo test lint test-install test-image test-debian
 
 demo: $(VENV)/.ready
 	cd demos && $(MPIRUN) -n $(RANKS) "$(BIN)/python" demo_heat.py $(ARGS)
@@ -32,6 +32,9 @@ lint: $(VENV)/.ready
 
 test-install: $(VENV)/.ready
 	sh scripts/test_install.sh "$(BIN)/python"
+
+test-debian: $(VENV)/.ready
+	sh scripts/test_debian.sh "$(BIN)/python"
 
 test-image:
 	sh docker/test_image.sh

@@ -3,7 +3,7 @@
 # buildah works on a Debian 13 base that debootstrap makes. Run it as root.
 #
 #   BASE   an image that buildah already has, in place of that base
-#   ARGS   flags for the demo
+#   ARGS   flags for the demo, in place of those for a short run
 set -eu
 
 for tool in buildah debootstrap; do
@@ -40,7 +40,7 @@ cache() { run sh -c 'find "$NUMBA_CACHE_DIR" -type f -printf "%p %T@\n" | sort';
 
 test "$(run id -u)" != 0
 before=$(cache)
-run mpirun -n 8 python demo_heat.py ${ARGS:-}
+run mpirun -n 8 python demo_heat.py ${ARGS:---cells 32 --steps 3}
 test -s "$work/output/heat.png" -a -s "$work/output/heat.xdmf"
 test -n "$before" -a "$before" = "$(cache)"
 echo "The image ran the demo on 8 ranks, as a user other than root, and compiled nothing."

@@ -118,3 +118,37 @@ def test_inclusion_3d(run):
     results = run("inclusion_3d", "--size 0.25")
     assert results["local peak"] < results["peak"] < 1.6 * results["local peak"]
     assert results["heat / local"] == pytest.approx(1, abs=0.1)
+
+
+def test_blob(run):
+    results = run("blob", "--cells 24 --steps 20")
+    assert abs(results["conservative"]) < 1e-8
+    assert abs(results["row splice"]) > 0.01
+
+
+def test_pulse(run):
+    assert list(run("pulse", "--size 0.1 --steps 16").values()) == pytest.approx([1, 1], rel=1e-9)
+
+
+def test_cahn_hilliard(run):
+    results = run("cahn_hilliard", "--cells 16 --steps 8")
+    assert abs(results["change of mass"]) < 1e-10
+    assert results["largest change of energy"] < 0
+
+
+def test_crack(run):
+    results = run("crack", "--half-cells 10 --tol 1e-2")
+    assert max(results["opaque imbalance"], results["free imbalance"]) < 1e-7
+    assert results["opaque force"] < 0.8 * results["free force"]
+    assert results["opaque opening"] > 0.8 > 0.3 > results["free opening"]
+
+
+def test_karhunen_loeve(run):
+    assert run("karhunen_loeve", "--cells 12 --modes 6")["eigenvalue error"] < 1e-3
+
+
+def test_filter(run):
+    results = run("filter", "--cells 16 --radius 0.15")
+    assert results["checkerboard left"] < 0.02
+    assert results["volume kept"] == pytest.approx(1, abs=0.01)
+    assert results["largest density"] == pytest.approx(1, abs=1e-12)
