@@ -91,7 +91,7 @@ def jump(conservative: bool) -> float:
 
 
 def heat(conservative: bool, n: int = 64) -> float:
-    """The mean relative L2 distance from the fully nonlocal solution of the paper's heat problem."""
+    """The mean relative L2 distance from the fully nonlocal solution of the heat problem."""
     V, kernel = box_space(COMM, n, jitter=0.0), ds.ConstantKernel(0.2)
     u, v, centre = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, [0.5, 0.0])
     offset, window = ufl.SpatialCoordinate(V.mesh) - centre, ds.NonlocalRegion(V)

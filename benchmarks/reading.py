@@ -37,9 +37,8 @@ def main() -> None:
             data.write(path := Path(folder, name), file_format=kind)
             theirs = best_time(partial(meshio.read, path, kind.removesuffix("22")), 1)[0]
             ours = best_time(partial(read_mesh, comm, path), 1)[0]
-            report(
-                f"{kind:8} meshio {theirs:.2f} s, read_mesh {ours:.2f} s: {ours / (theirs + creation):.2f} times"
-            )
+            ratio = ours / (theirs + creation)
+            report(f"{kind:8} meshio {theirs:.2f} s, read_mesh {ours:.2f} s: {ratio:.2f} times")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,11 @@
 """A blob spreads across the interface in an insulated box. Only one coupling keeps its mass."""
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from support import COMM, Results, figure, integrate, interpolate, laplacian, parse, report
+from support import Results, figure, integrate, interpolate, laplacian, parse, report
 
 from dolfinx_splice import ConstantKernel, LinearProblem, NonlocalRegion, splice
 from dolfinx_splice.plotting import plot_solution
@@ -30,7 +32,7 @@ def diffuse(
 
 def main(argv: list[str] | None = None) -> Results:
     args = parse(argv, __doc__, cells=64, steps=60)
-    box = mesh.create_rectangle(COMM, [[-1, -1], [1, 1]], [args.cells] * 2)
+    box = mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [args.cells] * 2)
     V = fem.functionspace(box, ("Lagrange", 1))
     region, results = NonlocalRegion(V, lambda x: np.hypot(x[0] + 0.1, x[1]) < 0.48), {}
     with figure(args.output / "blob.png", 1, 3) as axes:
@@ -39,7 +41,7 @@ def main(argv: list[str] | None = None) -> Results:
             results[name] = masses[-1] - 1
             report(f"{name}: the mass changed by {results[name]:.2e} of itself")
             plot_solution(w, region, ax=ax, title=name)
-            if COMM.rank == 0:
+            if MPI.COMM_WORLD.rank == 0:
                 axes[2].plot(DT * np.arange(len(masses)), masses, label=name)
                 axes[2].set(xlabel="t", title="mass")
     return results

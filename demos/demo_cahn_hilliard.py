@@ -6,11 +6,13 @@ L is a nonlocal diffusion operator that integrates over the box alone. The conca
 explicit, so the energy falls at any step size.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
-from support import COMM, Results, everywhere, figure, integrate, parse, report
+from support import Results, everywhere, figure, integrate, parse, report
 
 from dolfinx_splice import (
     ConstantKernel,
@@ -32,7 +34,7 @@ def mixture(x: np.ndarray) -> np.ndarray:
 
 def main(argv: list[str] | None = None) -> Results:
     args = parse(argv, __doc__, cells=48, steps=40)
-    box = mesh.create_unit_square(COMM, args.cells, args.cells)
+    box = mesh.create_unit_square(MPI.COMM_WORLD, args.cells, args.cells)
     W = fem.functionspace(box, mixed_element([element("Lagrange", box.basix_cell(), 1)] * 2))
     w, old = fem.Function(W), fem.Function(W)
     w.sub(0).interpolate(mixture)
@@ -56,7 +58,7 @@ def main(argv: list[str] | None = None) -> Results:
             problem.solve()
             energies.append(energy())
         plot_solution(w.sub(0), ax=axes[1], title="c at the end", cmap="RdBu", vmin=-1, vmax=1)
-        if COMM.rank == 0:
+        if MPI.COMM_WORLD.rank == 0:
             axes[2].plot(DT * np.arange(len(energies)), energies)
             axes[2].set(xlabel="t", title="energy")
     results = {

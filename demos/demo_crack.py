@@ -5,11 +5,13 @@ lower. Grips of width δ hold the top and the bottom. With an opaque exterior no
 slit. With a free one the bonds do, and hold it shut.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from basix.ufl import element
 from dolfinx import fem, mesh
-from support import COMM, Results, everywhere, figure, fix, interpolate, parse, report
+from support import Results, everywhere, figure, fix, interpolate, parse, report
 
 from dolfinx_splice import BondBasedKernel, LinearProblem, NonlocalRegion, assemble_vector, splice
 from dolfinx_splice.compat import cell_nodes, create_mesh
@@ -26,9 +28,9 @@ def create_plate(n: int) -> mesh.Mesh:
     on_slit = (x[:, 1] == 0) & (x[:, 0] < 0)
     above = on_slit[cells] & (x[cells, 1].sum(axis=1, keepdims=True) > 0)
     cells[above] = len(x) - 1 + np.cumsum(on_slit)[cells[above]]
-    mine, x = slice(None if COMM.rank == 0 else 0), np.vstack([x, x[on_slit]])
+    mine, x = slice(None if MPI.COMM_WORLD.rank == 0 else 0), np.vstack([x, x[on_slit]])
     domain = ufl.Mesh(element("Lagrange", "triangle", 1, shape=(2,)))
-    return create_mesh(COMM, cells[mine], domain, x[mine])
+    return create_mesh(MPI.COMM_WORLD, cells[mine], domain, x[mine])
 
 
 def main(argv: list[str] | None = None) -> Results:
@@ -52,8 +54,10 @@ def main(argv: list[str] | None = None) -> Results:
             a, nothing, bcs=[grips], petsc_options_prefix="crack_"
         ).solve()
         forces = assemble_vector(a.action(u)).array[1::2]
-        top, bottom = (COMM.allreduce(forces[side * y > 0.5].sum()) for side in (1, -1))
-        mouth = np.concatenate(COMM.allgather(u.x.array[1::2][: len(x)][np.hypot(x + 1, y) < 1e-9]))
+        top, bottom = (MPI.COMM_WORLD.allreduce(forces[side * y > 0.5].sum()) for side in (1, -1))
+        mouth = np.concatenate(
+            MPI.COMM_WORLD.allgather(u.x.array[1::2][: len(x)][np.hypot(x + 1, y) < 1e-9])
+        )
         results |= {f"{name} force": top, f"{name} imbalance": abs(1 + bottom / top)}
         results[f"{name} opening"] = np.ptp(mouth) / (2 * PULL)
     report("\n".join(f"{name}: {value:.3g}" for name, value in results.items()))

@@ -4,10 +4,12 @@ The filter averages the density with a cone. Near the boundary part of the cone 
 average is divided by that of 1. It wipes out a checkerboard, and keeps the beam and the volume.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from support import COMM, Results, figure, integrate, interpolate, parse, report
+from support import Results, figure, integrate, interpolate, parse, report
 
 from dolfinx_splice import RadialKernel, assemble_matrix, convolution
 from dolfinx_splice.plotting import plot_solution
@@ -17,7 +19,7 @@ def main(argv: list[str] | None = None) -> Results:
     args = parse(argv, __doc__, cells=40, radius=0.1)
     n, quads = args.cells, mesh.CellType.quadrilateral
     V = fem.functionspace(
-        mesh.create_rectangle(COMM, [[0, 0], [2, 1]], [2 * n, n], quads), ("DG", 0)
+        mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [2, 1]], [2 * n, n], quads), ("DG", 0)
     )
 
     def design(x: np.ndarray) -> np.ndarray:

@@ -4,11 +4,13 @@ The modes solve ∫ k(x, y) φ(y) dy = λ φ(x). This covariance is a product, s
 are products of those on an interval, which a Gauss rule gives to rounding.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from slepc4py import SLEPc
-from support import COMM, Results, figure, parse, report
+from support import Results, figure, parse, report
 
 from dolfinx_splice import GaussianKernel, assemble_matrix, convolution
 from dolfinx_splice.plotting import plot_solution
@@ -25,11 +27,13 @@ def exact_eigenvalues(count: int) -> np.ndarray:
 
 def main(argv: list[str] | None = None) -> Results:
     args = parse(argv, __doc__, cells=24, modes=15)
-    V = fem.functionspace(mesh.create_unit_square(COMM, args.cells, args.cells), ("Lagrange", 1))
+    V = fem.functionspace(
+        mesh.create_unit_square(MPI.COMM_WORLD, args.cells, args.cells), ("Lagrange", 1)
+    )
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     covariance = convolution(GaussianKernel(LENGTH, np.inf, normalize=False), u, v)
 
-    solver = SLEPc.EPS().create(COMM)
+    solver = SLEPc.EPS().create(MPI.COMM_WORLD)
     solver.setOperators(assemble_matrix(covariance), assemble_matrix(u * v * ufl.dx))
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     solver.setDimensions(args.modes)
@@ -49,7 +53,7 @@ def main(argv: list[str] | None = None) -> Results:
     with figure(args.output / "karhunen_loeve.png", 1, 3) as axes:
         plot_solution(modes[-1], ax=axes[0], title=f"mode {args.modes}", cmap="RdBu")
         plot_solution(sample, ax=axes[1], title="a sample of the field")
-        if COMM.rank == 0:
+        if MPI.COMM_WORLD.rank == 0:
             axes[2].semilogy(np.arange(args.modes) + 1, values, "o", label="computed")
             axes[2].semilogy(np.arange(args.modes) + 1, exact, "k+", label="exact")
             axes[2].set(xlabel="mode", title="eigenvalues")

@@ -5,11 +5,13 @@ conservative coupling the zone may touch the hole and the edges, and the plate k
 and the momentum that the traction gave it. The density and both Lamé parameters are 1.
 """
 
+from mpi4py import MPI
+
 import gmsh
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from support import COMM, Results, figure, integrate, parse, report
+from support import Results, figure, integrate, parse, report
 
 from dolfinx_splice import (
     BondBasedKernel,
@@ -34,9 +36,9 @@ def create_plate(size: float) -> mesh.Mesh:
     )
     shapes.synchronize()
     gmsh.model.addPhysicalGroup(2, [1])
-    if COMM.rank == 0:
+    if MPI.COMM_WORLD.rank == 0:
         gmsh.model.mesh.generate(2)
-    plate = model_to_mesh(gmsh.model, COMM, gdim=2).mesh
+    plate = model_to_mesh(gmsh.model, MPI.COMM_WORLD, gdim=2).mesh
     gmsh.finalize()
     return plate
 
@@ -72,7 +74,7 @@ def main(argv: list[str] | None = None) -> Results:
             mean = problem.solve().x.array
             position.x.array[:] += dt * mean
             velocity.x.array[:] = 2 * mean - velocity.x.array
-            work += dt * COMM.allreduce(fem.assemble_scalar(power))
+            work += dt * MPI.COMM_WORLD.allreduce(fem.assemble_scalar(power))
             impulse += dt * float(traction.value)
             stiffness.mult(position.x.petsc_vec, force)
             kinetic = integrate(ufl.inner(velocity, velocity))
@@ -82,7 +84,7 @@ def main(argv: list[str] | None = None) -> Results:
                 plot_solution(
                     velocity, region, ax=ax, title=title, colorbar=False, vmin=0, vmax=0.7
                 )
-        if COMM.rank == 0:
+        if MPI.COMM_WORLD.rank == 0:
             axes[3].plot(dt * np.arange(1, args.steps + 1), energies)
             axes[3].set(xlabel="t", title="energy")
     results = {
