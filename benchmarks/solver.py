@@ -39,7 +39,6 @@ def main() -> None:
                 problem = LinearProblem(
                     a, v * ufl.dx, bcs=[zero_boundary(V)], petsc_options_prefix="b_", **options
                 )
-                problem.A.getSize()  # Assemble before the clock starts.
                 start = time.perf_counter()
                 try:
                     problem.solve()

@@ -24,8 +24,13 @@ def check_version(text: str) -> tuple[int, ...]:
 VERSION = check_version(dolfinx.__version__)
 _OLD = VERSION < (0, 10)
 _gmsh = importlib.import_module("dolfinx.io.gmshio" if _OLD else "dolfinx.io.gmsh")
-_assemble = importlib.import_module("dolfinx.fem.assemble")
-pack_constants, pack_coefficients = _assemble.pack_constants, _assemble.pack_coefficients
+
+
+def packed_data(form: dolfinx.fem.Form) -> list[np.ndarray]:
+    """The values of a form's constants and coefficients."""
+    assemble = importlib.import_module("dolfinx.fem.assemble")
+    form = form._cpp_object if _OLD else form
+    return [assemble.pack_constants(form), *assemble.pack_coefficients(form).values()]
 
 
 def cell_nodes(mesh: dolfinx.mesh.Mesh) -> npt.NDArray[np.int32]:

@@ -161,6 +161,9 @@ def linear_problem(a, L, bcs, options=LU, **more):
 def max_error(u, field):
     """The largest difference at a dof from a function or a field."""
     other = field if isinstance(field, fem.Function) else interpolate(u.function_space, field)
+    if other.function_space is u.function_space:
+        errors = np.abs(u.x.array - other.x.array)
+        return np.max(u.function_space.mesh.comm.allgather(errors.max(initial=0.0)))
     return np.abs(gather(u) - gather(other)).max()
 
 

@@ -10,7 +10,7 @@ from dolfinx import fem, la
 from dolfinx.common import Timer
 
 from ..arrays import Floats
-from ..compat import pack_coefficients, pack_constants
+from ..compat import packed_data
 from ..operators.source import StoredRows
 from ..parallel.current import Derived
 from ..parallel.matrices import Layout, create_matrix, from_petsc
@@ -29,8 +29,7 @@ class LocalMatrix:
 
     def inputs(self) -> list[object]:
         """All that the matrix depends on."""
-        coefficients = pack_coefficients(self._form).values()
-        return [self._form.mesh.geometry.x, pack_constants(self._form), *coefficients]
+        return [self._form.mesh.geometry.x, *packed_data(self._form)]
 
     def _assemble(self) -> StoredRows:
         if self._first is not None:  # The form does change, so a matrix is worth keeping.
