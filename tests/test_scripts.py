@@ -53,7 +53,7 @@ def test_hand_written_loop(half, marker):
     expected = linear_problem(a, L, bcs)
 
     a, L = fem.form(a), fem.form(L)
-    solver, b = PETSc.KSP().create(COMM), fem.Function(V).x.petsc_vec.duplicate()
+    solver, b = PETSc.KSP().create(COMM), u.x.petsc_vec.duplicate()
     solver.setOperators(ds.assemble_matrix(a, bcs=bcs))
     solver.setType("preonly")
     solver.getPC().setType("lu")
