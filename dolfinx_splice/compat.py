@@ -82,6 +82,11 @@ def assemble_new_vector(L: Any, constants: Any, coeffs: Any, kind: str | None) -
     return petsc.assemble_vector(L, constants, coeffs, **({} if _OLD else {"kind": kind}))
 
 
+def variable_bounds(snes: Any) -> tuple[Any, Any] | None:
+    """A variational inequality's bounds, which the petsc4py of Debian 13 cannot return."""
+    return snes.getVariableBounds() if hasattr(snes, "getVariableBounds") else None
+
+
 class _PhysicalGroup(NamedTuple):
     dim: int
     tag: int
@@ -104,6 +109,7 @@ def model_to_mesh(model: Any, comm: MPI.Comm, gdim: int = 3) -> Any:
     result = _gmsh.model_to_mesh(model, comm, 0, gdim=gdim)
     if not _OLD:
         return result
+    result[0].topology.create_connectivity(*[result[0].topology.dim] * 2)
     groups = model.getPhysicalGroups() if comm.rank == 0 else []
     named = comm.bcast({model.getPhysicalName(*group): _PhysicalGroup(*group) for group in groups})
     return _MeshData(result[0], result[1], result[2], None, None, named)

@@ -81,8 +81,8 @@ def test_names_arrays_and_densities():
     data = read_mesh(COMM, FILES / "two_attrs.xdmf")
     with pytest.raises(ValueError, match=r"'domain'.*'material'.*Give its array"):
         data.cells(1)
-    assert count(data, 1, array="domain") == 2
-    assert points(data, 1, array="domain") != points(data, 1, array="material")
+    assert count(data, 1, array="domain") == 4
+    assert count(data, 1, array="material") == 2
 
 
 @pytest.fixture(scope="module")

@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx.common import Timer
 
 from ..arrays import Bools, Floats
+from ..compat import variable_bounds
 from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
 from ..coupling.forms import SplicedForm, as_spliced, jacobian, space_of
 from ..coupling.linear import VectorAssembler
@@ -165,8 +166,10 @@ class NonlinearProblem(Problem):
         x, snes = self._x.array_r, self._solver
         if not snes.getType().startswith("vi"):
             return np.ones(len(x), dtype=bool)
+        if (bounds := variable_bounds(snes)) is None:  # SNES's own test of the residual must do.
+            return np.zeros(len(x), dtype=bool)
         margin = 1e-7 * self._x.norm(PETSc.NormType.INFINITY)
-        low, high = (bound.array_r for bound in snes.getVariableBounds())
+        low, high = (bound.array_r for bound in bounds)
         return (x > low + margin) & (x < high - margin)
 
     def _verify(self, guess: Floats, first: Floats) -> None:
