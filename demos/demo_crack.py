@@ -47,7 +47,8 @@ def main(argv: list[str] | None = None) -> Results:
     nothing = fem.Constant(plate, 0.0) * ufl.TestFunction(V)[0] * ufl.dx
     x, y = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, :2].T
 
-    results, solutions = {}, {}
+    results: Results = {}
+    solutions = {}
     for name in ("opaque", "free"):
         a = splice(None, kernel, region, exterior=name, weight=modulus, tol=args.tol)
         u = solutions[name] = LinearProblem(

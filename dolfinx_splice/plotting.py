@@ -24,7 +24,7 @@ __all__ = ["plot_region", "plot_solution"]
 def _pieces(cell: basix.CellType, n: int) -> tuple[Floats, Ints]:
     """The points and simplices of a reference cell with n divisions along each side."""
     if cell == basix.CellType.interval:
-        return np.linspace(0, 1, n + 1)[:, None], np.arange(n)[:, None] + [0, 1]
+        return np.linspace(0, 1, n + 1)[:, None], np.column_stack([range(n), range(1, n + 1)])
     points = np.indices((n + 1, n + 1)).reshape(2, -1).T
     lower = np.flatnonzero(points.max(axis=1) < n)[:, None, None]
     pieces = (lower + np.array([[0, n + 1, 1], [n + 2, 1, n + 1]])).reshape(-1, 3)

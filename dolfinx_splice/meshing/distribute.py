@@ -112,7 +112,7 @@ def distribute(comm: MPI.Comm, content: Content | None) -> TaggedMesh:
     if content is not None and content.points is not None:
         counts = {kind: len(rows) for kind, rows in content.entities.items()}
         outline = content.points.shape[1], counts, content.labels
-    gdim, counts, all_labels = comm.bcast(outline) if comm.size > 1 else outline
+    gdim, counts, all_labels = comm.bcast(outline)
     entities = content.entities if content else {k: np.zeros((0, CELLS[k][1]), int) for k in counts}
     cell = list(counts)[-1]
     x = np.ascontiguousarray(content.points if content else np.zeros((0, gdim)))

@@ -60,7 +60,7 @@ def _heavy_data(path: Path, grids: list[Element]) -> dict[str, np.ndarray]:
     parts = [part for grid in grids for part in grid if part.get("Center", "Cell") == "Cell"]
     items = [item for part in parts for item in part.iterfind("DataItem[@Format='HDF']")]
     places = [(item.text or "").strip().rpartition(":")[::2] for item in items]
-    heavy = {}
+    heavy: dict[str, np.ndarray] = {}
     for file in {file for file, _ in places}:
         require(path, "h5py")
         arrays = read_apart("datasets", path.parent / file, *(n for f, n in places if f == file))
