@@ -13,7 +13,7 @@ from ...quadrature.cells.smoothing import find_jumps, without_jumps
 from ...quadrature.cells.tables import Ray, Tables, create_tables
 
 _VARYING = 0.05  # of a row's norm is all that far pairs may count on, where weights vary
-_UNEVEN = 0.6  # of tol, where they do: the errors of neighbouring pairs then cancel less
+_UNEVEN = 0.25  # of tol, where they do: the errors of neighbouring pairs then cancel less
 
 
 class Case(NamedTuple):
@@ -97,7 +97,7 @@ def prepare(
     tables = create_tables(f, jumps, rays, is_power, case.sizes, SPREAD[dim], dim)
     model = (lambda r: r ** -(dim + 2.0)) if case.powers else partial(without_jumps, f, jumps)
     density, degrees = _density(gamma, case, integrand), (case.degree + wall, bend(case))
-    tol = case.tol * (_UNEVEN if case.varies or case.powers else 1.0)
+    tol = case.tol * (_UNEVEN if case.varies else 0.6 if case.powers else 1.0)
     is_constant = is_power and bool(abs(exponent) < 1e-9)
     return tables, create_demands(
         model, jumps, density, case.sizes, degrees, tol, dim, is_constant, case.continuous
