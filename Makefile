@@ -10,6 +10,8 @@ BIN := $(abspath $(VENV))/bin
 RANKS ?= $(shell n=$$(nproc); echo $$((n < 8 ? n : 8)))
 MPIRUN := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 "$(BIN)/mpirun"
 PYTEST := "$(BIN)/python" -m pytest -q
+# These need the loop over pairs of cells. In serial they run beside the others.
+CELL_TESTS := $(patsubst %,tests/test_%.py,combinations convolution demos docs domain wrapping)
 
 .PHONY: demo test lint test-install test-image test-debian
 
@@ -23,7 +25,8 @@ test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
 test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT = 16
 test: $(VENV)/.ready
 	@sh scripts/check_gmsh.sh "$(BIN)/python"
-	$(PYTEST)
+	$(PYTEST) -p no:cacheprovider $(CELL_TESTS) & other=$$!; \
+	$(PYTEST) $(CELL_TESTS:%=--ignore=%); status=$$?; wait $$other && exit $$status
 	$(MPIRUN) -n 2 $(PYTEST) -p no:cacheprovider -m long
 	$(MPIRUN) -n 3 $(PYTEST) -p no:cacheprovider -m "not long"
 	$(MPIRUN) -n 8 $(PYTEST) -p no:cacheprovider tests/test_parallel.py
