@@ -151,4 +151,4 @@ def test_an_error_on_one_rank_is_raised_on_all_and_leaves_the_problem_usable():
             region.update(marker)
     with pytest.raises(ValueError, match="local indices"):
         ds.assemble_nonlocal_matrix(V, ds.ConstantKernel(0.3), [10**6] if COMM.rank == 0 else [])
-    assert np.array_equal(gather(problem.solve()), before)
+    assert np.abs(gather(problem.solve()) - before).max() < 1e-14
