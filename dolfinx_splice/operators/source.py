@@ -36,13 +36,6 @@ class Rows(Protocol):
         """The product with a vector."""
 
 
-class RowSource(Protocol):
-    """All that the coupling knows of how nonlocal rows come about."""
-
-    def get(self, needed: Bools, kept: Bools) -> Rows:
-        """Rows that are right at the owned nodes ``needed``. Only ``kept`` may be needed again."""
-
-
 class Assembler(Protocol):
     """Computes rows of a matrix."""
 

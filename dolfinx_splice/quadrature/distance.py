@@ -97,3 +97,13 @@ def mark_within(
                     found[cell] = True
             if found[cell]:
                 break
+
+
+@inline
+def precedes(a: Floats, b: Floats) -> bool:
+    """An order of two sets of corners that does not depend on their numbering in a mesh."""
+    for k in range(len(a)):
+        for axis in range(3):
+            if a[k, axis] != b[k, axis]:
+                return a[k, axis] < b[k, axis]
+    return True

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..distance import corner, dot, minus
+from ..distance import corner, dot, minus, precedes
 from ..jit import entry, inline
 from ..pattern import Pattern
 from ..simd import LANES, float_bits, splat, store
@@ -140,15 +140,6 @@ def _integrate(job: Job, work: Work, cells: tuple[int, int], power: float) -> bo
 
 
 @inline
-def _precedes(a: Floats, b: Floats) -> bool:
-    for k in range(len(a)):
-        for axis in range(3):
-            if a[k, axis] != b[k, axis]:
-                return a[k, axis] < b[k, axis]
-    return True
-
-
-@inline
 def _collect(
     job: Job, work: Work, sums: Sums, cell: int, other: int, weight: float, swapped: bool
 ) -> None:
@@ -198,7 +189,7 @@ def add_pairs(job: Job, work: Work, pairs: Pairs, sums: Sums) -> None:
                 constant = job.integrand == DIFFERENCE and not job.continuous
                 weight *= 0.0 if constant else 0.5
             # The result must not depend on which of the two cells lists the pair.
-            swapped = sums.mirrored and not _precedes(
+            swapped = sums.mirrored and not precedes(
                 job.first.corners[cell], job.first.corners[other]
             )
             cells, power = (other, cell) if swapped else (cell, other), 0.0

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..distance import Vector, corner, dot, minus, plus_scaled, simplex_distance
+from ..distance import Vector, corner, dot, minus, plus_scaled, precedes, simplex_distance
 from ..jit import inline, inner
 from ..simd import LANES, lane, load, splat
 from ..tables import Table, create_queue, queue, weighted_sum
@@ -169,15 +169,6 @@ def _effective_gap(gap: float, centre_distance: float, radius: float) -> float:
     return max(gap, math.sqrt(reach * reach - radius * radius))
 
 
-@inline
-def _precedes(a: Floats, b: Floats) -> bool:
-    for k in range(len(a)):
-        for axis in range(3):
-            if a[k, axis] != b[k, axis]:
-                return a[k, axis] < b[k, axis]
-    return True
-
-
 @inner
 def close_mean(
     table: Table,
@@ -191,7 +182,7 @@ def close_mean(
 ) -> float:
     """The mean of the potential over the facets with corners ``e`` and ``f``."""
     facet_dim = len(e) - 1
-    first = 0 if _precedes(e, f) else 1  # The result must not depend on the order of the pair.
+    first = 0 if precedes(e, f) else 1  # The result must not depend on the order of the pair.
     for k in range(len(e)):
         _put(pieces.corners[0, first], k, corner(e, k))
         _put(pieces.corners[0, 1 - first], k, corner(f, k))
