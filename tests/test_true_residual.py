@@ -151,3 +151,13 @@ def test_an_obstacle(method, options):
     gap = 0.05 - u[u > 1e-6]
     assert gap.min() == pytest.approx(0, abs=1e-8)
     assert np.abs(np.minimum(gap, reaction)).max() < 1e-8
+
+
+@pytest.mark.parametrize("method", ["lu", "cholesky"])
+def test_a_factorisation_that_lacks_work_space_gets_more(method):
+    V, kernel, region, bcs = unit_square(24)
+    a = ds.splice(stiffness(V), kernel, region, conservative=True)
+    options = {"ksp_type": "preonly", "pc_type": method, "pc_factor_mat_solver_type": "mumps"}
+    problem = linear_problem(a, load(V), bcs, options | {"mat_mumps_icntl_14": -90})
+    assert max_error(problem.solve(), linear_problem(a, load(V), bcs, None).solve()) < 1e-9
+    assert not PETSc.Options("test_").getAll()

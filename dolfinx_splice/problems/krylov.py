@@ -107,7 +107,9 @@ class Krylov:
                 self.ksp.solve(b, x)
             except PETSc.Error as raised:
                 error = raised
-            if (error is None and self.ksp.getConvergedReason() > 0) or not renew():
+            if error is None and self.ksp.getConvergedReason() > 0:
+                break
+            if not (self._options.make_room(self.ksp) or renew()):
                 break
         if error is not None:
             raise RuntimeError(f"The KSP solver did not converge: {error}") from error
@@ -197,7 +199,7 @@ class Krylov:
         ksp, comm = self.ksp, self._comm
         rtol, atol = ksp.getTolerances()[:2]
         reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
-        start, before = Residual(comm, b, norms, 0 * x).whole, np.full(2, np.inf)
+        start, before = Residual(comm, b, norms, np.zeros_like(x)).whole, np.full(2, np.inf)
         for attempt in range(_CORRECTIONS + 1):
             with np.errstate(all="ignore"):
                 r = Residual(comm, b - multiply(A, x), norms, x)

@@ -185,7 +185,7 @@ class NonlinearProblem(Problem):
         if snes.getType().startswith("vi"):
             values = newton.evaluate(x) * self._unconstrained()
         norms, before = self._system.matrices.operator.norms, np.inf
-        start = Residual(comm, first, norms, 0 * x).whole
+        start = Residual(comm, first, norms, np.zeros_like(x)).whole
         # Loose tolerances of the user's own hold. The default stol is no licence to stop short.
         slack = max(min(_SLACK * rtol, 0.9), 10 * stol if stol > 1e-8 else 0.0) * start
         for step in range(_STEPS + 1):

@@ -8,6 +8,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from ..parallel.collective import anywhere
+
 Options = Mapping[str, Any]
 
 # Squaring the graph, GAMG's default, is slow on rows that reach across the horizon. Its estimate
@@ -24,6 +26,9 @@ _GMRES = {
     "ksp_gmres_restart": 100,
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
 }
+# The percentage that MUMPS adds to its estimate of the work space. Its own 20 is often too little
+# for long rows on several ranks.
+_ROOM = "mat_mumps_icntl_14"
 
 
 def _command_line(prefix: str) -> dict[str, str | None]:
@@ -54,6 +59,7 @@ class SolverOptions:
         given = {key.lstrip("-"): value for key, value in (options or {}).items()}
         given |= _command_line(prefix) | PETSc.Options(prefix).getAll()
         self._values: dict[str, Any] = {"ksp_rtol": 1e-10, "ksp_max_it": 1000, **(defaults or {})}
+        self._values[_ROOM] = 100
         if given.get("ksp_type", "gmres") == "gmres":
             self._values |= _GMRES
         # One multigrid cycle would be no solution, and multigrid knows nothing of mixed fields.
@@ -78,6 +84,21 @@ class SolverOptions:
         finally:
             for key in added:
                 del database[key]
+
+    def make_room(self, ksp: PETSc.KSP) -> bool:
+        """If a factorisation has run out of work space, prepare another with more, and say so.
+
+        The options must be active.
+        """
+        room, pc = int(self._values[_ROOM]), ksp.getPC()
+        is_short = pc.getFailedReason() == pc.FailedReason.FACTOR_OUTMEMORY
+        if room > 1000 or not anywhere(ksp.comm.tompi4py(), is_short):
+            return False
+        self._values[_ROOM] = PETSc.Options(self.prefix)[_ROOM] = max(4 * room, 100)
+        operators = ksp.getOperators()
+        ksp.reset()
+        ksp.setOperators(*operators)
+        return True
 
     def choose_side(self, ksp: PETSc.KSP) -> None:
         """Let GMRES see the true residual, but leave any other method the side that it needs."""
