@@ -44,16 +44,12 @@ class _Compiled(CompiledSplice):
 
     def _penalty(self, matrix_free: bool) -> Rows:
         state = self.term.splice
-        if matrix_free:
-            raise MismatchError(
-                "The conservative coupling has no matrix-free operator. Pass matrix_free=False."
-            )
         model = state.model
         cells = model.cells_within(state.region.mask)
         for outer in state.gives_way_to:
             outer.follow_mesh()
             cells &= ~model.cells_within(outer.mask)
-        return model.penalty.rows(cells)
+        return (model.grid_penalty if matrix_free else model.penalty).rows(cells)
 
     def _weight(self) -> float:
         """The weight, which must be the same in all cells."""

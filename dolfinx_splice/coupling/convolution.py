@@ -7,6 +7,7 @@ projected onto polynomials in each cell, which is exact as far as the other fact
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -24,13 +25,15 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 from ..arrays import Floats
 from ..errors import MismatchError
-from ..kernels.families import Kernel
+from ..kernels.families import Kernel, TwoPointKernel
 from ..operators.cells.convolution import (
     ConvolutionAssembler,
     check_convolution_kernel,
     fingerprint,
 )
 from ..operators.checks import check_tolerance
+from ..operators.grid.products import grid_convolution, split
+from ..operators.setting import find_unit
 from ..operators.source import Rows, StoredRows
 from ..parallel.collective import shared_errors
 from ..parallel.current import Derived
@@ -38,9 +41,10 @@ from ..parallel.fields import same_space
 from ..parallel.matrices import Layout
 from ..parallel.space import Space
 from .dirichlet import Dirichlet
-from .embedding import sandwich
+from .embedding import embed
 from .factors import Factor, Spaces, choose_rule, choose_space
 from .forms import SplicedForm
+from .local import LocalMatrix
 from .operands import components
 from .operator import Part
 from .terms import CompiledTerm, Expr, Term
@@ -54,23 +58,36 @@ class Convolution:
     def __init__(self, kernel: Kernel, tol: float, spaces: Spaces) -> None:
         self.kernel, self._tol, self.spaces = kernel, tol, spaces
         self._geometry: Derived[dict[int, Space]] = Derived(spaces.mesh.comm)
-        self._matrices: dict[tuple[int, int], Derived[StoredRows]] = {}
+        self._matrices: dict[tuple[int, int, bool], Derived[Rows]] = {}
 
-    def _compute(self, rows: Space, columns: Space) -> StoredRows:
+    def _compute(self, rows: Space, columns: Space, matrix_free: bool) -> Rows:
+        if matrix_free and isinstance(self.kernel, TwoPointKernel):
+            raise MismatchError(
+                "The matrix-free operator needs a function of the distance, not a TwoPointKernel. "
+                "Use RadialKernel, or pass matrix_free=False."
+            )
+        if matrix_free:
+            kernel = self.kernel.truncated(2 * find_unit(rows, math.inf))
+            if parts := split(rows, kernel, self._tol, columns=columns):
+                layout = Layout.of(rows.V)
+                form = ufl.TrialFunction(rows.V) * ufl.TestFunction(rows.V) * ufl.dx
+                mass = LocalMatrix(form, layout, layout).rows()
+                return grid_convolution(rows, columns, parts, mass)
         assembler = ConvolutionAssembler(rows, columns, self.kernel, self._tol)
         matrix = assembler.rows(np.ones(rows.nodes.count, dtype=bool), _COPIES)
         return StoredRows(matrix, Layout.of(columns.V))
 
-    def matrix(self, V: fem.FunctionSpace, W: fem.FunctionSpace) -> StoredRows:
+    def matrix(self, V: fem.FunctionSpace, W: fem.FunctionSpace, matrix_free: bool) -> Rows:
         """The rows for V and columns for W, on the mesh as it is now."""
         known = self._geometry.get([V.mesh.geometry.x], dict)
         for space in (V, W):
             if id(space) not in known:
                 known[id(space)] = Space(space, broken=True)
         rows, columns = known[id(V)], known[id(W)]
-        derived = self._matrices.setdefault((id(V), id(W)), Derived(rows.comm))
+        derived = self._matrices.setdefault((id(V), id(W), matrix_free), Derived(rows.comm))
         return derived.get(
-            [rows, *fingerprint(self.kernel, rows)], partial(self._compute, rows, columns)
+            [rows, *fingerprint(self.kernel, rows)],
+            partial(self._compute, rows, columns, matrix_free),
         )
 
 
@@ -119,16 +136,12 @@ class _Compiled(CompiledTerm):
     def inputs(self) -> list[object]:
         return [*super().inputs(), *self._u.inputs(), *self._v.inputs()]
 
-    def _kernel(self, matrix_free: bool) -> StoredRows:
-        if matrix_free:
-            raise MismatchError("A convolution cannot be matrix-free. Pass matrix_free=False.")
-        return self.term.state.matrix(self.term.v_space, self.term.u_space)
+    def _kernel(self, matrix_free: bool) -> Rows:
+        return self.term.state.matrix(self.term.v_space, self.term.u_space, matrix_free)
 
     def parts(self, factor: float, dirichlet: Dirichlet, matrix_free: bool) -> list[Part]:
         kernel, left, right = self._kernel(matrix_free), self._v.matrix(), self._u.matrix()
-        rows = self._rows.get(
-            [left, kernel, right], lambda: sandwich(left, kernel, right, kernel.columns)
-        )
+        rows = self._rows.get([left, kernel, right], lambda: embed(left, kernel, right))
         return [Part(rows, factor, np.ones_like(dirichlet.fixed), False)]
 
     def values(self, dirichlet: Dirichlet | None, matrix_free: bool) -> Floats:

@@ -1,12 +1,17 @@
 """Matrices that take a form's unknowns to the dofs of one field, and products with them."""
 
+from functools import cached_property
+
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from ..operators.source import Rows, StoredRows
+from ..arrays import Bools, Floats
+from ..operators.source import Rows, StoredRows, sandwich
 from ..parallel.fields import positions
-from ..parallel.matrices import Layout, from_petsc, view
+from ..parallel.matrices import Layout
 from ..parallel.sparse import as_csr, from_csr
 
 
@@ -18,15 +23,47 @@ def selection(own: fem.FunctionSpace, field: fem.FunctionSpace, V: fem.FunctionS
     return StoredRows(from_csr(as_csr(matrix), matrix.shape), layout)
 
 
-def sandwich(
-    left: StoredRows | None, rows: Rows, right: StoredRows | None, columns: Layout
-) -> Rows:
-    """``left^T rows right``, where None is the identity, and ``rows`` has these ``columns``."""
-    if left is None and right is None:
-        return rows
-    product = view(rows.matrix, columns)
-    if right is not None:
-        product, columns = product.matMult(right.view), right.columns
-    if left is not None:
-        product = left.view.transposeMatMult(product)
-    return StoredRows(from_petsc(product), columns)
+class _Embedded:
+    """``left^T rows right`` for rows that have no entries."""
+
+    def __init__(self, left: StoredRows | None, rows: Rows, right: StoredRows | None) -> None:
+        self._left, self._rows, self._right = left, rows, right
+        self.columns = (right or rows).columns
+
+    @property
+    def matrix(self) -> csr_array:
+        return self._rows.matrix
+
+    @cached_property
+    def norms(self) -> Floats:
+        norms, left, right = self._rows.norms, self._left, self._right
+        if left is not None:
+            norms = StoredRows(abs(left.matrix), left.columns).apply(norms, transpose=True)
+        if right is None:
+            return norms
+        return norms * right.columns.comm.allreduce(right.norms.max(initial=0.0), op=MPI.MAX)
+
+    @cached_property
+    def _stand_in(self) -> StoredRows:
+        rows = self._rows
+        thinned = StoredRows(rows.thinned(np.ones(len(rows.norms), dtype=bool)), rows.columns)
+        return sandwich(self._left, thinned, self._right)
+
+    @property
+    def diagonal(self) -> Floats:
+        return self._stand_in.diagonal
+
+    def thinned(self, mask: Bools) -> csr_array:
+        return self._stand_in.matrix
+
+    def apply(self, x: Floats, *, transpose: bool = False) -> Floats:
+        first, last = (self._left, self._right) if transpose else (self._right, self._left)
+        image = self._rows.apply(x if first is None else first.apply(x), transpose=transpose)
+        return image if last is None else last.apply(image, transpose=True)
+
+
+def embed(left: StoredRows | None, rows: Rows, right: StoredRows | None) -> Rows:
+    """``left^T rows right``, where None is the identity."""
+    if isinstance(rows, StoredRows):
+        return sandwich(left, rows, right)
+    return rows if left is None and right is None else _Embedded(left, rows, right)

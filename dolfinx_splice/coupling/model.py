@@ -17,6 +17,8 @@ from ..operators.cache import RowCache
 from ..operators.checks import check_pairing
 from ..operators.conservative import Penalty
 from ..operators.facets.residual import ModellingError
+from ..operators.grid.lattice import find_lattice
+from ..operators.grid.products import GridOperator, GridPenalty, split
 from ..operators.grid.stencil import StencilOperator
 from ..operators.mixture import Mixture
 from ..operators.source import StoredRows
@@ -52,19 +54,32 @@ class NonlocalModel:
         self._exposed: Derived[Bools] = Derived(self.space.comm)
 
     @cached_property
-    def stencil(self) -> StencilOperator:
-        """The matrix-free operator."""
-        if not self.assembler.is_uniform:
+    def products(self) -> RowCache | GridOperator | StencilOperator:
+        """The source of rows for a matrix-free solve. For a short horizon it is the cache."""
+        assembler, space = self.assembler, self.space
+        exterior, tol = self.weight.exterior, assembler.setting.tol
+        is_weighted = self.weight.expression is not None or self.weight.function is not None
+        if is_weighted or exterior == "opaque" or assembler.interactions.order is not None:
             raise MismatchError(
-                "The matrix-free operator needs P1 elements, the zero exterior, and neither a "
-                "weight nor a variable order. Pass matrix_free=False."
+                "The matrix-free operator needs the same kernel between all points, so it has no "
+                "weight, variable order or opaque exterior. Pass matrix_free=False, or write a "
+                "constant weight as a factor of the form."
             )
-        return StencilOperator(self.assembler.facets)
+        if assembler.is_uniform and (lattice := find_lattice(space, self.kernel.horizon, tol)):
+            return StencilOperator(assembler.facets, lattice)
+        parts = split(space, self.kernel, tol, confined=exterior == "free")
+        return self.cache if parts is None else GridOperator(assembler, parts, self)
 
     @cached_property
     def penalty(self) -> Penalty:
         """The source of the conservative coupling's rows."""
-        return Penalty(self.space, self.kernel, self.assembler.setting.tol, self._progress)
+        return Penalty(self.space, self.kernel, self.assembler.setting.tol, self._progress, self)
+
+    @cached_property
+    def grid_penalty(self) -> Penalty | GridPenalty:
+        """The same for a matrix-free solve."""
+        parts = split(self.space, self.kernel, self.assembler.setting.tol, neutral=True)
+        return self.penalty if parts is None else GridPenalty(self.space, parts, self)
 
     def read_weights(self, region: Bools) -> None:
         """Forget all rows if a weight or an order around the region has changed."""

@@ -27,9 +27,7 @@ def _check_conservative(
     if model.weight.function is not None or model.assembler.interactions.order is not None:
         raise MismatchError(VARYING_WEIGHT)
     if model.space.degree == 0:
-        cause = "acts on gradients, which P0 functions do not have. Use P1 elements"
-    elif not model.space.is_linear:
-        cause = "needs P1 on intervals, triangles or tetrahedra. Use those"
+        cause = "acts on gradients, which P0 functions do not have. Use P1 or higher"
     elif math.isinf(model.kernel.horizon):
         cause = "needs a finite horizon, since an infinite one has no local limit. Shorten it"
     elif model.weight.exterior != "zero":

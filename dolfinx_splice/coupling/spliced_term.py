@@ -11,13 +11,12 @@ import ufl
 from dolfinx import fem
 
 from ..arrays import Bools, Floats
-from ..errors import MismatchError
 from ..operators.source import Rows
 from ..parallel.current import Derived
 from ..parallel.fields import positions
 from ..parallel.matrices import Layout
 from .dirichlet import Dirichlet
-from .embedding import sandwich, selection
+from .embedding import embed, selection
 from .local import LocalMatrix, LocalVector
 from .model import NonlocalModel
 from .operands import Slot
@@ -135,19 +134,19 @@ class CompiledSplice(CompiledTerm):
         """The parts that apply the region's rows to each slot."""
         V, region, parts = self.term.V, self.term.splice.region, []
 
-        def embed(slot: Slot) -> Rows:
+        def in_slot(slot: Slot) -> Rows:
             if self.term.is_whole:
                 return rows
             sides = (
                 selection(region.space, field, V)
                 for field in (region.function_space, slot.space(V))
             )
-            return sandwich(next(sides), rows, next(sides), Layout.of(region.space))
+            return embed(next(sides), rows, next(sides))
 
         for slot, derived in zip(self.term.slots, self._embedded, strict=True):
             scale = factor * evaluate_scale(slot.scale)
             parts.append(
-                Part(derived.get([rows], partial(embed, slot)), scale, mask, False, softens)
+                Part(derived.get([rows], partial(in_slot, slot)), scale, mask, False, softens)
             )
         return parts
 
@@ -164,10 +163,6 @@ class CompiledSplice(CompiledTerm):
 
     def parts(self, factor: float, dirichlet: Dirichlet, matrix_free: bool) -> list[Part]:
         state, parts = self.term.splice, []
-        if matrix_free and not self.term.is_whole:
-            raise MismatchError(
-                "A field of a mixed space cannot be matrix-free. Pass matrix_free=False."
-            )
         model = state.refresh()
         local_rows, nodes = self._masks(model)
         if self._matrix is not None:

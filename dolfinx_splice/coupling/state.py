@@ -72,7 +72,7 @@ class Splice:
         """Rows that are right at the owned nodes ``needed``."""
         model, region = self.model, self.region.mask
         model.read_weights(region)
-        return (model.stencil if matrix_free else model.cache).get(needed, region)
+        return (model.products if matrix_free else model.cache).get(needed, region)
 
     def warn_of_mistakes(
         self, fixed: Bools | None, matrix: LocalMatrix | None, options: dict[str, Any]

@@ -42,6 +42,11 @@ class Kernel(ABC):
 
     horizon: float
 
+    @property
+    def _has_bonds(self) -> bool:
+        """Whether it acts on the part of a vector's difference that lies along the bond."""
+        return False
+
     def _require(self, name: str, low: float, high: float, *, closed: bool = False) -> None:
         """Store the parameter as a float, if it lies between the bounds."""
         value = real_number(name, getattr(self, name))
@@ -192,6 +197,10 @@ class BondBasedKernel(Kernel):
     def __post_init__(self) -> None:
         self._require_alpha()
         self._require_finite_horizon()
+
+    @property
+    def _has_bonds(self) -> bool:
+        return True
 
     def _singularity(self, dim: int) -> float:
         return self.alpha

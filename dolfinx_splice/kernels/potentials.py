@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import Floats
 from .caching import cached_by_signature
-from .families import BondBasedKernel, FractionalKernel, Kernel, sphere_area
+from .families import FractionalKernel, Kernel, sphere_area
 from .profiles import find_roughness
 from .radial import RadialFunction
 
@@ -68,6 +68,23 @@ def _inverse_laplacian(f: RadialFunction, dim: int) -> RadialFunction:
     """T f: the radial function whose Laplacian is f, and that vanishes beyond the horizon."""
     flux = f.times(power=dim - 1).integral_outwards()
     return flux.times(power=1 - dim).integral_outwards()
+
+
+def gradient_kernels(gamma: RadialFunction, dim: int, bonds: bool) -> list[RadialFunction]:
+    """The kernels with which the same form acts on gradients: K, or T a and b for bonds."""
+    if not bonds:
+        return [_inverse_laplacian(gamma, dim)]
+    a = gamma.times(power=-1).integral_outwards()
+    return [_inverse_laplacian(a, dim), a.times(power=1).integral_outwards()]
+
+
+def gradient_tensors(dim: int, bonds: bool) -> Floats:
+    """How each of ``gradient_kernels`` couples two derivatives of two components."""
+    if not bonds:
+        return np.eye(dim)[None]
+    pairs = np.multiply.outer(np.eye(dim), np.eye(dim))  # Its axes are as in div u div v.
+    shear = pairs.transpose(0, 2, 1, 3) + pairs.transpose(0, 3, 2, 1) - pairs
+    return np.array([shear, pairs]).reshape(2, dim * dim, dim * dim)
 
 
 def _potential(source: RadialFunction, dim: int, roughness: Floats, order: int) -> Potential:
@@ -138,11 +155,9 @@ def create_model(kernel: Kernel, dim: int, degree: int, unit: float) -> KernelMo
     if degree == 0:
         return KernelModel(dim, gamma, 0.0, 0.0, _potential(gamma, dim, roughness, 2))
 
-    scalar, dilatation = gamma, None
-    if isinstance(kernel, BondBasedKernel):
-        scalar = gamma.times(power=-1).integral_outwards()
-        b = scalar.times(power=1).integral_outwards()
-        dilatation = _potential(b.times(-1.0), dim, roughness, 4)
-    local = sphere_area(dim) * scalar.moment(dim + 1) / (2 * dim)
-    potential = _potential(_inverse_laplacian(scalar, dim).times(-1.0), dim, roughness, 4)
-    return KernelModel(dim, gamma, 0.0, local, potential, dilatation)
+    potentials = [
+        _potential(f.times(-1.0), dim, roughness, 4)
+        for f in gradient_kernels(gamma, dim, kernel._has_bonds)
+    ]
+    local = sphere_area(dim) * gamma.moment(dim + 1) / (2 * dim * (dim + 2) ** kernel._has_bonds)
+    return KernelModel(dim, gamma, 0.0, local, *potentials)

@@ -5,17 +5,23 @@ from ..kernels.families import Kernel
 from ..parallel.current import Derived
 from ..parallel.space import Space
 from .cache import RowCache
+from .cells.penalty import GradientPenalty
 from .facets.penalty import PenaltyAssembler
-from .source import StoredRows
+from .source import LocalForms, StoredRows
 
 
 class Penalty:
-    """A row is computed again only if the set of cells has changed within its horizon."""
+    """On P1, a row is computed again only if the set of cells has changed within its horizon."""
 
-    def __init__(self, space: Space, kernel: Kernel, tol: float, progress: bool) -> None:
-        self._assembler = PenaltyAssembler(space, kernel, tol, progress)
-        self.cache = RowCache(self._assembler)
-        self._rows: Derived[StoredRows] = Derived(self._assembler.space.comm)
+    def __init__(
+        self, space: Space, kernel: Kernel, tol: float, progress: bool, forms: LocalForms
+    ) -> None:
+        self._rows: Derived[StoredRows] = Derived(space.comm)
+        if space.is_linear:
+            self._assembler = PenaltyAssembler(space, kernel, tol, progress)
+            self.cache, self._compute = RowCache(self._assembler), self._update
+        else:
+            self._compute = GradientPenalty(space, kernel, tol, progress, forms).rows
 
     def _update(self, cells: Bools) -> StoredRows:
         space = self._assembler.space
@@ -25,4 +31,4 @@ class Penalty:
 
     def rows(self, cells: Bools) -> StoredRows:
         """What to add to the local matrix, if these owned cells are nonlocal."""
-        return self._rows.get([cells], lambda: self._update(cells))
+        return self._rows.get([cells], lambda: self._compute(cells))

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats
-from ..parallel.matrices import Layout, multiply, view
+from ..parallel.matrices import Layout, from_petsc, multiply, view
 from ..parallel.space import Space
 from ..parallel.sparse import as_csr, thin
 from ..quadrature.csr import row_norms
@@ -16,6 +16,8 @@ from ..quadrature.csr import row_norms
 
 class Rows(Protocol):
     """The owned rows of an operator. They never change: other entries make another object."""
+
+    columns: Layout
 
     @property
     def matrix(self) -> csr_array:
@@ -78,3 +80,37 @@ class StoredRows:
     def apply(self, x: Floats, *, transpose: bool = False) -> Floats:
         """The product with a vector."""
         return multiply(self.view, x, transpose=transpose)
+
+
+def sandwich(left: StoredRows | None, rows: StoredRows, right: StoredRows | None) -> StoredRows:
+    """``left^T rows right``, where None is the identity."""
+    if left is None and right is None:
+        return rows
+    product, columns = view(rows.matrix, rows.columns), rows.columns
+    if right is not None:
+        product, columns = product.matMult(right.view), right.columns
+    if left is not None:
+        product = left.view.transposeMatMult(product)
+    return StoredRows(from_petsc(product), columns)
+
+
+class LocalForm(Protocol):
+    """A compiled UFL form."""
+
+    def rows(self) -> StoredRows:
+        """Its owned rows."""
+
+
+class LocalForms(Protocol):
+    """The local matrices of a space."""
+
+    @property
+    def mass(self) -> LocalForm:
+        """The mass matrix."""
+
+    @property
+    def limit(self) -> LocalForm:
+        """The Laplacian, or elasticity with both Lamé parameters equal to one."""
+
+    def weighted_limit(self, weights: Floats) -> StoredRows:
+        """The same with a factor on each owned cell."""

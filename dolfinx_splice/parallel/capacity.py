@@ -62,6 +62,31 @@ def estimate_row_length(balls: Floats, rows: Ints) -> float:
     return stride * float(np.mean(counts))
 
 
+def _shortage(comm: MPI.Comm, needed: float, reserved: float) -> str | None:
+    """Who lacks room, if each rank is to use and to reserve these bytes."""
+    here = MPI.Get_processor_name(), needed, reserved, available_memory(), _address_space()
+    hosts, *numbers = zip(*comm.allgather(here), strict=True)
+    needs, reserves, free, limits = np.array(numbers)
+    host = np.unique(hosts, return_inverse=True)[1]
+    host_needs = np.bincount(host, needs)[host]
+    if (host_needs > free).any():
+        k = np.argmax(host_needs - free)
+        return f"{host_needs[k] / 1e9:.3g} GB on one machine, which has {free[k] / 1e9:.3g} GB free"
+    if (reserves > limits).any():
+        k = np.argmax(reserves - limits)
+        return f"{reserves[k] / 1e9:.3g} GB on one rank, which may take {limits[k] / 1e9:.3g} GB"
+    return None
+
+
+def require_grid_memory(comm: MPI.Comm, needed: float) -> None:
+    """Raise ``MemoryError`` on all ranks unless each has these bytes for a grid."""
+    if cause := _shortage(comm, needed, needed):
+        raise MemoryError(
+            f"The matrix-free operator needs about {cause}. Its grid follows the smallest cells: "
+            "coarsen those, or use a larger tol, or more ranks on more machines."
+        )
+
+
 def check_capacity(comm: MPI.Comm, computed: float, owned: float, copies: float) -> None:
     """Raise ``MemoryError`` on all ranks unless every rank has room for its entries.
 
@@ -73,32 +98,18 @@ def check_capacity(comm: MPI.Comm, computed: float, owned: float, copies: float)
     """
     index = np.dtype(PETSc.IntType)
     needed = max(computed, copies * owned) * (8 + index.itemsize)
-    here = MPI.Get_processor_name(), needed, available_memory(), _address_space(), owned
-    hosts, *numbers = zip(*comm.allgather(here), strict=True)
-    needs, free, limits, entries = np.array(numbers)
-    host = np.unique(hosts, return_inverse=True)[1]
-    host_needs = np.bincount(host, needs)[host]
-
+    entries, needs = np.array(comm.allgather((owned, needed))).T
     # PETSc reserves its arrays while ours still hold the entries.
-    reserved = np.maximum(needs, 2 * entries * (8 + index.itemsize))
-
+    cause = _shortage(comm, needed, max(needed, 2 * owned * (8 + index.itemsize)))
     if entries.max() > np.iinfo(index).max:
         cause = (
             f"{entries.max():.2g} of them ({needs.max() / 1e9:.3g} GB) on one rank, more than "
             f"PETSc's {8 * index.itemsize}-bit indices can count"
         )
-    elif (host_needs > free).any():
-        k = np.argmax(host_needs - free)
-        cause = (
-            f"{host_needs[k] / 1e9:.3g} GB on one machine, which has {free[k] / 1e9:.3g} GB free"
-        )
-    elif (reserved > limits).any():
-        k = np.argmax(reserved - limits)
-        cause = f"{reserved[k] / 1e9:.3g} GB on one rank, which may take {limits[k] / 1e9:.3g} GB"
-    else:
+    if cause is None:
         return
     raise MemoryError(
         f"The nonlocal rows have about {entries.sum():.2g} entries, and need {cause}. Use a "
         "smaller ratio of horizon to mesh size, a smaller region, or more ranks on more "
-        "machines. On a uniform mesh, go matrix-free: LinearProblem(..., matrix_free=True)."
+        "machines. Or go matrix-free: LinearProblem(..., matrix_free=True)."
     )

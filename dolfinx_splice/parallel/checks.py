@@ -19,7 +19,7 @@ _CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
 def check_space(V: fem.FunctionSpace, *, broken: bool = False) -> int:
     """Refuse what the assemblers do not support, and return the element's degree.
 
-    With ``broken``, the element may be discontinuous at any degree.
+    With ``broken``, the element may be discontinuous, and of one degree more.
     """
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"Expected a dolfinx.fem.FunctionSpace, got {type(V).__name__}.")
@@ -54,7 +54,7 @@ def check_space(V: fem.FunctionSpace, *, broken: bool = False) -> int:
     whole = element.degree > 0 and not element.discontinuous
     if (
         element.family_name != "P"
-        or element.degree > 3
+        or element.degree > 3 + broken
         or not (whole or broken or element.degree == 0)
     ):
         name = ("discontinuous " if element.discontinuous else "") + element.family_name

@@ -12,9 +12,11 @@ from dolfinx import fem, mesh
 
 from ..arrays import Bools, Floats, Ints
 from ..compat import cell_nodes
+from ..quadrature.cells.elements import BOX, create_basis
+from ..quadrature.cells.geometry import create_cells
 from ..quadrature.search import bounding_boxes
 from .checks import check_space
-from .collective import Ownership, reduce_array, shared_errors
+from .collective import Ownership, anywhere, reduce_array, shared_errors
 from .patch import Patch, hat_gradients
 
 
@@ -39,6 +41,9 @@ class Space:
         patch: The owned cells, with the mesh's lowest corner moved to the origin.
         cell_nodes: The local nodes of each owned cell.
         extent: The size of the whole mesh along each axis.
+        volumes: The volume of each owned cell, or an estimate if it is a box.
+        heights: The least height of each.
+        diameters: The diagonal of each one's bounding box.
         sizes: The least height and the largest diameter of any cell of the mesh.
     """
 
@@ -84,25 +89,27 @@ class Space:
         self.extent = ((high - low) * spanned)[self._axes]
         return np.ascontiguousarray(((raw - low) * spanned)[:, self._axes])
 
-    def _find_heights(self) -> Floats:
+    def _find_volumes_and_heights(self) -> tuple[Floats, Floats]:
         corners, dim = self.patch.corners, self.dim
         if self.is_box:  # Each corner spans a simplex with its neighbours.
             own = np.arange(2**dim)[:, None]
             corners = corners[:, np.hstack([own, own ^ 2 ** np.arange(dim)])].reshape(
                 -1, dim + 1, 3
             )
-        gradients = hat_gradients(corners)[1]
+        volumes, gradients = hat_gradients(corners)
         heights = np.einsum("kan,kan->kn", gradients, gradients).max(axis=0) ** -0.5
         if not self.is_box:
-            return heights
+            return volumes, heights
         turns = np.linalg.det((corners[:, 1:] - corners[:, :1])[..., :dim]).reshape(-1, 2**dim)
         turns *= (-1) ** (own >> np.arange(dim)).sum(axis=1)
-        return heights.reshape(turns.shape).min(axis=1) * (turns * turns[:, :1] > 0).all(axis=1)
+        is_convex = (turns * turns[:, :1] > 0).all(axis=1)
+        return np.abs(turns).mean(axis=1), heights.reshape(turns.shape).min(axis=1) * is_convex
 
     def _measure_cells(self) -> tuple[float, float]:
-        heights = self._find_heights()
+        self.volumes, heights = self._find_volumes_and_heights()
         diagonals = self.boxes[:, 1] - self.boxes[:, 0]
         diameters = np.sqrt(np.einsum("na,na->n", diagonals, diagonals))
+        self.heights, self.diameters = heights, diameters
         with shared_errors(self.comm):
             flat = np.flatnonzero(~(heights > 1e-9 * diameters + self._noise))
             if len(flat):
@@ -140,6 +147,14 @@ class Space:
         """The mean of each owned cell's corners, in the user's coordinates."""
         geometry = self.V.mesh.geometry
         return geometry.x[cell_nodes(self.V.mesh)[: len(self.boxes)]].mean(axis=1)
+
+    @cached_property
+    def is_bent(self) -> bool:
+        """Whether any rank has a cell whose map is not affine."""
+        if not self.is_box:
+            return False
+        cells = create_cells(*self.patch, create_basis(self.element, BOX, self.dim), BOX, self.dim)
+        return anywhere(self.comm, cells.bent.any())
 
     @property
     def element(self) -> Any:

@@ -59,7 +59,8 @@ class Problem:
         self.bcs = [] if bcs is None else bcs
         self._u = solution_function(V, u)
         self._P = None if P is None else as_spliced(P, 2, V)
-        self._system = System(a, self._P, matrix_free, kind, **options)
+        is_direct = self._options.given.get("ksp_type") in ("preonly", "none")
+        self._system = System(a, self._P, matrix_free, kind, is_direct, **options)
         self._preconditioner = Preconditioner(V, self._system, self._options)
         self._vector = VectorAssembler(L, **options)
         self._b, self._x = create_vector(V), create_vector(V)
@@ -137,7 +138,7 @@ class Problem:
 
     @property
     def matrix_free(self) -> bool:
-        """Whether the nonlocal rows are applied by FFT."""
+        """Whether the nonlocal rows are applied without a matrix."""
         return self._system.matrix_free
 
     def __repr__(self) -> str:

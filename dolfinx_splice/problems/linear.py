@@ -41,8 +41,8 @@ class LinearProblem(Problem):
         form_compiler_options: Passed to ``dolfinx.fem.form``.
         jit_options: Passed to ``dolfinx.fem.form``.
         entity_maps: Passed to ``dolfinx.fem.form``.
-        matrix_free: Apply the nonlocal rows by FFT, which needs a uniform mesh. By default this
-            is done only if the matrix does not fit.
+        matrix_free: Apply the nonlocal rows by FFT, at a cost that does not depend on the horizon.
+            By default this is done, with a warning, only if the matrix does not fit.
 
     Example:
         >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 20), ("Lagrange", 1))

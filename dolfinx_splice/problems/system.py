@@ -12,6 +12,8 @@ from ..coupling.bilinear import MatrixAssembler
 from ..coupling.dirichlet import Dirichlet
 from ..coupling.forms import SplicedForm
 from ..coupling.operator import Operator
+from ..errors import MismatchError
+from ..parallel.collective import warn
 from ..parallel.current import Derived
 from ..parallel.lifetime import collect_garbage
 from ..parallel.matrices import convert, create_matrix
@@ -61,11 +63,13 @@ class System:
         P: SplicedForm | None,
         matrix_free: bool | None,
         kind: str | None,
+        is_direct: bool,
         **options: Any,
     ) -> None:
         self.assembler = MatrixAssembler(a, **options)
         self._user_P = None if P is None else MatrixAssembler(P, **options)
-        self.matrix_free, self._may_switch = bool(matrix_free), matrix_free is None
+        self.matrix_free = bool(matrix_free)
+        self._may_switch = matrix_free is None and not is_direct
         self.user_operator: Operator | None = None
         self._kind, layout = kind, self.assembler.layout
         self._matrices: Derived[Matrices] = Derived(layout.comm)
@@ -82,9 +86,14 @@ class System:
                 raise
             try:
                 operator = self.assembler.update(dirichlet, True)
-            except (ValueError, NotImplementedError):  # The mesh is not uniform.
-                raise too_large from None
+            except (MismatchError, MemoryError) as refusal:
+                raise MemoryError(f"{too_large} That was tried: {refusal}") from None
             self.matrix_free = True
+            warn(
+                self.assembler.layout.comm,
+                "The matrix would not fit in memory, so the problem is solved matrix-free, and "
+                "problem.A has no entries. Pass matrix_free=True to silence this.",
+            )
             return operator
 
     def _create(self, operator: Operator) -> Matrices:

@@ -82,6 +82,7 @@ class CellLoop:
 
     Attributes:
         evaluations: How many values of the kernel this rank needed for the last rows.
+        among: The owned cells that count, if not all do.
     """
 
     def __init__(
@@ -91,19 +92,14 @@ class CellLoop:
         size = rows.block_size
         self.shape = size * rows.nodes.count, size * columns.nodes.total
         self.evaluations, self._warned, self._shortfall = 0.0, False, 0.0
+        self.among: Ints | None = None
         sizes = rows.sizes[0] / unit, rows.sizes[1] / unit
         depth = min(max(rows.extent[: rows.dim].min() / 2 / unit, sizes[1]), 1.0)
-        is_bent = rows.is_box and anywhere(
-            rows.comm,
-            create_cells(
-                *rows.patch, create_basis(rows.element, 1, rows.dim), 1, rows.dim
-            ).bent.any(),
-        )
         degree = rows.degree + columns.degree
         self._case = Case(
             rows.dim,
             rows.is_box,
-            is_bent,
+            rows.is_bent,
             rows.is_continuous and columns.is_continuous,
             degree,
             sizes,
@@ -131,7 +127,8 @@ class CellLoop:
         compile_once(comm, exercise_cells)
         with Timer("dolfinx_splice: balance and halo"):
             share = Share(space, wanted, self._unit)
-            data = fetch(space, self._columns, share.targets, self._unit + margin, coefficient)
+            reach = self._unit + margin
+            data = fetch(space, self._columns, share.targets, reach, coefficient, self.among)
             patch = (
                 CellPatch(data, share.names, space, self._columns, self._unit)
                 if len(share.names)

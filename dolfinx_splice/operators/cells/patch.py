@@ -38,14 +38,19 @@ class Fetched(NamedTuple):
 
 
 def fetch(
-    rows: Space, columns: Space, targets: Floats, reach: float, coefficient: Floats | None
+    rows: Space,
+    columns: Space,
+    targets: Floats,
+    reach: float,
+    coefficient: Floats | None,
+    among: Ints | None = None,
 ) -> Fetched:
-    """The cells within ``reach`` of this rank's target boxes."""
+    """The cells within ``reach`` of this rank's target boxes, as in ``fetch_cells``."""
     outer = np.zeros((len(rows.V.dofmap.list), len(rows.facet_corners)), dtype=np.uint8)
     outer[rows.outer_facets] = 1
     coefficient = np.ones(len(rows.boxes)) if coefficient is None else coefficient
     arrays = [*rows.patch, columns.patch.nodes, rows.midpoints, coefficient, outer]
-    return Fetched(*fetch_cells(rows, targets, reach, arrays)[0])
+    return Fetched(*fetch_cells(rows, targets, reach, arrays, among)[0])
 
 
 def channels_of(size: int) -> Ints:

@@ -11,6 +11,8 @@ from ...parallel.collective import Ownership, anywhere, reduce_array, send_to
 from ...parallel.patch import Patch
 from ...parallel.space import Space
 
+_SMALL = 100_000  # entries of a stencil that every rank may hold, however small the mesh is
+
 
 class Lattice:
     """A box of equal squares or cubes, all cut into simplices in the same way.
@@ -19,37 +21,12 @@ class Lattice:
         spacing: The step along each axis.
         shape: The number of vertices along each axis.
         positions: The lattice position of each owned node.
-
-    Raises:
-        ValueError: If the space is anything else.
+        reach: The largest offset of the stencil along each axis.
     """
 
-    def __init__(self, space: Space, tol: float) -> None:
-        comm, dim = space.comm, space.dim
-        if not space.is_linear or space.degree != 1 or space.block_size != 1:
-            raise NotImplementedError("The matrix-free operator needs a scalar P1 space.")
-        sides = (space.boxes[:, 1] - space.boxes[:, 0])[:, :dim]
-        widest = reduce_array(comm, sides.max(axis=0, initial=0.0), MPI.MAX)
-        steps = np.rint(space.extent[:dim] / widest).astype(np.int64)
+    def __init__(self, space: Space, steps: Ints, kinds: Ints, reach: Ints) -> None:
+        comm, dim, self._kinds, self.reach = space.comm, space.dim, kinds, reach
         self.spacing, self.shape = space.extent[:dim] / steps, tuple(int(n) + 1 for n in steps)
-
-        exact = space.patch.corners[:, :, :dim] / self.spacing
-        corners = np.rint(exact).astype(np.int64)
-        within = corners - corners.min(axis=1, keepdims=True)
-        # A cell's kind is the set of the cube's corners that it uses.
-        kinds = np.unique((1 << (np.minimum(within, 1) @ (1 << np.arange(dim)))).sum(axis=1))
-        self._kinds = np.unique(np.concatenate(comm.allgather(kinds)))
-        cells = space.V.mesh.topology.index_map(dim).size_global
-        if (
-            anywhere(comm, (np.abs(exact - corners) > tol / 100).any())
-            or space.nodes.total != math.prod(self.shape)
-            or cells != len(self._kinds) * math.prod(steps.tolist())
-        ):
-            raise ValueError(
-                "The matrix-free operator needs a uniform mesh of a box, with all its squares or "
-                "cubes cut alike, as create_interval, create_rectangle (diagonal left or right) "
-                "and create_box make it. On this mesh, use matrix_free=False."
-            )
         self.positions = np.rint(space.points[:, :dim] / self.spacing).astype(np.int64)
 
         # A directory, spread over the ranks, of the node at each position.
@@ -75,3 +52,28 @@ class Lattice:
         corners[..., :dim] = (positions - reach) * self.spacing
         nodes = np.ravel_multi_index(tuple(np.moveaxis(positions, 2, 0)), tuple(shape))
         return Patch(corners, nodes, nodes)
+
+
+def find_lattice(space: Space, horizon: float, tol: float) -> Lattice | None:
+    """The lattice of a P1 space, if it has one, and its stencil is not about as large as that."""
+    comm, dim = space.comm, space.dim
+    if space.degree != 1 or space.block_size != 1:
+        return None
+    sides = (space.boxes[:, 1] - space.boxes[:, 0]).T[:dim]
+    widest = reduce_array(comm, [side.max(initial=0.0) for side in sides], MPI.MAX)
+    steps = np.rint(space.extent[:dim] / widest).astype(np.int64)
+    reach = np.minimum(np.ceil(horizon / widest - 1e-9) + 1, steps).astype(np.int64)
+    total = space.nodes.total
+    if total != np.prod(steps + 1.0) or np.prod(2.0 * reach + 1) > max(_SMALL, total / 16):
+        return None
+    exact = space.patch.corners[:, :, :dim] * steps / space.extent[:dim]
+    corners = np.rint(exact).astype(np.int64)
+    within = corners - corners.min(axis=1, keepdims=True)
+    # A cell's kind is the set of the cube's corners that it uses.
+    kinds = np.unique((1 << (np.minimum(within, 1) @ (1 << np.arange(dim)))).sum(axis=1))
+    kinds = np.unique(np.concatenate(comm.allgather(kinds)))
+    cells = space.V.mesh.topology.index_map(dim).size_global
+    is_uneven = anywhere(comm, (np.abs(exact - corners) > tol / 100).any())
+    if is_uneven or cells != len(kinds) * math.prod(steps.tolist()):
+        return None
+    return Lattice(space, steps, kinds, reach)

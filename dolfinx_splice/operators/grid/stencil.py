@@ -1,19 +1,15 @@
 """The nonlocal operator on a uniform mesh, applied by FFT without a matrix."""
 
-from mpi4py import MPI
-from petsc4py import PETSc
-
 import numpy as np
-import scipy  # Its fft module loads on first use.
 from dolfinx.common import Timer
 from scipy.sparse import csr_array
 
-from ...arrays import Bools, Floats, Ints
-from ...parallel.lifetime import lasting
+from ...arrays import Bools, Floats
+from ...parallel.matrices import Layout
 from ...parallel.sparse import thin
 from ...quadrature.facets.rows import compute_rows
 from ..facets.assembler import RowAssembler
-from ..sharing import thread_count
+from .fourier import Fourier
 from .lattice import Lattice
 
 _SAMPLES = 32
@@ -21,8 +17,7 @@ _SAMPLES = 32
 
 def _compute_stencil(assembler: RowAssembler, lattice: Lattice) -> Floats:
     """One row of the matrix, as an array centred on its own node."""
-    steps = np.ceil(np.minimum(assembler.kernel.horizon / lattice.spacing, lattice.shape))
-    reach = np.minimum(steps.astype(np.int64) + 1, np.array(lattice.shape) - 1)
+    reach = lattice.reach
     # One more layer completes the supports of the outermost nodes.
     (term,) = assembler.terms_on(lattice.sample_patch(reach + 1))
     wanted = np.zeros(len(term.names), dtype=bool)
@@ -35,43 +30,19 @@ def _compute_stencil(assembler: RowAssembler, lattice: Lattice) -> Floats:
 
 
 class StencilOperator:
-    """Each rank convolves one tile of the lattice, padded by the stencil's reach."""
+    """The rows are exact, and cost one stencil."""
 
-    def __init__(self, assembler: RowAssembler) -> None:
-        space = assembler.space
-        self._shape, self._lattice = assembler.shape, Lattice(space, assembler.setting.tol)
+    def __init__(self, assembler: RowAssembler, lattice: Lattice) -> None:
+        self._shape, self._lattice = assembler.shape, lattice
+        self.columns = Layout.of(assembler.space.V)
         with Timer("dolfinx_splice: stencil"):
-            self._stencil = _compute_stencil(assembler, self._lattice)
-        shape, reach = np.array(self._lattice.shape), np.array(self._stencil.shape) // 2
-
-        parts = np.empty_like(shape)
-        parts[np.argsort(-shape, kind="stable")] = MPI.Compute_dims(space.comm.size, len(shape))
-        place = np.array(np.unravel_index(space.comm.rank, tuple(parts)))
-        low, high = shape * place // parts, shape * (place + 1) // parts
-        padded_low, padded_high = np.maximum(low - reach, 0), np.minimum(high + reach, shape)
-        self._padded = tuple(padded_high - padded_low)
-        self._tile = tuple(map(slice, low - padded_low, high - padded_low))
-
-        # The period must keep what wraps around out of the tile's reach.
-        spans = np.maximum(np.maximum(padded_high - low, high - padded_low) + reach, 2 * reach + 1)
-        self._period = tuple(scipy.fft.next_fast_len(int(span), real=True) for span in spans)
-        wrapped = np.zeros(self._period)
-        wrapped[tuple(map(slice, self._stencil.shape))] = np.flip(self._stencil)
-        self._symbol = scipy.fft.rfftn(
-            np.roll(wrapped, tuple(-reach), axis=tuple(range(len(reach))))
+            self._stencil = _compute_stencil(assembler, lattice)
+        self._fourier = Fourier(assembler.space.comm, np.array(lattice.shape), lattice.reach)
+        self._symbol = self._fourier.symbol(
+            lambda offsets: self._stencil[np.ix_(*map(np.add, offsets, lattice.reach))]
         )
-
-        self._vector = PETSc.Vec().createMPI(self._shape, comm=lasting(space.comm))
-        self._input = self._connect(padded_low, padded_high)
-        self._output = self._connect(low, high)
-
-    def _connect(self, low: Ints, high: Ints) -> tuple[PETSc.Scatter, PETSc.Vec]:
-        """A local vector for a box of the lattice, and the scatter that fills it."""
-        positions = np.indices(tuple(high - low)).reshape(len(low), -1) + low[:, None]
-        nodes = self._lattice.nodes_at(positions).astype(PETSc.IntType)
-        local = PETSc.Vec().createSeq(len(nodes), comm=MPI.COMM_SELF)
-        indices = PETSc.IS().createGeneral(nodes, comm=MPI.COMM_SELF)
-        return PETSc.Scatter().create(self._vector, indices, local, None), local
+        points = np.ravel_multi_index(tuple(lattice.positions.T), self._fourier.shape)
+        self._way = self._fourier.connect(points)
 
     def get(self, needed: Bools, kept: Bools) -> "StencilOperator":
         """The stencil serves every row, so there is nothing to compute."""
@@ -107,16 +78,9 @@ class StencilOperator:
 
     def apply(self, x: Floats, *, transpose: bool = False) -> Floats:
         """The product of all rows with a vector. The stencil is symmetric."""
-        (gather, padded), (scatter, tile) = self._input, self._output
-        self._vector.array[:] = x
-        gather.scatter(self._vector, padded)
-        workers = thread_count()
-        spectrum = scipy.fft.rfftn(
-            padded.array.reshape(self._padded), self._period, workers=workers
-        )
-        spectrum *= self._symbol
-        tile.array[:] = scipy.fft.irfftn(spectrum, self._period, workers=workers)[
-            self._tile
-        ].ravel()
-        scatter.scatter(tile, self._vector, mode=PETSc.ScatterMode.REVERSE)
-        return self._vector.array.copy()
+        vector = self._way[1]
+        vector.array[:] = x
+        self._fourier.put(0, self._way)
+        self._fourier.convolve([self._symbol], np.ones((1, 1, 1)))
+        self._fourier.get(0, self._way)
+        return vector.array_r.copy()

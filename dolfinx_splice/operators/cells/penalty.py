@@ -1,0 +1,119 @@
+"""The conservative coupling's penalty on any element, from pairs of cells.
+
+Each derivative is written in a space of polynomials in each cell, and the penalty is a form of
+differences on that space. On a cell that is no parallelogram a gradient is no polynomial. The part
+that its projection misses then loses as much local stiffness as the cell's indicator does.
+"""
+
+import itertools
+
+import basix
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from ...arrays import Bools, Floats
+from ...kernels.families import Kernel
+from ...kernels.potentials import create_model, gradient_kernels, gradient_tensors
+from ...kernels.splitting import Tabulated
+from ...parallel.matrices import Layout
+from ...parallel.space import Space
+from ...parallel.sparse import add_rows
+from ..setting import create_setting
+from ..source import LocalForms, StoredRows, sandwich
+from .assembler import CellAssembler
+from .interactions import Interactions
+
+_COPIES = 4.0  # the form on polynomials, and its products with the derivatives
+
+
+def _from_blocks(blocks: Floats, rows: Space, columns: Space) -> sparse.csr_array:
+    """The matrix of a block for each owned cell, with rows that belong to that cell alone."""
+    where = np.broadcast_arrays(rows.cell_nodes[:, :, None], columns.patch.nodes[:, None])
+    shape = rows.nodes.count, columns.nodes.total
+    return sparse.csr_array((blocks.ravel(), (where[0].ravel(), where[1].ravel())), shape)
+
+
+class GradientPenalty:
+    """What to add to the local matrix."""
+
+    def __init__(
+        self, space: Space, kernel: Kernel, tol: float, progress: bool, forms: LocalForms
+    ) -> None:
+        self._space, self._forms, dim, horizon = space, forms, space.dim, kernel.horizon
+        degree = space.degree - 1 + space.is_box + space.is_bent
+        self._broken = Space(fem.functionspace(space.V.mesh, ("DG", degree)), broken=True)
+        self._mass, self._derivatives = self._project()
+        self._tensors = gradient_tensors(dim, kernel._has_bonds)
+        # The rows are what the penalty leaves of local ones, so it needs more digits than they do.
+        model, size = create_model(kernel, dim, 1, horizon), space.sizes[1] / horizon / space.degree
+        left = float(model.saturating_moment(np.array(size), 2)) * size**2 / (2 * dim * model.local)
+        self._assemblers = []
+        for f in gradient_kernels(model.gamma, dim, kernel._has_bonds):
+            own = Tabulated(f.times(horizon**2), horizon)
+            setting = create_setting(self._broken, own, tol * min(left, 1.0))
+            self._assemblers.append(CellAssembler(self._broken, own, setting, progress))
+            self._assemblers[-1].interactions = Interactions("free")
+
+    def _project(self) -> tuple[Floats, list[StoredRows]]:
+        """The mass matrix of each cell's polynomials, and the projection of each derivative."""
+        space, broken, kind = self._space, self._broken, self._space.V.mesh.basix_cell()
+        points, weights = basix.make_quadrature(kind, 2 * broken.degree + 2 * space.is_box + 1)
+        shapes = basix.create_element(basix.ElementFamily.P, kind, 1).tabulate(1, points)[
+            1:, ..., 0
+        ]
+        jacobians = np.einsum("kqv,cva->cqka", shapes, space.patch.corners[..., : space.dim])
+        polynomials = broken.element.tabulate(0, points)[0, ..., 0]
+        tests = polynomials.T * (np.abs(np.linalg.det(jacobians)) * weights)[:, None]
+        slopes = np.linalg.inv(jacobians) @ space.element.tabulate(1, points)[1:, ..., 0].swapaxes(
+            0, 1
+        )
+        mass = tests @ polynomials
+        layout = Layout(
+            Layout.of(space.V).comm, space.nodes.start, space.nodes.count, space.nodes.total
+        )
+        return mass, [
+            StoredRows(_from_blocks(np.linalg.solve(mass, tests @ own), broken, space), layout)
+            for own in slopes.transpose(2, 0, 1, 3)
+        ]
+
+    def _own_shares(self, form: sparse.csr_array) -> Floats:
+        """For each owned cell, the form of its indicator over its volume."""
+        broken, entries = self._broken, form.tocoo()
+        cell_of = np.empty(broken.nodes.count, dtype=np.int64)
+        cell_of[broken.cell_nodes] = np.arange(len(broken.cell_nodes))[:, None]
+        columns, cells = entries.col - broken.nodes.start, cell_of[entries.row]
+        own = (
+            (columns >= 0)
+            & (columns < len(cell_of))
+            & (cells == cell_of.take(columns, mode="clip"))
+        )
+        sums = np.bincount(cells[own], entries.data[own], len(self._mass))
+        return sums / self._mass.sum(axis=(1, 2))
+
+    def rows(self, cells: Bools) -> StoredRows:
+        """The rows, if these owned cells are nonlocal."""
+        space, broken, size = self._space, self._broken, self._space.block_size
+        wanted = np.zeros(broken.nodes.count, dtype=bool)
+        wanted[broken.cell_nodes[cells]] = True
+        terms, missed = [], None
+        # In the local limit the second kernel of bonds counts twice.
+        for count, (assembler, tensor) in enumerate(
+            zip(self._assemblers, self._tensors, strict=True), 1
+        ):
+            assembler.among = np.flatnonzero(cells)
+            form = assembler.rows(wanted, _COPIES)
+            if space.is_bent:
+                if missed is None:
+                    shares = self._own_shares(form)
+                    missed = _from_blocks(shares[:, None, None] * self._mass, broken, broken)
+                    terms.append((self._forms.weighted_limit(shares).matrix, -1.0))
+                form = add_rows((form, 1.0), (missed, -float(count)))
+            stored = StoredRows(form, Layout.of(broken.V))
+            blocks = tensor.reshape(space.dim, size, space.dim, size)
+            for (k, left), (m, right) in itertools.product(enumerate(self._derivatives), repeat=2):
+                if blocks[k, :, m].any():
+                    product = sandwich(left, stored, right).matrix
+                    rows = sparse.kron(product, sparse.csr_array(blocks[k, :, m]), format="csr")
+                    terms = [(add_rows(*terms, (rows.sorted_indices(), -1.0)), 1.0)]
+        return StoredRows(terms[0][0], Layout.of(space.V))

@@ -1,0 +1,86 @@
+"""What the choice of a grid needs to know of the cells' sizes. It is the same on all ranks."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy  # Its fft module loads on first use.
+
+from ...arrays import Floats
+from ...parallel.collective import reduce_array
+from ...parallel.space import Space
+
+_CLASSES = 4  # of size, to the octave
+_MAX_BINS = 40_000
+
+
+class Census(NamedTuple):
+    """Lengths are in units. A size is the length on which a basis function smooths a kernel.
+
+    Attributes:
+        finest: The least size at a node.
+        opposite: The least size that any point meets on the mean, at the distance of the horizon.
+        counts: By class of size, the number of nodes,
+        spacings: the mean distance between them,
+        widths: and the mean side of the box around a cell there.
+        entries: A bound on the number of pairs of nodes within the horizon.
+    """
+
+    finest: float
+    opposite: float
+    counts: Floats
+    spacings: Floats
+    widths: Floats
+    entries: float
+
+
+def _convolve(values: Floats, stencil: Floats) -> Floats:
+    shape, margin = np.add(values.shape, stencil.shape), len(stencil) // 2
+    spectrum = scipy.fft.rfftn(values, shape) * scipy.fft.rfftn(stencil, shape)
+    return scipy.fft.irfftn(spectrum, shape)[tuple(slice(margin, margin + n) for n in values.shape)]
+
+
+def _look_around(space: Space, horizon: float, fineness: Floats) -> tuple[float, float]:
+    """``opposite`` and ``entries``, from bins of a fifth of the horizon."""
+    dim, width, total = space.dim, horizon / 5.0123, float(space.nodes.total)
+    shape = (space.extent[:dim] / width).astype(np.int64) + 1
+    if dim == 1 or np.prod(shape, dtype=float) > _MAX_BINS or np.linalg.norm(shape) < 6:
+        return 0.0, total**2
+    centres = (space.boxes[:, 0, :dim] + space.boxes[:, 1, :dim]) / (2 * width)
+    bins = np.ravel_multi_index(tuple(centres.astype(np.int64).T), shape)
+    sums = [np.bincount(bins, w, shape.prod()) for w in (None, space.volumes, fineness)]
+    cells, volumes, fineness = reduce_array(space.comm, sums, MPI.SUM).reshape(3, *shape)
+    r = np.linalg.norm(np.indices([15] * dim) - 7, axis=0)
+    shell = np.maximum(1 - np.abs(r - 5), 0.0)
+    around = _convolve(volumes, shell)
+    means = (_convolve(fineness, shell) / np.maximum(around, 1e-6 * around.max()))[cells > 0]
+    pairs = (cells * _convolve(cells, np.clip(5.5 - r, 0, 1))).sum() * (total / cells.sum()) ** 2
+    return max(means.max(), 1e-300) ** -1.0, pairs
+
+
+def take_census(space: Space, unit: float) -> Census:
+    """The sizes of a space's cells, with the horizon as the unit."""
+    comm, nodes, dim = space.comm, space.nodes, space.dim
+    # Along most directions, a very thin cell is wider than its height.
+    sizes = space.heights * np.cbrt(np.maximum(space.diameters / space.heights / 5, 1.0))
+    fineness = space.volumes / sizes * max(space.degree, 1)
+    per_cell, listed = space.cell_nodes.shape[1], space.cell_nodes.ravel()
+
+    def at_nodes(values: Floats) -> Floats:
+        local = np.bincount(listed, values.repeat(per_cell), len(nodes.names))
+        return local[: nodes.count] + nodes.sum(nodes.names[nodes.count :], local[nodes.count :])
+
+    volumes = at_nodes(space.volumes)
+    own = volumes / at_nodes(fineness) / unit
+    widths = at_nodes(space.volumes * space.diameters) / volumes / dim**0.5 / unit
+    volumes /= per_cell * unit**dim
+    finest = comm.allreduce(own.min(initial=np.inf), op=MPI.MIN)
+    classes = np.minimum(_CLASSES * np.log2(own / finest) + 0.3183, 255).astype(np.int64)
+    sums = reduce_array(
+        comm, [np.bincount(classes, w, 256) for w in (None, volumes, widths)], MPI.SUM
+    )
+    counts, volumes, widths = sums[:, sums[0] > 0]
+    opposite, entries = _look_around(space, unit, fineness)
+    spacings = (volumes / counts) ** (1 / dim)
+    return Census(finest, max(opposite / unit, finest), counts, spacings, widths / counts, entries)

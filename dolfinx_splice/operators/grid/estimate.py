@@ -1,0 +1,124 @@
+"""The error that a grid of splines makes in a row, from the same projection along a line.
+
+A wave of the kernel is lost as far as the splines miss it, and couples to its alias. Both reach a
+row only as far as its basis function and its partner hold these waves. ``benchmarks/accuracy.py``
+measures how well the constants here hold ``tol``.
+"""
+
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # Its fft module loads on first use.
+from scipy import special
+
+from ...arrays import Floats
+from ...kernels.families import sphere_area
+from ...kernels.radial import RadialFunction
+from ...kernels.splitting import Splitting
+from .census import Census
+from .sampling import gram
+
+_FINE, _STEPS, _EDGE = 8, 256, 140  # samples in a step, steps in a table, and where it fades out
+_ZOOM = 4  # from one table to the next
+_CUTOFF = 2.0  # the wave number, times the size, from which on a basis function's spectrum falls
+_CLOSE, _RIM = 1.4, (0.0, 0.7, 0.5, 0.35)  # factors within the horizon, and at it, by dimension
+_X = (np.arange(_FINE * _STEPS) + 0.5) / _FINE
+_ANGLES = np.pi * np.arange(len(_X)) / _STEPS
+
+
+class Problem(NamedTuple):
+    """What rows are meant.
+
+    Attributes:
+        smoothness: The powers with which the spectra of the test and trial functions fall.
+        differences: How many differences of them the row's norm counts, none for a convolution.
+        confined: Whether only points of the mesh interact.
+        extent: The mesh's size along each axis, in units.
+    """
+
+    smoothness: tuple[float, float]
+    differences: int
+    confined: bool
+    extent: Floats
+
+
+@cache
+def _fade(edge: float) -> Floats:
+    return special.erfc(6 * (_X / edge - 1)) / 2
+
+
+@cache
+def _kept() -> Floats:
+    """The share of each wave that the projection keeps."""
+    return np.minimum(np.sinc(_ANGLES / (2 * np.pi)) ** 8 / gram(_ANGLES), 1.0)
+
+
+class Estimate:
+    """The largest relative error of a row, for grids and near parts of any size."""
+
+    def __init__(self, splitting: Splitting, problem: Problem, census: Census) -> None:
+        self._splitting, self._problem, self._census = splitting, problem, census
+        self._reach = min(1.0, float(np.linalg.norm(problem.extent)))
+        spread = max(census.spacings.max() / census.spacings.min() / 1.5, 1.0)
+        self._sizes = census.finest * np.geomspace(1, spread, 1 + min(round(np.log2(spread)), 5))
+        self._tables: dict[float, Floats] = {}
+        self._errors: dict[tuple[float, int], Floats] = {}
+
+    def _inside(self, r: Floats) -> Floats:
+        """The measure of the sphere's part in the mesh, around a point at its centre."""
+        extent = self._problem.extent
+        share = np.prod(np.minimum(np.divide.outer(extent / 2, r), 1.0), axis=0)
+        return sphere_area(len(extent)) * r ** (len(extent) - 1) * share * (r < self._reach * 1.2)
+
+    @cached_property
+    def _norms(self) -> Floats:
+        gamma, problem = self._splitting.gamma, self._problem
+        whole = sphere_area(len(problem.extent)) * gamma.r ** (len(problem.extent) - 1)
+        density = np.abs(gamma.values) * (self._inside(gamma.r) if problem.confined else whole)
+        moments = [
+            RadialFunction(
+                gamma.breaks, density * np.minimum(gamma.r / size, 1) ** problem.differences
+            ).moment(0)
+            for size in self._sizes
+        ]
+        tail = self._splitting.tail * (not problem.confined)
+        return (np.array(moments) + tail) * (2 if problem.differences else 1)
+
+    def _loss(self, own: Floats, partner: Floats) -> Floats:
+        """By pair of sizes in steps and by wave, the part that a row loses."""
+        kept, mirrored = _kept(), np.abs(2 * np.pi - _ANGLES)
+        (first, first_alias), (second, second_alias) = (
+            [(1 + np.outer(size, k / _CUTOFF) ** 2) ** (-power / 2) for k in (_ANGLES, mirrored)]
+            for size, power in zip((own, partner), self._problem.smoothness, strict=True)
+        )
+        crossed = np.sqrt(kept * (1 - kept)) * (first * second_alias + second * first_alias)
+        if self._splitting.neutral:  # The splines hold gradients.
+            crossed *= mirrored / np.maximum(_ANGLES, 0.05)
+        return first * second * (1 - kept**2) + crossed
+
+    def _annulus(self, step: float, level: int, radius: float) -> Floats:
+        """The error from one range of distances, on a grid and a mesh that are scaled up alike."""
+        scale = step * _ZOOM**level
+        r, sizes = scale * _X, self._sizes / step
+        if scale not in self._tables:
+            self._tables[scale] = np.zeros_like(r)
+            self._tables[scale][r < 1] = self._splitting.gamma(r[r < 1])
+        window = _fade(_EDGE) - (_fade(_EDGE / _ZOOM) if level else 0.0)
+        spectrum = scipy.fft.dct(window * self._splitting.soften(r, self._tables[scale], radius))
+        opposite = np.maximum(sizes, self._census.opposite / step)
+        errors, dim = np.zeros(len(sizes)), self._splitting.dim
+        for partners, where in ((sizes, _CLOSE * (r < 0.8)), (opposite, _RIM[dim] * (r >= 0.8))):
+            if where.any():
+                lost = np.abs(scipy.fft.idct(spectrum * self._loss(sizes, partners)))
+                errors += lost @ (self._inside(r) * where) * scale / _FINE
+        return errors / _ZOOM**level
+
+    def __call__(self, step: float, radius: float) -> float:
+        """The error with this step, and a near part of this radius."""
+        errors, level = self._annulus(step, 0, radius), 1
+        while 0.5 * _EDGE * step * _ZOOM ** (level - 1) < self._reach:
+            if (step, level) not in self._errors:
+                self._errors[step, level] = self._annulus(step, level, 0.0)
+            errors, level = errors + self._errors[step, level], level + 1
+        return float((errors / self._norms).max())

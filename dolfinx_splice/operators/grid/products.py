@@ -1,0 +1,217 @@
+"""Operators without a matrix: stored rows for a kernel's near part, and a grid for the rest."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...arrays import Bools, Floats
+from ...kernels.families import Kernel
+from ...kernels.splitting import Splitting
+from ...parallel.current import Derived
+from ...parallel.matrices import Layout
+from ...parallel.space import Space
+from ...parallel.sparse import add_rows, empty_rows, identity_rows
+from ..cache import RowCache
+from ..cells.convolution import ConvolutionAssembler
+from ..conservative import Penalty
+from ..mixture import Mixture
+from ..source import LocalForms, Rows, StoredRows
+from .estimate import Problem
+from .far import Confined, Grid
+from .plan import NEAR_SHARE, choose_plan
+
+
+class Far(NamedTuple):
+    """What the far part adds to the rows.
+
+    Attributes:
+        apply: The product, or with True that of the transpose.
+        stand_in: Gives a sparse matrix that a preconditioner can take for it.
+    """
+
+    apply: Callable[[Floats, bool], Floats]
+    diagonal: Floats
+    norms: Floats
+    stand_in: Callable[[], csr_array]
+
+
+class SplitRows:
+    """``Rows`` that are the sum of a near and a far part."""
+
+    def __init__(self, near: StoredRows, far: Far) -> None:
+        self.near, self._far, self.columns = near, far, near.columns
+
+    @property
+    def matrix(self) -> NoReturn:
+        """There is none."""
+        raise NotImplementedError("The matrix-free operator has no entries.")
+
+    @cached_property
+    def norms(self) -> Floats:
+        """An estimate of the 1-norm of each row."""
+        return self.near.norms + self._far.norms
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        """An estimate of the diagonal."""
+        return self.near.diagonal + self._far.diagonal
+
+    def thinned(self, mask: Bools) -> csr_array:
+        """A sparse stand-in."""
+        return add_rows((self.near.thinned(mask), 1.0), (self._far.stand_in(), 1.0))
+
+    def apply(self, x: Floats, *, transpose: bool = False) -> Floats:
+        """The product with a vector."""
+        return self.near.apply(x, transpose=transpose) + self._far.apply(x, transpose)
+
+
+class Split(NamedTuple):
+    """A kernel's two parts on one mesh. The near one may be missing."""
+
+    grid: Grid
+    near: Kernel | None
+    tol: float
+
+
+def split(
+    space: Space,
+    kernel: Kernel,
+    tol: float,
+    *,
+    confined: bool = True,
+    neutral: bool = False,
+    columns: Space | None = None,
+) -> Split | None:
+    """The cheapest split, or None if the whole matrix costs less.
+
+    With ``columns`` it is for a convolution, and with ``neutral`` for the conservative coupling.
+    """
+    splitting = Splitting(kernel, space.dim, float(np.linalg.norm(space.extent)), neutral)
+    # Along most directions, a spectrum falls faster than along a line.
+    test, trial = (
+        (2 + (space.dim > 1)) if own.is_continuous else (1 + 0.7 * (space.dim > 1))
+        for own in (space, columns or space)
+    )
+    if confined and not neutral:  # A basis function then jumps at the boundary.
+        test = min(test, 1 + 0.5 * (space.dim > 1))
+    differences = 0 if columns else 1 + space.is_continuous
+    problem = Problem(
+        (test, trial), differences, confined, space.extent[: space.dim] / splitting.unit
+    )
+    finer = max(space, columns or space, key=lambda own: own.degree)
+    plan = choose_plan(finer, splitting, problem, tol)
+    if plan is None:
+        return None
+    near = splitting.near(plan.radius) if plan.radius else None
+    return Split(Grid(space, splitting, plan), near, NEAR_SHARE * tol)
+
+
+def _no_rows(rows: Space, columns: Space) -> StoredRows:
+    layout = Layout.of(columns.V)
+    return StoredRows(empty_rows((rows.nodes.count * rows.block_size, layout.total)), layout)
+
+
+def _integrals(mass: Rows) -> tuple[Floats, Floats]:
+    """Those of each basis function, and of its square."""
+    return mass.apply(np.ones(len(mass.diagonal))), mass.diagonal
+
+
+class GridOperator:
+    """The rows of a kernel, with the zero or the free exterior."""
+
+    def __init__(self, whole: Mixture, parts: Split, forms: LocalForms) -> None:
+        self._space, self._whole, self._forms, self.grid = whole.space, whole, forms, parts.grid
+        space, exterior, self._mass = whole.space, whole.interactions.exterior, forms.mass.rows()
+        self._near = parts.near and Mixture(space, parts.near, parts.tol, exterior, False)
+        self._cache = self._near and RowCache(self._near)
+        self._none, self._rows = _no_rows(space, space), Derived[SplitRows](None)
+        if exterior == "zero":
+            self.projection, apply = self.grid.project(space), self._apply_unconfined
+            diagonal = self.grid.integral * self._mass.diagonal
+        else:
+            confined = Confined(self.grid, space)
+            self.projection, apply = confined.projection, confined.apply
+            diagonal = self.projection.owned(confined.mass.diagonal())
+        norms = 2 * diagonal / self._mass.diagonal * self._mass.norms
+        diagonal = diagonal - self.grid.own_entries(*_integrals(self._mass))
+        self._far = Far(lambda x, _: apply(x), diagonal, norms, self._stand_in)
+
+    def _apply_unconfined(self, x: Floats) -> Floats:
+        self.projection.put(self.projection.local(x))
+        self.grid.convolve()
+        return self.grid.integral * self._mass.apply(x) - self.projection.owned(
+            self.projection.get()
+        )
+
+    def _stand_in(self) -> csr_array:
+        """The far part acts as the Laplacian on long waves, and as a mass on short ones."""
+        setting, space = self._whole.setting, self._space
+        lowest = (np.pi / np.linalg.norm(space.extent)) ** 2 * space.dim**2
+        width = np.sqrt(2 * space.dim / lowest) / setting.unit
+        slowest = setting.model.saturating_moment(width, 2) / setting.unit**2
+        highest, factor = space.sizes[1] ** -2 * 20, slowest / lowest
+        if self.grid.integral / slowest < factor * highest / self.grid.integral:
+            return add_rows((self._mass.matrix, self.grid.integral))
+        return add_rows((self._forms.limit.rows().matrix, factor))
+
+    def get(self, needed: Bools, kept: Bools) -> SplitRows:
+        """Rows that are right at the owned nodes ``needed``."""
+        near = self._none
+        if self._near and self._cache:
+            self._near.read(self._near.interactions, kept)
+            near = self._cache.get(needed, kept)
+        return self._rows.get([near], lambda: SplitRows(near, self._far))
+
+
+class GridPenalty:
+    """What the conservative coupling adds to the local matrix."""
+
+    def __init__(self, space: Space, parts: Split, forms: LocalForms) -> None:
+        assert parts.near is not None
+        self._space, self._grid, self._mass = space, parts.grid, forms.mass.rows()
+        self._near = Penalty(space, parts.near, parts.tol, False, forms)
+        self._rows: Derived[SplitRows] = Derived(space.comm)
+
+    def _create(self, cells: Bools) -> SplitRows:
+        space, near = self._space, self._near.rows(cells)
+        far = Confined(self._grid, space, np.flatnonzero(cells))
+        stiffness = far.projection.owned(far.mass.diagonal())
+        own = np.where(stiffness != 0, self._grid.own_entries(*_integrals(self._mass)), 0.0)
+        nothing = _no_rows(space, space).matrix
+        parts = Far(
+            lambda x, _: -far.apply(x), -stiffness - own, 2 * np.abs(stiffness), lambda: nothing
+        )
+        return SplitRows(near, parts)
+
+    def rows(self, cells: Bools) -> SplitRows:
+        """The rows, if these owned cells are nonlocal."""
+        return self._rows.get([cells], lambda: self._create(cells))
+
+
+def grid_convolution(rows: Space, columns: Space, parts: Split, mass: Rows) -> SplitRows:
+    """The kernel's matrix between two scalar spaces, given the mass matrix of the rows' one."""
+    grid, near = parts.grid, _no_rows(rows, columns)
+    if parts.near is not None:
+        assembler = ConvolutionAssembler(rows, columns, parts.near, parts.tol)
+        near = StoredRows(assembler.rows(np.ones(rows.nodes.count, dtype=bool), 2.0), near.columns)
+    test = grid.project(rows)
+    trial = test if columns is rows else grid.project(columns)
+
+    def apply(x: Floats, transpose: bool) -> Floats:
+        source, target = (test, trial) if transpose else (trial, test)
+        source.put(source.local(x))
+        grid.convolve()
+        return target.owned(target.get())
+
+    diagonal, stand_in = np.zeros(rows.nodes.count), _no_rows(rows, columns).matrix
+    if columns is rows:
+        diagonal = grid.own_entries(*_integrals(mass))
+        identity = identity_rows(
+            np.ones(len(diagonal), dtype=bool), rows.nodes.start, rows.nodes.total
+        )
+        stand_in = add_rows((identity, diagonal))
+    norms = grid.size(rows.extent[: rows.dim]) * mass.norms
+    return SplitRows(near, Far(apply, diagonal, norms, lambda: stand_in))
