@@ -125,7 +125,7 @@ class Preconditioner:
             self.setups += 1
             pc.setType("python")
             pc.setPythonContext(self._sum)
-        self._sum.region = operator.parts[-1].mask
+        self._sum.move(operator.parts[-1].mask)
         self._is_old = source is not self._source
         return True
 

@@ -2,8 +2,9 @@
 
 On a wave, the kernel acts as a function of what the local model L does. So its inverse is close to
 a short sum of ``w_j (L + a_j M)^-1``, and each of those is a multigrid cycle on a sparse matrix, or
-a sweep. The sum is applied to the region's rows, and a cycle on L then mends the local rows. No
-matrix depends on the region, so it may move.
+a sweep. The sum is applied to the region's rows, and extended to the local ones as a harmonic
+function. A cycle on L does that well enough for a mild contrast, and then no matrix depends on the
+region. Where the kernel is far softer than L, the local rows get a cycle of their own.
 
 In a conservative splice a share omega of the local stiffness remains near the rim. Adding
 omega / (1 - omega) times L to each term turns it off where omega is one, and keeps symmetry.
@@ -17,16 +18,18 @@ from petsc4py import PETSc
 import numpy as np
 import scipy  # Its optimize module loads on first use.
 
-from ..arrays import Floats
+from ..arrays import Bools, Floats
 from ..coupling.model import NonlocalModel
 from ..coupling.operator import Operator, Part
-from ..parallel.collective import reduce_array
+from ..parallel.collective import anywhere, reduce_array
+from ..parallel.current import Derived
 from ..parallel.lifetime import Context
 from .options import SolverOptions
 
 _STEP = 25.0  # from one shift to the next
 _MISFIT = 1.6  # by which the sum may be off, from its lowest to its highest ratio
 _SPREAD = 4.0  # of the wrapped form's ratio to the local limit, beyond which it is another model
+_CONTRAST = 1000.0  # of L to the kernel on the shortest wave, up to which it is mild
 _CYCLE = {
     "pc_gamg_threshold": 0.01,
     "pc_gamg_aggressive_coarsening": 0,
@@ -43,12 +46,14 @@ class Expansion(NamedTuple):
 
     Attributes:
         dominant: The shift from which on the mass matrix outweighs L in every row.
+        contrast: How much stiffer L is than the operator, on the shortest wave.
         fading: For a conservative splice, what to add to each term.
     """
 
     shifts: Floats
     weights: Floats
     dominant: float
+    contrast: float
     fading: Part | None
 
 
@@ -104,7 +109,21 @@ def expand(model: NonlocalModel, operator: Operator, local: Operator) -> Expansi
         if misfit < _MISFIT:
             break
     fading = _fading(model, operator, local, np.sqrt(low * high)) if part.softens else None
-    return Expansion(shifts, weights, dominant, fading)
+    contrast = (reaction + stiffness[-1]) / (reaction + symbol[-1])
+    return Expansion(shifts, weights, dominant, contrast, fading)
+
+
+class _Interface(NamedTuple):
+    """Where the region meets the local rows.
+
+    Attributes:
+        ties: For each of the region's rows, the sum of L's entries in local columns.
+        outside: A cycle on the local rows alone, unless the contrast is mild.
+    """
+
+    region: Bools
+    ties: Floats
+    outside: PETSc.PC | None
 
 
 class ShiftedSum(Context):
@@ -112,13 +131,14 @@ class ShiftedSum(Context):
 
     Attributes:
         L: The local model's matrix.
-        region: The owned unknowns whose rows are nonlocal.
     """
 
     def __init__(
         self, L: PETSc.Mat, local: Operator, model: NonlocalModel, expansion: Expansion, prefix: str
     ) -> None:
-        self.L, self.model, self.region = L, model, np.zeros_like(local.fixed)
+        self.L, self.model, self._local = L, model, local
+        self._is_mild = expansion.contrast < _CONTRAST
+        self._interfaces: Derived[_Interface | None] = Derived(local.layout.comm)
         self._weight, self._symmetric = expansion.weights[0], expansion.fading is not None
         self._options = SolverOptions(prefix + "local_", {"pc_type": "gamg", **_CYCLE})
         self._in, self._out = L.createVecs()
@@ -131,14 +151,14 @@ class ShiftedSum(Context):
                 if fading := expansion.fading:
                     parts.append(fading._replace(factor=weight * fading.factor))
                 matrix = Operator(local.layout, parts, local.fixed).matrix()
-                if L.getNearNullSpace().handle:
-                    matrix.setNearNullSpace(L.getNearNullSpace())
                 self._terms.append((weight, self._create_inverse(matrix, cycle)))
 
     def _create_inverse(self, matrix: PETSc.Mat, cycle: bool) -> PETSc.PC:
         pc = PETSc.PC().create(matrix.comm)
         pc.setOperators(matrix)
         if cycle:
+            if matrix is not self.L and self.L.getNearNullSpace().handle:
+                matrix.setNearNullSpace(self.L.getNearNullSpace())
             self._options.configure(pc)
         else:
             pc.setType("sor")
@@ -163,20 +183,45 @@ class ShiftedSum(Context):
         (self.L.multTranspose if transpose else self.L.mult)(self._in, self._out)
         return self._out.array_r
 
+    def _create_interface(self, region: Bools) -> _Interface | None:
+        local, size, outside = self._local, self._local.layout.block_size, None
+        if self._symmetric or not anywhere(local.layout.comm, (~region & ~local.fixed).any()):
+            return None
+        components = np.arange(len(region)) % size == np.arange(size)[:, None]
+        ties = region * sum(own * self._times_local(1.0 * (own & ~region)) for own in components)
+        if not self._is_mild:
+            matrix = Operator(local.layout, local.parts, local.fixed | region).matrix()
+            outside = self._create_inverse(matrix, cycle=True)
+        return _Interface(region, ties, outside)
+
+    def move(self, region: Bools) -> None:
+        """Say which owned unknowns have nonlocal rows."""
+        self._interface = self._interfaces.get([region], lambda: self._create_interface(region))
+
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = an approximate solution for the residual x."""
-        r, region = x.array_r, self.region
-        if self._symmetric:
+        r = x.array_r
+        if self._interface is None:
             y.array[:] = self._soften(r) + self._weight * self._solve(self._base, r)
             return
-        soft = self._soften(r * region)
-        rest = np.where(region, self._weight * r, r - self._times_local(soft))
+        region, ties, outside = self._interface
+        soft = region * self._soften(r * region)
+        rest, spill = np.where(region, self._weight * r, r), ~region * self._times_local(soft)
+        if outside is None:  # The ties turn the jump at the interface into a double layer.
+            rest += ties * soft - spill
+        else:
+            soft -= ~region * self._solve(outside, spill)
         y.array[:] = soft + self._solve(self._base, rest)
 
     def applyTranspose(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The transpose of ``apply``, where the local model is symmetric."""
-        if self._symmetric:
+        if self._interface is None:
             return self.apply(_, x, y)
-        z, region = self._solve(self._base, x.array_r), self.region
-        soft = self._soften(x.array_r - self._times_local(z * ~region, transpose=True))
+        (region, ties, outside), r = self._interface, x.array_r
+        beyond = z = self._solve(self._base, r)
+        if outside is None:
+            r = r + ties * z
+        else:
+            beyond = self._solve(outside, r * ~region)
+        soft = self._soften(region * (r - self._times_local(beyond * ~region, transpose=True)))
         y.array[:] = np.where(region, soft + self._weight * z, z)

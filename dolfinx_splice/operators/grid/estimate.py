@@ -22,7 +22,9 @@ from .sampling import gram
 _FINE, _STEPS, _EDGE = 8, 256, 140  # samples in a step, steps in a table, and where it fades out
 _ZOOM = 4  # from one table to the next
 _CUTOFF = 2.0  # the wave number, times the size, from which on a basis function's spectrum falls
-_CLOSE, _RIM = 1.4, (0.0, 0.7, 0.5, 0.35)  # factors within the horizon, and at it, by dimension
+# By dimension, the factors for the error within the horizon, and at it.
+_CLOSE, _RIM = (0.0, 3.0, 1.4, 1.2), (0.0, 0.7, 0.5, 0.25)
+_CORNER = 1.5  # one more, for the rows at the corners of a mesh that confines them
 _X = (np.arange(_FINE * _STEPS) + 0.5) / _FINE
 _ANGLES = np.pi * np.arange(len(_X)) / _STEPS
 
@@ -108,7 +110,10 @@ class Estimate:
         spectrum = scipy.fft.dct(window * self._splitting.soften(r, self._tables[scale], radius))
         opposite = np.maximum(sizes, self._census.opposite / step)
         errors, dim = np.zeros(len(sizes)), self._splitting.dim
-        for partners, where in ((sizes, _CLOSE * (r < 0.8)), (opposite, _RIM[dim] * (r >= 0.8))):
+        for partners, where in (
+            (sizes, _CLOSE[dim] * (r < 0.8)),
+            (opposite, _RIM[dim] * (r >= 0.8)),
+        ):
             if where.any():
                 lost = np.abs(scipy.fft.idct(spectrum * self._loss(sizes, partners)))
                 errors += lost @ (self._inside(r) * where) * scale / _FINE
@@ -121,4 +126,4 @@ class Estimate:
             if (step, level) not in self._errors:
                 self._errors[step, level] = self._annulus(step, level, 0.0)
             errors, level = errors + self._errors[step, level], level + 1
-        return float((errors / self._norms).max())
+        return float((errors / self._norms).max()) * (_CORNER if self._problem.confined else 1.0)

@@ -18,7 +18,7 @@ from ...parallel.capacity import require_grid_memory
 from ...parallel.collective import reduce_array
 from ...parallel.compiling import compile_once
 from ...parallel.space import Space
-from . import splines
+from ...quadrature import splines
 from .fourier import Fourier
 from .plan import Plan
 from .projection import Projection

@@ -36,8 +36,9 @@ class Plan(NamedTuple):
 
     def degrees(self, diameters: Floats) -> Ints:
         """What the splines add to the degree of the rule, on cells of these sizes."""
-        digits = max(-math.log10(self.tol), 3.5)
-        return np.ceil(1.3 * diameters / self.step + digits - 3.3).astype(np.int64)
+        digits, steps = max(-math.log10(self.tol), 3.5), diameters / self.step
+        # Beside much smaller cells, the rule must resolve the splines themselves.
+        return np.ceil(np.maximum(1.3 * steps, 2.6 * steps - 5) + digits - 3.3).astype(np.int64)
 
 
 class _Costs:

@@ -127,7 +127,7 @@ class GridOperator:
         space, exterior, self._mass = whole.space, whole.interactions.exterior, forms.mass.rows()
         self._near = parts.near and Mixture(space, parts.near, parts.tol, exterior, False)
         self._cache = self._near and RowCache(self._near)
-        self._none, self._rows = _no_rows(space, space), Derived[SplitRows](None)
+        self._near_rows, self._rows = _no_rows(space, space), Derived[SplitRows](None)
         if exterior == "zero":
             self.projection, apply = self.grid.project(space), self._apply_unconfined
             diagonal = self.grid.integral * self._mass.diagonal
@@ -138,6 +138,11 @@ class GridOperator:
         norms = 2 * diagonal / self._mass.diagonal * self._mass.norms
         diagonal = diagonal - self.grid.own_entries(*_integrals(self._mass))
         self._far = Far(lambda x, _: apply(x), diagonal, norms, self._stand_in)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that this rank holds for it."""
+        return self.grid.nbytes + self.projection.nbytes + 12 * self._near_rows.matrix.nnz
 
     def _apply_unconfined(self, x: Floats) -> Floats:
         self.projection.put(self.projection.local(x))
@@ -159,11 +164,10 @@ class GridOperator:
 
     def get(self, needed: Bools, kept: Bools) -> SplitRows:
         """Rows that are right at the owned nodes ``needed``."""
-        near = self._none
         if self._near and self._cache:
             self._near.read(self._near.interactions, kept)
-            near = self._cache.get(needed, kept)
-        return self._rows.get([near], lambda: SplitRows(near, self._far))
+            self._near_rows = self._cache.get(needed, kept)
+        return self._rows.get([self._near_rows], lambda: SplitRows(self._near_rows, self._far))
 
 
 class GridPenalty:

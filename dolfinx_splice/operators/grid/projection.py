@@ -13,7 +13,7 @@ from scipy import sparse
 from ...arrays import Floats, Ints
 from ...parallel.lifetime import create_vector
 from ...parallel.space import Space
-from . import splines
+from ...quadrature import splines
 from .fourier import Fourier
 from .plan import Plan
 

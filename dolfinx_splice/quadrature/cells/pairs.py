@@ -186,7 +186,7 @@ def add_pairs(job: Job, work: Work, pairs: Pairs, sums: Sums) -> None:
         for k in range(pairs.starts[index], pairs.starts[index + 1]):
             other, weight = pairs.partners[k], pairs.weights[k]
             if sums.mirrored and other == cell:
-                constant = job.integrand == DIFFERENCE and not job.continuous
+                constant = job.integrand == DIFFERENCE and job.first.nodes.shape[1] == 1
                 weight *= 0.0 if constant else 0.5
             # The result must not depend on which of the two cells lists the pair.
             swapped = sums.mirrored and not precedes(

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, Ints
-from ...quadrature.jit import entry, inline
-from ...quadrature.simd import LANES, Pack, lane, load, splat, store
+from ..arrays import Floats, Ints
+from .jit import entry, inline
+from .simd import LANES, Pack, lane, load, splat, store
 
 # By power of the position within a step, the coefficient of each of the four splines.
 _POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]).ravel() / 6
