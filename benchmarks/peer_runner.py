@@ -1,6 +1,6 @@
 """Assemble one matrix with a peer code. ``peers.py`` runs this in the peer's own Python.
 
-Usage: peer_runner.py {pynucleus,nlfem} input.npz output.npz
+Usage: peer_runner.py {pynucleus,nlfem,hierarchical} input.npz output.npz
 """
 
 import math
@@ -79,8 +79,31 @@ def nlfem(x: np.ndarray, cells: np.ndarray, horizon: float, s: float, case: str)
     return lambda: nlfem.stiffnessMatrix(mesh, kernel, configuration), lambda A: (A, x)
 
 
+def hierarchical(data: Any, target: str) -> None:
+    """Solve with PyNucleus's H2 format of the fractional Laplacian, for the load one."""
+    from PyNucleus import dofmapFactory, functionFactory, kernelFactory, solverFactory
+    from PyNucleus_fem.mesh import mesh2d
+
+    dofmap = dofmapFactory("P1", mesh2d(data["x"].copy(), data["cells"].astype(np.int32)))
+    kernel = kernelFactory("fractional", dim=2, s=float(data["s"]))
+    start = time.process_time()
+    A = dofmap.assembleNonlocal(kernel, matrixFormat="H2")
+    assembled = time.process_time()
+    load, u = dofmap.assembleRHS(functionFactory("constant", 1.0)), dofmap.zeros()
+    solver = solverFactory("cg-jacobi", A=A, setup=True)
+    solver.maxIter, solver.tolerance = 5000, 1e-10 * np.linalg.norm(load)
+    solver(load, u)
+    seconds = assembled - start, time.process_time() - assembled
+    ours = scipy.spatial.KDTree(data["points"]).query(np.array(dofmap.getDoFCoordinates()))[1]
+    rows = np.zeros((len(data["rows"]), len(data["points"])))
+    rows[:, ours] = [A * (ours == row).astype(float) for row in data["rows"]]
+    np.savez(target, seconds=seconds, memory=A.getMemorySize(), rows=rows, peak=np.max(u.toarray()))
+
+
 def main(peer: str, source: str, target: str) -> None:
     data = np.load(source)
+    if peer == "hierarchical":
+        return hierarchical(data, target)
     prepare = {"pynucleus": pynucleus, "nlfem": nlfem}[peer]
     assemble, convert = prepare(
         data["x"], data["cells"], float(data["horizon"]), float(data["s"]), str(data["case"])

@@ -19,10 +19,29 @@ import dolfinx.fem.petsc
 import numba
 import numpy as np
 import ufl
-from common import best_time, box_space, peak_memory, report, report_hardware, zero_boundary
+from common import (
+    best_time,
+    box_space,
+    peak_memory,
+    report,
+    report_hardware,
+    row_error,
+    to_scipy,
+    zero_boundary,
+)
 from dolfinx import common, fem
+from peers import run_peer
+from scipy.sparse import csr_array
 
-from dolfinx_splice import ConstantKernel, FractionalKernel, LinearProblem, NonlocalRegion, splice
+from dolfinx_splice import (
+    ConstantKernel,
+    FractionalKernel,
+    LinearProblem,
+    NonlocalRegion,
+    assemble_nonlocal_matrix,
+    splice,
+)
+from dolfinx_splice.parallel.matrices import multiply
 
 COMM = MPI.COMM_WORLD
 KERNELS = {"constant": ConstantKernel(0.2), "fractional": FractionalKernel(0.75, math.inf)}
@@ -91,6 +110,33 @@ def report_balance(problem: LinearProblem) -> None:
     )
 
 
+def compare(V: fem.FunctionSpace, python: str) -> None:
+    """The fractional Laplacian beside PyNucleus, which is timed in processor time."""
+    kernel, free = (
+        KERNELS["fractional"],
+        np.abs(V.tabulate_dof_coordinates()).max(axis=1) < 1 - 1e-9,
+    )
+    rows = np.random.default_rng(0).choice(np.flatnonzero(free), 50, replace=False)
+    exact = to_scipy(assemble_nonlocal_matrix(V, kernel, rows, tol=1e-7))[rows].toarray() * free
+    before, problem = best_time(lambda: poisson(V, kernel), 3)
+    peer = run_peer("hierarchical", python, V, s=0.75, rows=rows)
+    seconds = (before + best_time(lambda: poisson(V, kernel), 3)[0]) / 2
+    units = (np.arange(len(free)) == rows[:, None]).astype(float)
+    ours = np.array([multiply(problem.A, unit) for unit in units])
+    memory = problem.a.terms[0].splice.model.products.nbytes  # type: ignore[attr-defined]
+    for name, size, found, peak in (
+        ("ours", memory, ours, problem.u.x.array.max()),
+        ("PyNucleus", peer["memory"], peer["rows"], peer["peak"]),
+    ):
+        error = row_error(csr_array(found), csr_array(exact))
+        report(f"{name}: operator {size / 1e6:.0f} MB, row error {error:.1e}, max u {peak:.6f}")
+    assembly, solve = peer["seconds"]
+    report(
+        f"ours {seconds:.2f} s; PyNucleus {assembly:.0f} s to assemble ({assembly / seconds:.0f} "
+        f"times ours), and {solve:.1f} s for CG ({(assembly + solve) / seconds:.0f} times in all)"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -100,6 +146,7 @@ def main() -> None:
     parser.add_argument("--dim", type=int, default=2, choices=(2, 3))
     parser.add_argument("--no-local", action="store_true", help="do not time a local solve")
     parser.add_argument("--profile", action="store_true", help="list DOLFINx's timers")
+    parser.add_argument("--pynucleus", metavar="PYTHON", help="compare the fractional Laplacian")
     args = parser.parse_args()
     numba.set_num_threads(1)
     report_hardware()
@@ -107,6 +154,8 @@ def main() -> None:
     if args.case == "heat":
         return heat(box_space(COMM, args.n))
     poisson(box_space(COMM, 48 if args.dim == 2 else 12, args.dim, jitter), KERNELS[args.case])
+    if args.pynucleus:
+        return compare(box_space(COMM, args.n), args.pynucleus)
     before, V = COMM.allreduce(peak_memory()), box_space(COMM, args.n, args.dim, jitter)
     seconds, problem = best_time(lambda: poisson(V, KERNELS[args.case]), 1)
     memory, dofs = COMM.allreduce(peak_memory()), V.dofmap.index_map.size_global

@@ -37,6 +37,10 @@ class Comparison:
         self._model, assembler = model, model.assembler
         self._space = space = model.space
         self._limit = 1.0 if math.isinf(assembler.kernel.horizon) else assembler.setting.model.local
+        self._reaction = self._advection = self._differs = np.zeros(space.nodes.count, dtype=bool)
+        has_limit = space.degree > 0 and model.weight.function is None  # Such a weight has none.
+        if has_limit and wrapped is model.limit.rows() and abs(self._limit - 1) < _FACTOR:
+            return
         size, probes = space.block_size, _probes(space)
 
         def exceeds_rounding(values: list[Floats]) -> Bools:
@@ -47,8 +51,7 @@ class Comparison:
         images = [wrapped.apply(x) for x in probes]
         self._advection = exceeds_rounding([images[0] - wrapped.apply(probes[0], transpose=True)])
         self._found = self._by_node(images)
-        self._differs = np.zeros(space.nodes.count, dtype=bool)
-        if space.degree > 0 and model.weight.function is None:  # Such a weight has no one limit.
+        if has_limit:
             limit = model.limit.rows()
             self._expected = self._by_node([limit.apply(x) for x in probes])
             self._differs = self._differs_from(self._limit)

@@ -103,6 +103,13 @@ class NonlocalModel:
         form = weight * integrand(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(V.mesh)
         return LocalMatrix(form, layout, layout)
 
+    def adopt(self, form: ufl.Form, matrix: LocalMatrix) -> None:
+        """Let a form's matrix serve as ``limit``, if the form is written just like that."""
+        if "limit" not in vars(self) and self.weight.expression is None:
+            V = self.space.V
+            if form.equals(_limit_energy(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx):
+                self.limit = matrix
+
     @cached_property
     def limit(self) -> LocalMatrix:
         """The Laplacian, or elasticity with both Lamé parameters equal to one."""

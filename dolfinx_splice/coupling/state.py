@@ -98,6 +98,7 @@ class Splice:
                 self._wrapped_matrix = matrix or LocalMatrix(
                     self.wrapped, layout, layout, **options
                 )
+            model.adopt(self.wrapped, self._wrapped_matrix)
             rows = self._wrapped_matrix.rows()
             inputs = [
                 model,

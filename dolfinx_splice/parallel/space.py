@@ -19,6 +19,8 @@ from .checks import check_space
 from .collective import Ownership, anywhere, reduce_array, shared_errors
 from .patch import Patch, hat_gradients
 
+_CHUNK = 1 << 14  # cells that are measured at once. Fresh memory costs more than the arithmetic.
+
 
 class Nodes(Ownership):
     """The block dofs of a space."""
@@ -59,7 +61,7 @@ class Space:
         self._x = self._flatten(geometry.x)
         count = V.mesh.topology.index_map(self.dim).size_local
         cells = cell_nodes(V.mesh)[:count]
-        self.cell_nodes = V.dofmap.list[:count]
+        self.cell_nodes = V.dofmap.list[:count].copy()
         nodes = self.nodes.names.take(self.cell_nodes)
         vertices = (
             nodes
@@ -67,7 +69,8 @@ class Space:
             else geometry.input_global_indices.take(cells)
         )
         self.patch = Patch(self._x.take(cells, axis=0), vertices, nodes)
-        self.boxes = bounding_boxes(self.patch.corners)
+        self.boxes = np.empty((count, 2, 3))
+        self.volumes, self.heights, self.diameters = np.empty((3, count))
         self.sizes = self._measure_cells()
 
     def _flatten(self, raw: Floats) -> Floats:
@@ -89,8 +92,8 @@ class Space:
         self.extent = ((high - low) * spanned)[self._axes]
         return np.ascontiguousarray(((raw - low) * spanned)[:, self._axes])
 
-    def _find_volumes_and_heights(self) -> tuple[Floats, Floats]:
-        corners, dim = self.patch.corners, self.dim
+    def _find_volumes_and_heights(self, corners: Floats) -> tuple[Floats, Floats]:
+        dim = self.dim
         if self.is_box:  # Each corner spans a simplex with its neighbours.
             own = np.arange(2**dim)[:, None]
             corners = corners[:, np.hstack([own, own ^ 2 ** np.arange(dim)])].reshape(
@@ -106,10 +109,14 @@ class Space:
         return np.abs(turns).mean(axis=1), heights.reshape(turns.shape).min(axis=1) * is_convex
 
     def _measure_cells(self) -> tuple[float, float]:
-        self.volumes, heights = self._find_volumes_and_heights()
-        diagonals = self.boxes[:, 1] - self.boxes[:, 0]
-        diameters = np.sqrt(np.einsum("na,na->n", diagonals, diagonals))
-        self.heights, self.diameters = heights, diameters
+        heights, diameters = self.heights, self.diameters
+        for start in range(0, len(heights), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            corners = self.patch.corners[part]
+            self.boxes[part] = bounding_boxes(corners)
+            self.volumes[part], heights[part] = self._find_volumes_and_heights(corners)
+            diagonals = self.boxes[part, 1] - self.boxes[part, 0]
+            diameters[part] = np.sqrt(np.einsum("na,na->n", diagonals, diagonals))
         with shared_errors(self.comm):
             flat = np.flatnonzero(~(heights > 1e-9 * diameters + self._noise))
             if len(flat):
@@ -134,6 +141,10 @@ class Space:
     @cached_property
     def points(self) -> Floats:
         """Where the owned nodes lie."""
+        if self.degree == 1:
+            vertices = np.zeros(len(self.nodes.names), dtype=np.int32)
+            vertices[self.V.dofmap.list] = cell_nodes(self.V.mesh)
+            return self._x.take(vertices[: self.nodes.count], axis=0)
         corners = self._x.take(cell_nodes(self.V.mesh), axis=0)
         points = np.zeros((len(self.nodes.names), 3))
         if self.degree > 1:

@@ -120,7 +120,7 @@ class Krylov:
         """Start from the best multiple of ``guess``, and stop where rounding would stall GMRES."""
         ksp, comm = self.ksp, self._comm
         guess = np.where(np.abs(guess) < 1e100, guess, 0.0)
-        image = multiply(A, guess)
+        image = multiply(A, guess) if anywhere(comm, guess.any()) else guess
         load, cross, size = reduce_array(comm, [b @ b, b @ image, image @ image], MPI.SUM)
         multiple = cross / size if 0 < size < np.inf else 0.0
         x, residual = multiple * guess, b - multiple * image

@@ -32,7 +32,9 @@ _SPREAD = 4.0  # of the wrapped form's ratio to the local limit, beyond which it
 _CONTRAST = 1000.0  # of L to the kernel on the shortest wave, up to which it is mild
 _CYCLE = {
     "pc_gamg_threshold": 0.01,
-    "pc_gamg_aggressive_coarsening": 0,
+    "pc_type": "gamg",
+    "pc_gamg_aggressive_square_graph": False,
+    "pc_gamg_esteig_ksp_max_it": 5,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
@@ -113,6 +115,13 @@ def expand(model: NonlocalModel, operator: Operator, local: Operator) -> Expansi
     return Expansion(shifts, weights, dominant, contrast, fading)
 
 
+def _sweep(matrix: PETSc.Mat) -> PETSc.PC:
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOperators(matrix)
+    pc.setType("sor")
+    return pc
+
+
 class _Interface(NamedTuple):
     """Where the region meets the local rows.
 
@@ -140,9 +149,9 @@ class ShiftedSum(Context):
         self._is_mild = expansion.contrast < _CONTRAST
         self._interfaces: Derived[_Interface | None] = Derived(local.layout.comm)
         self._weight, self._symmetric = expansion.weights[0], expansion.fading is not None
-        self._options = SolverOptions(prefix + "local_", {"pc_type": "gamg", **_CYCLE})
+        self._prefix = prefix + "local_"
         self._in, self._out = L.createVecs()
-        self._base = self._create_inverse(L, cycle=True)
+        self._base = self._create_cycle(L, model.space.dim == 3)
         self._terms = []
         for shift, weight in zip(expansion.shifts[1:], expansion.weights[1:], strict=True):
             if weight > 0:
@@ -151,18 +160,20 @@ class ShiftedSum(Context):
                 if fading := expansion.fading:
                     parts.append(fading._replace(factor=weight * fading.factor))
                 matrix = Operator(local.layout, parts, local.fixed).matrix()
-                self._terms.append((weight, self._create_inverse(matrix, cycle)))
+                pc = self._create_cycle(matrix, not self._symmetric) if cycle else _sweep(matrix)
+                self._terms.append((weight, pc))
 
-    def _create_inverse(self, matrix: PETSc.Mat, cycle: bool) -> PETSc.PC:
-        pc = PETSc.PC().create(matrix.comm)
+    def _create_cycle(self, matrix: PETSc.Mat, aggressive: bool) -> PETSc.PC:
+        if matrix is not self.L and self.L.getNearNullSpace().handle:
+            matrix.setNearNullSpace(self.L.getNearNullSpace())
+        coarsening = {"pc_gamg_aggressive_coarsening": int(aggressive)}
+        pc, options = (
+            PETSc.PC().create(matrix.comm),
+            SolverOptions(self._prefix, _CYCLE | coarsening),
+        )
         pc.setOperators(matrix)
-        if cycle:
-            if matrix is not self.L and self.L.getNearNullSpace().handle:
-                matrix.setNearNullSpace(self.L.getNearNullSpace())
-            self._options.configure(pc)
-        else:
-            pc.setType("sor")
-        with self._options.active():
+        options.configure(pc)
+        with options.active():
             pc.setUp()
             pc.apply(self._in, self._out)  # The coarse solver reads its options as late as this.
         return pc
@@ -191,7 +202,7 @@ class ShiftedSum(Context):
         ties = region * sum(own * self._times_local(1.0 * (own & ~region)) for own in components)
         if not self._is_mild:
             matrix = Operator(local.layout, local.parts, local.fixed | region).matrix()
-            outside = self._create_inverse(matrix, cycle=True)
+            outside = self._create_cycle(matrix, self.model.space.dim == 3)
         return _Interface(region, ties, outside)
 
     def move(self, region: Bools) -> None:

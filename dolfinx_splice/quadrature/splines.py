@@ -12,6 +12,7 @@ from ..arrays import Floats, Ints
 from .jit import entry, inline
 from .simd import LANES, Pack, lane, load, splat, store
 
+SHIFT = 0.3183  # of a step, from the grid's corner to the mesh's
 # By power of the position within a step, the coefficient of each of the four splines.
 _POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]).ravel() / 6
 
@@ -35,19 +36,36 @@ class Boxes(NamedTuple):
 
 
 @inline
-def _splines(boxes: Boxes, point: Floats, axis: int) -> tuple[int, int, Pack]:
-    """The first spline at a point along an axis of the grid, their number, and their values."""
-    own = axis + len(point) - 3
-    if own < 0:
-        return 0, 1, splat(1.0)
-    first = int(point[own])
-    t, c = point[own] - first, boxes.powers
-    return first, 4, ((load(c, 12) * t + load(c, 8)) * t + load(c, 4)) * t + load(c, 0)
+def _splines(boxes: Boxes, x: float) -> tuple[int, Pack]:
+    """The first spline at a coordinate, and the values of all four."""
+    first = int(x)
+    t, c = x - first, boxes.powers
+    return first, ((load(c, 12) * t + load(c, 8)) * t + load(c, 4)) * t + load(c, 0)
+
+
+@inline
+def _add_plane(moments: Floats, at: int, stride: int, line: Pack, factors: Pack) -> None:
+    for j in range(LANES):
+        store(moments, at + j * stride, load(moments, at + j * stride) + line * lane(factors, j))
 
 
 @inline
 def _total(pack: Pack) -> float:
     return (lane(pack, 0) + lane(pack, 1)) + (lane(pack, 2) + lane(pack, 3))
+
+
+@entry
+def cover_nodes(
+    bounds: Floats, nodes: Ints, cells: Ints, step: float, dim: int, low: Ints, high: Ints
+) -> None:
+    """Widen the range of splines of each node to the bounding boxes of these cells."""
+    for cell in cells:
+        for axis in range(dim):
+            first = int(bounds[cell, 0, axis] / step + SHIFT - 1e-7)
+            end, own = int(bounds[cell, 1, axis] / step + SHIFT + 1e-7) + 4, axis + 3 - dim
+            for b in range(nodes.shape[1]):
+                n = nodes[cell, b]
+                low[n, own], high[n, own] = min(low[n, own], first), max(high[n, own], end)
 
 
 @entry
@@ -61,37 +79,54 @@ def cover_lines(boxes: Boxes, first: Ints, end: Ints) -> None:
 
 
 @entry
-def add_moments(boxes: Boxes, nodes: Ints, points: Floats, loads: Floats, moments: Floats) -> None:
-    """Add ``loads``, by cell, point and node of the cell, times the splines at ``points``."""
+def add_moments(
+    boxes: Boxes, nodes: Ints, points: Floats, weights: Floats, basis: Floats, moments: Floats
+) -> None:
+    """Add a rule on some cells.
+
+    ``points`` are by cell, axis and point, and ``basis`` is by cell, point and node. If that has
+    one cell, it stands for all.
+    """
+    dim = points.shape[1]
     for cell in range(len(nodes)):
-        for q in range(points.shape[1]):
-            i0, rows, along_i = _splines(boxes, points[cell, q], 0)
-            j0, columns, along_j = _splines(boxes, points[cell, q], 1)
-            k0, _, along_k = _splines(boxes, points[cell, q], 2)
+        own = min(cell, len(basis) - 1)
+        for q in range(points.shape[2]):
+            i, along_i = _splines(boxes, points[cell, 0, q])
+            j, along_j = _splines(boxes, points[cell, max(dim - 2, 0), q])
+            k, along_k = _splines(boxes, points[cell, dim - 1, q])
             for b in range(nodes.shape[1]):
-                n = np.uint32(nodes[cell, b])
-                low, size, line = boxes.low[n], boxes.sizes[n], along_k * loads[cell, q, b]
-                for i in range(rows):
-                    at = ((i0 + i - low[0]) * size[1] + j0 - low[1]) * size[2] + k0 - low[2]
-                    at, plane = at + boxes.starts[n], line * lane(along_i, i)
-                    for j in range(columns):
-                        store(moments, at, load(moments, at) + plane * lane(along_j, j))
-                        at += size[2]
+                n, line = np.uint32(nodes[cell, b]), along_k * (weights[cell, q] * basis[own, q, b])
+                at, stride = boxes.starts[n] + k - boxes.low[n, 2], boxes.sizes[n, 2]
+                if dim == 1:
+                    store(moments, at, load(moments, at) + line)
+                    continue
+                at += (j - boxes.low[n, 1]) * stride
+                if dim == 2:
+                    _add_plane(moments, at, stride, line, along_j)
+                    continue
+                for m in range(LANES):
+                    plane = (i + m - boxes.low[n, 0]) * boxes.sizes[n, 1] * stride
+                    _add_plane(moments, at + plane, stride, line * lane(along_i, m), along_j)
 
 
 @entry
 def evaluate(boxes: Boxes, points: Floats, field: Floats, values: Floats) -> None:
-    """The values at ``points`` of the spline with the coefficients ``field``."""
-    for q in range(len(points)):
-        i0, rows, along_i = _splines(boxes, points[q], 0)
-        j0, columns, along_j = _splines(boxes, points[q], 1)
-        k0, _, along_k = _splines(boxes, points[q], 2)
-        total = splat(0.0)
-        for i in range(rows):
-            for j in range(columns):
-                weight = lane(along_i, i) * lane(along_j, j)
-                total = total + load(field, boxes.lines[i0 + i, j0 + j] + k0) * weight
-        values[q] = _total(total * along_k)
+    """By cell and point, the values of the spline with the coefficients ``field``."""
+    dim = points.shape[1]
+    for cell in range(len(points)):
+        for q in range(points.shape[2]):
+            i, along_i = _splines(boxes, points[cell, 0, q])
+            j, along_j = _splines(boxes, points[cell, max(dim - 2, 0), q])
+            k, along_k = _splines(boxes, points[cell, dim - 1, q])
+            total = splat(0.0)
+            for m in range(LANES if dim == 3 else 1):
+                for n in range(LANES if dim > 1 else 1):
+                    weight = (lane(along_i, m) if dim == 3 else 1.0) * (
+                        lane(along_j, n) if dim > 1 else 1.0
+                    )
+                    line = boxes.lines[(i + m) * (dim == 3), (j + n) * (dim > 1)]
+                    total = total + load(field, line + k) * weight
+            values[cell, q] = _total(total * along_k)
 
 
 @entry

@@ -30,9 +30,11 @@ def exercise_splines() -> None:
     corner, lines = np.zeros((1, 3), dtype=np.int32), np.zeros((1, 1), dtype=np.int64)
     boxes = splines.Boxes(corner, corner + np.int32([1, 1, 4]), np.array([0, 4]), lines)
     one, four = np.zeros(1), np.zeros(4)
+    nodes, point = corner[:, :1].copy(), one[None, None]
+    splines.cover_nodes(np.zeros((1, 2, 3)), nodes, lines[0], 1.0, 1, corner.copy(), corner.copy())
     splines.cover_lines(boxes, lines.copy(), lines.copy())
-    splines.add_moments(boxes, corner[:, :1].copy(), one[None, None], one[None, None], four)
-    splines.evaluate(boxes, one[None], four, one)
+    splines.add_moments(boxes, nodes, point, one[None], point, four)
+    splines.evaluate(boxes, point, four, one[None])
     splines.spread(boxes, four, one, four)
     splines.gather(boxes, four, four, one)
 

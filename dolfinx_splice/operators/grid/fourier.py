@@ -76,7 +76,9 @@ class Fourier:
         if self._is_line:
             points = points % self._shape[0] * self._shape[1] + points // self._shape[0]
         local = PETSc.Vec().createSeq(len(points), comm=MPI.COMM_SELF)
-        indices = PETSc.IS().createGeneral(points.astype(PETSc.IntType), comm=MPI.COMM_SELF)
+        indices = PETSc.IS().createGeneral(
+            points.astype(PETSc.IntType, copy=False), comm=MPI.COMM_SELF
+        )
         return PETSc.Scatter().create(self._slab, indices, local, None), local
 
     @property

@@ -18,14 +18,13 @@ from .fourier import Fourier
 from .plan import Plan
 
 _CHUNK = 1 << 15  # quadrature points that are handled at once
-_SHIFT = 0.3183  # of a step, from the grid's corner to the mesh's
 
 
 class _Batch(NamedTuple):
     """Cells with one rule.
 
     Attributes:
-        points: By cell and point, in steps from the corner of the rank's part of the grid.
+        points: By cell, axis and point, in steps from the corner of the rank's part of the grid.
         weights: By cell and point.
         basis: By derivative, cell, point and node. Values have one cell, which stands for all.
     """
@@ -72,8 +71,7 @@ class Projection:
         for batch in self._batches():
             self.points += batch.weights.size
             for basis, moments in zip(batch.basis, self._moments, strict=True):
-                loads = np.multiply(basis, batch.weights[..., None], order="C")
-                splines.add_moments(self._boxes, batch.nodes, batch.points, loads, moments)
+                splines.add_moments(self._boxes, *batch[:3], np.ascontiguousarray(basis), moments)
 
     @property
     def nbytes(self) -> int:
@@ -83,22 +81,19 @@ class Projection:
 
     def _lay_out(self) -> tuple[splines.Boxes, Ints, tuple[PETSc.Scatter, PETSc.Vec]]:
         space, dim, count = self._space, self._space.dim, len(self._space.nodes.names)
-        cell_nodes = np.ascontiguousarray(space.cell_nodes[self._cells].T)
-        low, high = np.full((3, count), np.iinfo(np.int32).max), np.zeros((3, count), dtype=int)
-        low[: 3 - dim], high[: 3 - dim] = 0, 1
-        for axis in range(dim):
-            ends = space.boxes[:, :, axis][self._cells].T / self._step + _SHIFT
-            first, end = (ends[0] - 1e-7).astype(int), (ends[1] + 1e-7).astype(int) + 4
-            for nodes in cell_nodes:
-                np.minimum.at(low[axis - dim], nodes, first)
-                np.maximum.at(high[axis - dim], nodes, end)
-        used = high[2] > 0
-        corner = low[:, used].min(axis=1) if used.any() else np.zeros(3, dtype=int)
-        low, sizes = (np.where(used, x, 0).T for x in (low - corner[:, None], high - low))
-        starts = np.append(0, sizes.prod(axis=1).cumsum())
-        shape = (low + sizes)[:, :2].max(axis=0, initial=0)
+        low, high = (
+            np.full((count, 3), np.iinfo(np.int32).max, np.int32),
+            np.zeros((count, 3), np.int32),
+        )
+        low[:, : 3 - dim], high[:, : 3 - dim] = 0, 1
+        splines.cover_nodes(space.boxes, space.cell_nodes, self._cells, self._step, dim, low, high)
+        unused = high[:, 2] == 0
+        corner = np.array([0 if unused.all() else own[~unused].min() for own in low.T])
+        sizes, low = high - low, low - corner.astype(np.int32)
+        sizes[unused] = low[unused] = 0
+        starts = np.append(0, (sizes[:, 0] * sizes[:, 1].astype(np.int64) * sizes[:, 2]).cumsum())
+        shape = [(low[:, axis] + sizes[:, axis]).max(initial=0) for axis in range(2)]
         first, end = np.full(shape, np.iinfo(np.int32).max), np.zeros(shape, dtype=int)
-        low, sizes = (np.ascontiguousarray(x, dtype=np.int32) for x in (low, sizes))
         boxes = splines.Boxes(low, sizes, starts, first)
         splines.cover_lines(boxes, first, end)
         lengths = np.maximum(end - first, 0)
@@ -106,7 +101,8 @@ class Projection:
         whole = (1,) * (3 - dim) + self._fourier.shape
         i, j = np.indices(shape) + corner[:2, None, None]
         offsets = (i * whole[1] + j) * whole[2] + corner[2] - lines
-        points = offsets.repeat(lengths.ravel()) + np.arange(lengths.sum())
+        points = offsets.astype(PETSc.IntType).repeat(lengths.ravel())
+        points += np.arange(len(points), dtype=points.dtype)
         return boxes._replace(lines=lines), corner[3 - dim :], self._fourier.connect(points)
 
     def _batches(self) -> Iterator[_Batch]:
@@ -119,7 +115,7 @@ class Projection:
             cells, count = self._cells[self._degrees == degree], _CHUNK // len(weights) + 1
             for start in range(0, len(cells), count):
                 chunk = cells[start : start + count]
-                corners = space.patch.corners[chunk][..., :dim]
+                corners = space.patch.corners.take(chunk, axis=0)[..., :dim]
                 if space.is_box or self._gradients:
                     jacobians = np.einsum("kqv,cva->cqka", slopes, corners, optimize=True)
                     scales = np.abs(np.linalg.det(jacobians))
@@ -129,8 +125,11 @@ class Projection:
                 if self._gradients:
                     basis = np.linalg.inv(jacobians) @ table[1:, ..., 0].transpose(1, 0, 2)
                     basis = basis.transpose(2, 0, 1, 3)
-                x = shapes[0] @ (corners / self._step + (_SHIFT - self._corner))
-                yield _Batch(space.cell_nodes[chunk], x, scales * weights, basis)
+                steps = corners.swapaxes(1, 2) / self._step + (
+                    splines.SHIFT - self._corner[:, None]
+                )
+                x = np.tensordot(steps, shapes[0].T, 1)
+                yield _Batch(space.cell_nodes.take(chunk, axis=0), x, scales * weights, basis)
 
     def local(self, owned: Floats) -> Floats:
         """The values of the owned and the ghost dofs."""
@@ -190,8 +189,7 @@ class Projection:
         for batch in self._batches():
             weights = np.empty((len(splined), *batch.weights.shape))
             for field, values in zip(splined, weights, strict=True):
-                points = batch.points.reshape(-1, self._space.dim)
-                splines.evaluate(self._boxes, points, field, values.reshape(-1))
+                splines.evaluate(self._boxes, batch.points, field, values)
             blocks.append(_cell_matrices(batch.basis, weights * batch.weights, tensors))
             nodes.append(batch.nodes)
             if len(blocks) * blocks[0].size > max(total.nnz, 1e7):
