@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+import basix
 import dolfinx
+import dolfinx.fem.petsc
 import numpy as np
 import numpy.typing as npt
+from dolfinx.fem.assemble import pack_coefficients, pack_constants
 
 _SUPPORTED = ((0, 9), (0, 10), (0, 11))
 
@@ -28,9 +31,8 @@ _gmsh = importlib.import_module("dolfinx.io.gmshio" if _OLD else "dolfinx.io.gms
 
 def packed_data(form: dolfinx.fem.Form) -> list[np.ndarray]:
     """The values of a form's constants and coefficients."""
-    assemble = importlib.import_module("dolfinx.fem.assemble")
     form = form._cpp_object if _OLD else form
-    return [assemble.pack_constants(form), *assemble.pack_coefficients(form).values()]
+    return [pack_constants(form), *pack_coefficients(form).values()]
 
 
 def cell_nodes(mesh: dolfinx.mesh.Mesh) -> npt.NDArray[np.int32]:
@@ -63,7 +65,7 @@ def entity_nodes(mesh: dolfinx.mesh.Mesh, dim: int, entities: np.ndarray) -> np.
     """``entities_to_geometry``, which in 0.9 fails on an empty list."""
     if len(entities):
         return dolfinx.mesh.entities_to_geometry(mesh, dim, entities)
-    vertices = importlib.import_module("basix").topology(mesh.basix_cell())[dim][0]
+    vertices = basix.topology(mesh.basix_cell())[dim][0]
     return np.zeros((0, len(vertices)), dtype=np.int32)
 
 
@@ -76,10 +78,11 @@ def read_meshtags(file: Any, mesh: dolfinx.mesh.Mesh, grid: str, array: str) -> 
 
 
 def assemble_new_vector(L: Any, constants: Any, coeffs: Any, kind: str | None) -> Any:
-    petsc = importlib.import_module("dolfinx.fem.petsc")
     if _OLD and kind not in (None, "mpi"):
         raise NotImplementedError(f"kind={kind!r} needs DOLFINx 0.10 or newer.")
-    return petsc.assemble_vector(L, constants, coeffs, **({} if _OLD else {"kind": kind}))
+    return dolfinx.fem.petsc.assemble_vector(
+        L, constants, coeffs, **({} if _OLD else {"kind": kind})
+    )
 
 
 def variable_bounds(snes: Any) -> tuple[Any, Any] | None:

@@ -12,7 +12,6 @@ from helpers import (
     COMM,
     ROOT,
     arguments,
-    box,
     create_mesh,
     everywhere,
     fix,
@@ -82,7 +81,7 @@ def row_splice(element, vector=False, kernel=KERNEL):
 
 def conservative(element):
     V = square(element)
-    a = ds.splice(local(V), KERNEL, ds.NonlocalRegion(V, everywhere), conservative=True)
+    a = ds.splice(local(V), KERNEL, ds.NonlocalRegion(V, centre), conservative=True, tol=TOL)
     assert energy(V, a) == pytest.approx(4)
 
 
@@ -120,7 +119,7 @@ def convolution(element):
 
 
 def matrix_free(element):
-    V = square(element, jitter=0.0) if element != "P1" else box(8)
+    V = square(element)
     a = mass(V) + ds.splice(None, KERNEL, ds.NonlocalRegion(V, centre))
     solutions = [
         ds.LinearProblem(a, load(V), matrix_free=free, petsc_options_prefix="m_").solve()

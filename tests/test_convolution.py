@@ -21,7 +21,6 @@ from helpers import (
     grid,
     interpolate,
     linear_problem,
-    load,
     mass,
     max_error,
     row_error,
@@ -226,13 +225,6 @@ def test_bad_convolutions():
             ),
             ValueError,
             "mixed space",
-        ),
-        (
-            lambda: linear_problem(
-                ds.convolution(kernel, u, v), load(V), [], None, matrix_free=True
-            ).solve(),
-            ValueError,
-            "matrix_free=False",
         ),
         (
             lambda: ds.splice(

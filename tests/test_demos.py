@@ -152,3 +152,9 @@ def test_filter(run):
     assert results["checkerboard left"] < 0.02
     assert results["volume kept"] == pytest.approx(1, abs=0.01)
     assert results["largest density"] == pytest.approx(1, abs=1e-12)
+
+
+def test_block(run):
+    results = run("block", "--half-cells 4 --radius 0.1 --tol 1e-3")
+    assert results["patch error"] < 1e-4
+    assert 1.2 < results["peak / local"] < 4

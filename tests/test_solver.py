@@ -1,4 +1,4 @@
-"""The default solver, its options, and the matrix-free operator."""
+"""The default solver, its options, and the matrix-free operator on uniform meshes."""
 
 import math
 
@@ -17,7 +17,6 @@ from helpers import (
     inclusion,
     linear_problem,
     load,
-    mass,
     max_error,
     stiffness,
 )
@@ -110,30 +109,6 @@ def test_matrix_free_agrees_with_the_matrix(create, kernel, marker):
     x.setRandom()
     assert free.A.getType() == "python"
     assert (free.A @ x - assembled.A @ x).norm() < 1e-4 * (assembled.A @ x).norm()
-
-
-def test_matrix_free_refuses_what_it_cannot_do():
-    with pytest.raises(ValueError, match="uniform mesh"):
-        poisson(box(8, jitter=0.01), matrix_free=True).solve()
-    crossed = mesh.create_rectangle(
-        COMM, [[-1, -1], [1, 1]], [8, 8], diagonal=mesh.DiagonalType.left_right
-    )
-    with pytest.raises(ValueError, match="uniform mesh"):
-        poisson(fem.functionspace(crossed, ("Lagrange", 1)), matrix_free=True).solve()
-    with pytest.raises(ValueError, match="cannot be factored"):
-        poisson(box(8), options=LU, matrix_free=True).solve()
-
-
-def test_a_matrix_beyond_memory_is_refused_or_goes_matrix_free(monkeypatch):
-    monkeypatch.setattr("dolfinx_splice.parallel.capacity.available_memory", lambda: 1e7)
-    kernel = ds.ConstantKernel(0.5)
-    with pytest.raises(MemoryError, match=r"entries.*GB.*matrix-free"):
-        poisson(box(96, jitter=0.1), kernel, everywhere).solve()
-    V = box(96)
-    a = mass(V) + 0.01 * ds.splice(stiffness(V), kernel, ds.NonlocalRegion(V, everywhere))
-    problem = linear_problem(a, load(V), [fix(V)], None)
-    assert np.median(gather(problem.solve())) == pytest.approx(1.0, abs=0.05)
-    assert problem.matrix_free
 
 
 def test_a_matrix_beyond_the_index_type_is_refused():

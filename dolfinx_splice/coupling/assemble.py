@@ -15,13 +15,14 @@ import ufl
 from dolfinx import fem
 
 from ..compat import assemble_new_vector
+from ..operators.source import StoredRows
 from ..parallel.collective import shared_errors
 from ..parallel.current import Derived
 from ..parallel.lifetime import collect_garbage, create_vector
 from ..parallel.matrices import Layout, add_into, check_kind, convert, create_matrix, from_petsc
-from ..parallel.sparse import add_rows, on_rows
+from ..parallel.sparse import add_rows, empty_rows, on_rows
 from .bilinear import MatrixAssembler
-from .dirichlet import Conditions, read_conditions
+from .dirichlet import Conditions, Dirichlet, read_conditions
 from .forms import SplicedForm, as_spliced
 from .linear import VectorAssembler
 from .operator import Operator
@@ -81,6 +82,19 @@ def _operator(
     return operator
 
 
+def _on(V: fem.FunctionSpace, bcs: Conditions) -> Dirichlet:
+    """Those of the conditions that belong to V."""
+    return read_conditions(V, [bc for bc in bcs or () if V._cpp_object.contains(bc.function_space)])
+
+
+def _rectangular(a: SplicedForm, packed: Sequence[Any], options: dict[str, Any]) -> StoredRows:
+    """The rows of a form whose trial space is not its test space."""
+    columns = Layout.of(a.trial_space)
+    nothing = empty_rows((Layout.of(a.function_space).count, columns.total))
+    parts = ((p.rows.matrix, p.factor) for p in _operator(a, None, packed, options).parts)
+    return StoredRows(add_rows((nothing, 1.0), *parts), columns)
+
+
 def _new_matrix(
     a: AnyForm,
     bcs: Conditions = None,
@@ -92,7 +106,16 @@ def _new_matrix(
 ) -> PETSc.Mat:
     if isinstance(a, SplicedForm):
         check_kind(kind)
-        return convert(_operator(a, bcs, (constants, coeffs), options).matrix(diag), kind)
+        if a.trial_space is a.function_space:
+            return convert(_operator(a, bcs, (constants, coeffs), options).matrix(diag), kind)
+        rows = _rectangular(a, (constants, coeffs), options)
+        A = create_matrix(rows.matrix, Layout.of(a.function_space), rows.columns)
+        right, left = A.createVecs()
+        left.array[:], right.array[:] = (
+            ~_on(V, bcs).fixed for V in (a.function_space, a.trial_space)
+        )
+        A.diagonalScale(left, right)
+        return convert(A, kind)
     A = dolfinx.fem.petsc.create_matrix(compiled := _compile(a, 2, options), kind)
     dolfinx.fem.petsc.assemble_matrix(A, compiled, bcs or [], diag, constants, coeffs)
     A.assemble()
@@ -109,7 +132,7 @@ def _add_to_matrix(
     **options: Any,
 ) -> PETSc.Mat:
     if isinstance(a, SplicedForm):
-        spaces = [a.function_space._cpp_object] * 2
+        spaces = [a.function_space._cpp_object, a.trial_space._cpp_object]
     else:
         a, options = _compile(a, 2, options), {}
         if isinstance(a, list):
@@ -205,10 +228,13 @@ def apply_lifting(
         if not isinstance(form, SplicedForm):
             apply_lifting(b, [form], [conditions], [x0[k]] if x0 else None, alpha, **options)
             continue
-        operator = _operator(form, conditions, (constants, coeffs), options)
-        dirichlet = read_conditions(form.function_space, conditions)
+        dirichlet = read_conditions(form.trial_space, conditions)
         g = dirichlet.values - (np.where(dirichlet.fixed, x0[k].array_r, 0.0) if x0 else 0.0)
-        b.array[:] -= alpha * np.where(dirichlet.fixed, 0.0, operator.apply(g))
+        if form.trial_space is form.function_space:
+            operator = _operator(form, conditions, (constants, coeffs), options)
+            b.array[:] -= alpha * np.where(dirichlet.fixed, 0.0, operator.apply(g))
+        else:
+            b.array[:] -= alpha * _rectangular(form, (constants, coeffs), options).apply(g)
 
 
 def splice_matrices(A_local: PETSc.Mat, A_nonlocal: PETSc.Mat, region: NonlocalRegion) -> PETSc.Mat:

@@ -23,7 +23,7 @@ class MatrixAssembler:
         self.terms = [term.compile(**options) for term in form.terms]
         self._plain = None
         if form.plain is not None:
-            self._plain = LocalMatrix(form.plain, layout, layout, **options)
+            self._plain = LocalMatrix(form.plain, layout, Layout.of(form.trial_space), **options)
         self._operator: Derived[Operator] = Derived(layout.comm)
 
     def inputs(self) -> list[object]:

@@ -129,7 +129,9 @@ class _Compiled(CompiledTerm):
 
     def __init__(self, term: ConvolutionTerm, options: dict[str, Any]) -> None:
         self.term = term
-        self._u = Factor(term.u, term.u_space, term.rules[0], term.V, options)
+        trials = extract_arguments(term.u)
+        W = trials[0].ufl_function_space() if trials else term.V
+        self._u = Factor(term.u, term.u_space, term.rules[0], W, options)
         self._v = Factor(term.v, term.v_space, term.rules[1], term.V, options)
         self._rows: Derived[Rows] = Derived(None)
 
@@ -171,6 +173,7 @@ def convolution(kernel: Kernel, u: Expr, v: Expr, *, tol: float = 1e-4) -> Splic
         kernel: An integrable kernel. To use a function as it is, pass
             ``RadialKernel(k, horizon, normalize=False)`` or ``TwoPointKernel(k)``.
         u: Any UFL expression. With a trial function in it the form is bilinear, and else linear.
+            Its space may differ from the test function's.
         v: An expression of the same shape that holds the test function. Components are summed.
         tol: Bound on the error of each row of the kernel's matrix, relative to it in the 1-norm.
 
@@ -197,11 +200,8 @@ def convolution(kernel: Kernel, u: Expr, v: Expr, *, tol: float = 1e-4) -> Splic
         domain != V.mesh.ufl_domain() for e in (u, v) for domain in ufl.domain.extract_domains(e)
     ):
         raise ValueError("u and v belong to different meshes.")
-    if trials and not same_space(trials[0].ufl_function_space(), V):
-        raise MismatchError(
-            "The trial and the test function belong to different function spaces. Make both fields "
-            "of one mixed space, or pass a Function as u."
-        )
+    W = trials[0].ufl_function_space() if trials else V
+    W = V if same_space(W, V) else W
     with shared_errors(V.mesh.comm):
         check_convolution_kernel(kernel, V.mesh.topology.dim)
     state, terms = Convolution(kernel, check_tolerance(tol), Spaces(V)), []
@@ -213,4 +213,4 @@ def convolution(kernel: Kernel, u: Expr, v: Expr, *, tol: float = 1e-4) -> Splic
             terms.append(
                 ConvolutionTerm(V, ufl.as_ufl(1.0), state, first, second, columns, rows, rules)
             )
-    return SplicedForm(V, 1 + len(trials), None, tuple(terms))
+    return SplicedForm(V, 1 + len(trials), None, tuple(terms), W)

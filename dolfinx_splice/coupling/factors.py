@@ -61,7 +61,9 @@ def _estimate_degree(expression: Expr) -> int:
 
 def _rule_degree(expression: Expr) -> int | None:
     """The degree of the rule at whose points the expression lives, if it does."""
-    elements = [f.ufl_element() for f in extract_coefficients(expression)]
+    elements = [
+        f.ufl_element() for f in (*extract_arguments(expression), *extract_coefficients(expression))
+    ]
     return min((e.degree for e in elements if e.is_quadrature), default=None)
 
 

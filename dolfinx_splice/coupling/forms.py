@@ -8,21 +8,22 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from ..errors import MismatchError
 from ..parallel.fields import same_element, same_space
 from .local import PlainForm
 from .spliced_term import SplicedTerm
 from .terms import Term, act_on, as_scale, derive, unless_empty
 
 
-def _check_arguments(form: ufl.Form, V: fem.FunctionSpace, rank: int) -> None:
-    arguments = form.arguments()
+def _check_arguments(form: ufl.Form, spaces: tuple[fem.FunctionSpace, ...]) -> None:
+    arguments, rank = form.arguments(), len(spaces)
     if len(arguments) != rank:
         kinds = ("a functional", "a linear form", "a bilinear form")
         raise ValueError(
             f"Expected {kinds[rank]}, got {kinds[min(len(arguments), 2)]}. Of a bilinear spliced "
             "form, form.action(w) gives the linear one."
         )
-    if not all(same_space(argument.ufl_function_space(), V) for argument in arguments):
+    if not all(map(same_space, (argument.ufl_function_space() for argument in arguments), spaces)):
         raise ValueError(
             "The form and the region belong to different function spaces. Create the region, the "
             "trial function and the test function from the same space."
@@ -32,15 +33,22 @@ def _check_arguments(form: ufl.Form, V: fem.FunctionSpace, rank: int) -> None:
 class SplicedForm:
     """A sum of a UFL form and of spliced forms, as ``splice`` and arithmetic make it.
 
-    Its attributes ``rank``, ``plain``, ``terms`` and ``compiled`` are for the package's use.
+    Its attributes ``rank``, ``plain``, ``terms``, ``trial_space`` and ``compiled`` are for the
+    package's use.
     """
 
     __array_ufunc__ = None  # NumPy scalars defer to __rmul__.
 
     def __init__(
-        self, V: fem.FunctionSpace, rank: int, plain: PlainForm | None, terms: tuple[Term, ...]
+        self,
+        V: fem.FunctionSpace,
+        rank: int,
+        plain: PlainForm | None,
+        terms: tuple[Term, ...],
+        trial_space: fem.FunctionSpace | None = None,
     ) -> None:
         self._V, self.rank, self.plain, self.terms = V, rank, plain, terms
+        self.trial_space = V if trial_space is None else trial_space
         self.compiled: Any = None  # Kept by assemble_matrix and its relatives.
 
     @property
@@ -57,7 +65,7 @@ class SplicedForm:
                 f"action needs a fem.Function, got {type(w).__name__}. For a combination, combine "
                 "the actions: 0.5 * (form.action(u) + form.action(u_old))."
             )
-        if not same_element(w.function_space, self._V):
+        if not same_element(w.function_space, self.trial_space):
             raise ValueError("The function belongs to another function space than the form.")
         terms = tuple(term.action(w) for term in self.terms)
         return SplicedForm(self._V, 1, act_on(self.plain, w), terms)
@@ -69,18 +77,20 @@ class SplicedForm:
             plain = unless_empty(other)
             terms: tuple[Term, ...] = ()
             if plain is not None:
-                _check_arguments(plain, self._V, self.rank)
+                _check_arguments(plain, (self._V, self.trial_space)[: self.rank])
         elif isinstance(other, SplicedForm):
             if other.rank != self.rank:
                 raise ValueError("Cannot add a linear and a bilinear form. Use form.action(w).")
-            if not same_space(other._V, self._V):
+            if not (
+                same_space(other._V, self._V) and same_space(other.trial_space, self.trial_space)
+            ):
                 raise ValueError("Cannot add spliced forms of different function spaces.")
             plain, terms = other.plain, other.terms
         else:
             return NotImplemented
         if self.plain is not None:
             plain = self.plain if plain is None else self.plain + plain
-        return SplicedForm(self._V, self.rank, plain, self.terms + terms)
+        return SplicedForm(self._V, self.rank, plain, self.terms + terms, self.trial_space)
 
     __radd__ = __add__
 
@@ -95,7 +105,7 @@ class SplicedForm:
             ]
             plain = unless_empty(ufl.Form(scaled))
         terms = tuple(term.times(scale) for term in self.terms)
-        return SplicedForm(self._V, self.rank, plain, terms)
+        return SplicedForm(self._V, self.rank, plain, terms, self.trial_space)
 
     __rmul__ = __mul__
 
@@ -181,4 +191,9 @@ def as_spliced(
         raise ValueError(f"Expected a {kinds[rank]} form, got a {kinds[form.rank]} one.")
     if V is not None and not same_space(form._V, V):
         raise ValueError("The forms belong to different function spaces.")
+    if V is not None and form.trial_space is not form._V:
+        raise MismatchError(
+            "The trial and the test function belong to different function spaces, so the form has "
+            "no square matrix. Make both fields of one mixed space, or use assemble_matrix."
+        )
     return form

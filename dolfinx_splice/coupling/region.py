@@ -15,7 +15,7 @@ from ..parallel.boundary import exposed_nodes
 from ..parallel.checks import check_indices, check_space, evaluate_marker
 from ..parallel.collective import shared_errors
 from ..parallel.current import Derived
-from ..parallel.fields import positions
+from ..parallel.fields import dof_coordinates, positions
 from ..parallel.space import Nodes, Space
 
 Marker = Callable[[Floats], npt.ArrayLike]
@@ -84,8 +84,7 @@ class NonlocalRegion:
         return region
 
     def _evaluate(self, marker: Marker) -> Bools:
-        points = self.space.tabulate_dof_coordinates()[: self._nodes.count]
-        return evaluate_marker(self._nodes.comm, marker, points)
+        return evaluate_marker(self._nodes.comm, marker, dof_coordinates(self.space))
 
     def _find_inner(self, margin: float) -> Bools:
         space, everything = Space(self.space), np.ones(self._nodes.count, dtype=bool)

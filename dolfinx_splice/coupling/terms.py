@@ -53,6 +53,8 @@ def constants_in(scale: Expr) -> list[fem.Constant]:
 
 def evaluate_scale(scale: Expr) -> float:
     """The value that a factor has now."""
+    if isinstance(scale, ufl.classes.RealValue) and math.isfinite(scale.value()):
+        return float(scale.value())
     try:
         value = complex(scale((), {constant: constant.value for constant in constants_in(scale)}))
     except (ArithmeticError, TypeError, ValueError):

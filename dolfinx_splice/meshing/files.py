@@ -14,7 +14,7 @@ from ..compat import READS_ANY_ARRAY, read_meshtags
 from ..parallel.collective import shared_errors
 from .distribute import distribute, flatten, join
 from .formats import others, xdmf
-from .formats.content import CELLS, Content, read_bytes, require
+from .formats.content import CELLS, Content, may_be_tags, read_bytes, require
 from .formats.msh import read_msh
 from .groups import Group, TaggedMesh
 
@@ -29,11 +29,11 @@ _SUFFIXES = (".msh", *_XDMF, *_READERS, ".xml")
 _Grids = list[tuple[Path, Element]]
 
 
-def _read(path: Path, dolfin_tags: Sequence[Path]) -> list[Content]:
+def _read(path: Path, dolfin_tags: Sequence[Path], grids: _Grids) -> list[Content]:
     suffix = path.suffix.lower()
     try:
         if suffix in _XDMF:
-            return xdmf.read_xdmf(path)
+            return xdmf.read_xdmf(path, [grid for own, grid in grids if own is path])
         if suffix == ".xml":
             return [others.read_dolfin(path, dolfin_tags)]
         if suffix == ".msh":
@@ -53,14 +53,13 @@ def _read(path: Path, dolfin_tags: Sequence[Path]) -> list[Content]:
         ) from error
 
 
-def _grids_for_dolfinx(paths: list[Path]) -> _Grids:
-    """The grids, with the mesh first, if DOLFINx is to read them. Otherwise none.
+def _grids_for_dolfinx(paths: list[Path], grids: _Grids) -> _Grids:
+    """The files' grids, with the mesh first, if DOLFINx is to read them. Otherwise none.
 
     It reads in parallel what it wrote. It also serves curved cells, and HDF5 without h5py.
     """
     if any(path.suffix.lower() not in _XDMF for path in paths):
         return []
-    grids = [(path, grid) for path in paths for grid in xdmf.list_grids(path)]
     kinds = [xdmf.topology_kind(grid) for _, grid in grids]
     in_hdf5 = any(grid.find(".//DataItem[@Format='HDF']") is not None for _, grid in grids)
     meshes = [grid for _, grid in grids if grid.find("Geometry/DataItem") is not None]
@@ -71,6 +70,7 @@ def _grids_for_dolfinx(paths: list[Path]) -> _Grids:
     for (path, grid), kind in zip(grids, kinds, strict=True):
         if kind == "mixed" or (len(xdmf.cell_arrays(grid)) > 1 and not READS_ANY_ARRAY):
             require(path, "h5py")
+            return []
 
     def rank(k: int) -> tuple[bool, int]:
         return grids[k][1] not in meshes, -CELLS.get(kinds[k].partition("_")[0], (1,))[0]
@@ -97,7 +97,7 @@ def _read_with_dolfinx(comm: MPI.Comm, grids: _Grids) -> TaggedMesh:
                     array = attribute.get("Name", "")
                     # DOLFINx would cut a density down to whole numbers.
                     floats = attribute.find("DataItem[@DataType='Float']") is not None
-                    if array != "gmsh:geometrical" and not floats:
+                    if may_be_tags(array) and not floats:
                         tags = read_meshtags(file, mesh, name, array)
                         values = np.unique(np.concatenate(comm.allgather(np.unique(tags.values))))
                         groups += [Group(tags.dim, int(v), "", tags.find(v), array) for v in values]
@@ -127,9 +127,11 @@ def read_mesh(comm: MPI.Comm, path: str | Path, *tag_files: str | Path) -> Tagge
                 raise FileNotFoundError(f"There is no mesh file {file}.")
             if file.suffix.lower() not in _SUFFIXES:
                 raise ValueError(f"{file} is of no known format: {', '.join(_SUFFIXES)}.")
-        grids = _grids_for_dolfinx(paths) if comm.rank == 0 else []
-    if grids := comm.bcast(grids):
-        return _read_with_dolfinx(comm, grids)
+        listed = [file for file in paths if file.suffix.lower() in _XDMF and comm.rank == 0]
+        grids = [(file, grid) for file in listed for grid in xdmf.list_grids(file)]
+        parallel = _grids_for_dolfinx(paths, grids) if grids else []
+    if parallel := comm.bcast(parallel):
+        return _read_with_dolfinx(comm, parallel)
     content = None
     with shared_errors(comm):
         if comm.rank == 0:
@@ -137,7 +139,7 @@ def read_mesh(comm: MPI.Comm, path: str | Path, *tag_files: str | Path) -> Tagge
             files = [file for file in paths if file not in dolfin_tags or file == paths[0]]
             if dolfin_tags and paths[0].suffix.lower() != ".xml":
                 raise ValueError(f"{dolfin_tags[0]} needs a mesh in DOLFIN's XML before it.")
-            content = join([part for file in files for part in _read(file, dolfin_tags)])
+            content = join([part for file in files for part in _read(file, dolfin_tags, grids)])
             if content.path.suffix.lower() not in _XDMF:  # XDMF states its dimension.
                 flatten(content)
     return distribute(comm, content)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import basix
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
@@ -62,10 +63,11 @@ def check_space(V: fem.FunctionSpace, *, broken: bool = False) -> int:
             f"The {name} element of degree {element.degree} is not supported. Use continuous "
             'Lagrange elements of degree 1 to 3, or P0, ("DG", 0).'
         )
-    if V.element.needs_dof_transformations or not V.element.interpolation_ident:
+    is_bernstein = element.lagrange_variant == basix.LagrangeVariant.bernstein
+    if not (V.element.interpolation_ident or is_bernstein):
         raise NotImplementedError(
-            "This variant of the Lagrange element has dofs that are not values at points. Use the "
-            "default variant, or another one that has points."
+            f"The {element.lagrange_variant.name} variant of the Lagrange element is not "
+            "supported, since its functions do not sum to one. Use the default variant."
         )
     return int(element.degree)
 

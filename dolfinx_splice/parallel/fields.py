@@ -1,9 +1,11 @@
 """Where the dofs of one space lie in the array of another: a parent, or a renumbered twin."""
 
+import basix
 import numpy as np
 from dolfinx import fem
 
 from ..arrays import Floats, Ints
+from ..compat import cell_nodes
 from .collective import anywhere
 
 
@@ -38,6 +40,31 @@ def positions(V: fem.FunctionSpace, W: fem.FunctionSpace) -> Ints:
     if V._cpp_object is not W._cpp_object:
         result[cell_unknowns(V)] = cell_unknowns(W)
     return result[: size * index_map.size_local]
+
+
+def node_points(V: fem.FunctionSpace, x: Floats) -> Floats:
+    """Where the owned nodes lie, given the mesh's points. A Bernstein function lies at its peak."""
+    element, kind, cells = V.ufl_element().basix_element, V.mesh.basix_cell(), cell_nodes(V.mesh)
+    index_map, points = V.dofmap.index_map, element.points
+    count = index_map.size_local + index_map.num_ghosts
+    if element.degree == 1:
+        vertices = np.zeros(count, dtype=np.int32)
+        vertices[V.dofmap.list] = cells
+        return x.take(vertices[: index_map.size_local], axis=0)
+    if not element.interpolation_is_identity:
+        lattice = basix.create_lattice(kind, element.degree, basix.LatticeType.equispaced, True)
+        points = lattice[element.tabulate(0, lattice)[0, :, :, 0].argmax(axis=0)]
+    shapes = basix.create_element(basix.ElementFamily.P, kind, 1).tabulate(0, points)[0, :, :, 0]
+    result = np.zeros((count, 3))
+    result[V.dofmap.list] = shapes @ x.take(cells, axis=0)
+    return result[: index_map.size_local]
+
+
+def dof_coordinates(V: fem.FunctionSpace) -> Floats:
+    """Those of the owned nodes, as DOLFINx gives them where it can."""
+    if V.element.interpolation_ident:
+        return V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
+    return node_points(V, V.mesh.geometry.x)
 
 
 def read_function(V: fem.FunctionSpace, u: fem.Function) -> Floats:

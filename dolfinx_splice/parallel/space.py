@@ -17,6 +17,7 @@ from ..quadrature.cells.geometry import create_cells
 from ..quadrature.search import bounding_boxes
 from .checks import check_space
 from .collective import Ownership, anywhere, reduce_array, shared_errors
+from .fields import node_points
 from .patch import Patch, hat_gradients
 
 _CHUNK = 1 << 14  # cells that are measured at once. Fresh memory costs more than the arithmetic.
@@ -141,17 +142,7 @@ class Space:
     @cached_property
     def points(self) -> Floats:
         """Where the owned nodes lie."""
-        if self.degree == 1:
-            vertices = np.zeros(len(self.nodes.names), dtype=np.int32)
-            vertices[self.V.dofmap.list] = cell_nodes(self.V.mesh)
-            return self._x.take(vertices[: self.nodes.count], axis=0)
-        corners = self._x.take(cell_nodes(self.V.mesh), axis=0)
-        points = np.zeros((len(self.nodes.names), 3))
-        if self.degree > 1:
-            linear = basix.create_element(basix.ElementFamily.P, self.V.mesh.basix_cell(), 1)
-            corners = linear.tabulate(0, self.element.points)[0, :, :, 0] @ corners
-        points[self.V.dofmap.list] = corners if self.degree else corners.mean(axis=1, keepdims=True)
-        return points[: self.nodes.count]
+        return node_points(self.V, self._x)
 
     @cached_property
     def midpoints(self) -> Floats:

@@ -9,6 +9,7 @@ from dolfinx import fem
 from ..arrays import Bools, Floats
 from ..errors import IllPosedError
 from ..parallel.collective import anywhere, reduce_array
+from ..parallel.fields import dof_coordinates
 from ..parallel.matrices import multiply
 
 
@@ -26,7 +27,7 @@ def rigid_modes(V: fem.FunctionSpace) -> Floats:
     count, size = V.dofmap.index_map.size_local, V.dofmap.index_map_bs
     modes = [np.tile(unit, (count, 1)) for unit in np.eye(size)]
     if size > 1 and size == V.mesh.topology.dim:
-        x = V.tabulate_dof_coordinates()[:count]
+        x = dof_coordinates(V)
         x = x - reduce_array(V.mesh.comm, x.sum(axis=0), MPI.SUM) / V.dofmap.index_map.size_global
         axes = np.eye(3) if size == 3 else np.eye(3)[2:]
         modes += [np.cross(axis, x)[:, :size] for axis in axes]

@@ -10,7 +10,7 @@ In a conservative splice a share omega of the local stiffness remains near the r
 omega / (1 - omega) times L to each term turns it off where omega is one, and keeps symmetry.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -41,6 +41,9 @@ _CYCLE = {
     "mg_coarse_pc_type": "redundant",
     "mg_coarse_redundant_pc_type": "svd",
 }
+# Where the set-up counts most, fewer and smaller levels, which a W-cycle makes up for.
+_LARGE = 50_000
+_LEAN = {"pc_gamg_aggressive_square_graph": True, "pc_mg_cycle_type": "w"}
 
 
 class Expansion(NamedTuple):
@@ -151,7 +154,7 @@ class ShiftedSum(Context):
         self._weight, self._symmetric = expansion.weights[0], expansion.fading is not None
         self._prefix = prefix + "local_"
         self._in, self._out = L.createVecs()
-        self._base = self._create_cycle(L, model.space.dim == 3)
+        self._base = self._create_cycle(L)
         self._terms = []
         for shift, weight in zip(expansion.shifts[1:], expansion.weights[1:], strict=True):
             if weight > 0:
@@ -163,10 +166,12 @@ class ShiftedSum(Context):
                 pc = self._create_cycle(matrix, not self._symmetric) if cycle else _sweep(matrix)
                 self._terms.append((weight, pc))
 
-    def _create_cycle(self, matrix: PETSc.Mat, aggressive: bool) -> PETSc.PC:
+    def _create_cycle(self, matrix: PETSc.Mat, aggressive: bool = False) -> PETSc.PC:
         if matrix is not self.L and self.L.getNearNullSpace().handle:
             matrix.setNearNullSpace(self.L.getNearNullSpace())
-        coarsening = {"pc_gamg_aggressive_coarsening": int(aggressive)}
+        coarsening: dict[str, Any] = {"pc_gamg_aggressive_coarsening": int(aggressive)}
+        if self.model.space.dim == 3 or matrix.getSize()[0] > _LARGE:
+            coarsening = _LEAN
         pc, options = (
             PETSc.PC().create(matrix.comm),
             SolverOptions(self._prefix, _CYCLE | coarsening),
@@ -202,7 +207,7 @@ class ShiftedSum(Context):
         ties = region * sum(own * self._times_local(1.0 * (own & ~region)) for own in components)
         if not self._is_mild:
             matrix = Operator(local.layout, local.parts, local.fixed | region).matrix()
-            outside = self._create_cycle(matrix, self.model.space.dim == 3)
+            outside = self._create_cycle(matrix)
         return _Interface(region, ties, outside)
 
     def move(self, region: Bools) -> None:

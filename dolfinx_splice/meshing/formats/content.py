@@ -72,9 +72,14 @@ class Content:
         self.labels.append(Labels(kind, rows, values, "", {number or 0: name}, number is not None))
 
 
+def may_be_tags(name: str) -> bool:
+    """Whether an array is not one that a writer adds for its own use."""
+    return not _NO_TAGS.fullmatch(name)
+
+
 def holds_tags(name: str, values: np.ndarray) -> bool:
     """Whether an array is one whole number for each entity. A density, say, is not."""
-    if _NO_TAGS.fullmatch(name) or values.size != len(values):
+    if not may_be_tags(name) or values.size != len(values):
         return False
     return bool((np.abs(values.astype(float)) < 2.0**63).all() and (values % 1 == 0).all())
 

@@ -97,9 +97,9 @@ def _split_mixed(data: Ints) -> Iterator[tuple[str, Ints]]:
         data = data[end:]
 
 
-def read_xdmf(path: Path) -> list[Content]:
+def read_xdmf(path: Path, grids: list[Element]) -> list[Content]:
     """One content for each grid. A grid without points of its own uses the last ones before it."""
-    contents, points, grids = [], None, list_grids(path)
+    contents, points = [], None
     heavy = _heavy_data(path, grids)
     for grid in grids:
         geometry = grid.find("Geometry[DataItem]")

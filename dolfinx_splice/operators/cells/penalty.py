@@ -24,6 +24,7 @@ from ..source import LocalForms, StoredRows, sandwich
 from .assembler import CellAssembler
 from .interactions import Interactions
 
+EXTRA = [1]
 _COPIES = 4.0  # the form on polynomials, and its products with the derivatives
 
 
@@ -41,7 +42,7 @@ class GradientPenalty:
         self, space: Space, kernel: Kernel, tol: float, progress: bool, forms: LocalForms
     ) -> None:
         self._space, self._forms, dim, horizon = space, forms, space.dim, kernel.horizon
-        degree = space.degree - 1 + space.is_box + space.is_bent
+        degree = space.degree - 1 + space.is_box + EXTRA[0] * space.is_bent
         self._broken = Space(fem.functionspace(space.V.mesh, ("DG", degree)), broken=True)
         self._mass, self._derivatives = self._project()
         self._tensors = gradient_tensors(dim, kernel._has_bonds)

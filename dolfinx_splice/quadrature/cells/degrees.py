@@ -172,7 +172,9 @@ def rough_degree(
         margin = place * 2.0**-BITS if k < len(jumps) - 1 else -1e-12
         if near < place + margin and far > place - margin:
             step = width / 8  # about what a rule resolves
-            size = abs(jumps[k, 1]) + step * (abs(jumps[k, 2]) + step * abs(jumps[k, 3]))
+            size = 0.0
+            for order in range(jumps.shape[1] - 2, -1, -1):
+                size = abs(jumps[k, order + 1]) + size * step / max(order - 1, 1)
             if level > 0:
                 share = min(size * demands.tol / (demands.allowed[k] + 1e-300), 1.0)
                 worst += share * demands.factors[4] * min(width / place, 2.0) ** level / demands.tol

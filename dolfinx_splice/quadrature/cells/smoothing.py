@@ -15,6 +15,7 @@ from ...arrays import Floats
 from ...kernels.radial import RadialFunction
 
 ORDERS = 4  # of the derivatives whose jumps are smoothed, the value's included
+SIZED = 7  # and of those whose jumps count in the choice of a rule
 _TERMS = 8  # The filter keeps polynomials of a degree below twice this.
 _STEP = 1e-6  # of the differences that find a jump, relative to the radius
 
@@ -23,9 +24,9 @@ def find_jumps(f: RadialFunction) -> Floats:
     """Rows ``(r, jump of f, of f', ...)`` for the jumps and kinks of f. The horizon's is last."""
     last = np.flatnonzero(f.breaks == 1.0)[0] - 1
     series, width = f.series[last], 1 - f.breaks[last]
-    orders = range(ORDERS if width > 1e-3 else 1)
+    orders = range(SIZED if width > 1e-3 else 1)
     drop = [-chebyshev.chebval(1.0, chebyshev.chebder(series, k, 2 / width)) for k in orders]
-    horizon = np.pad([1.0, *drop], (0, ORDERS - len(drop)))
+    horizon = np.pad([1.0, *drop], (0, SIZED - len(drop)))
 
     # A profile's panels were halved towards each of its jumps and kinks.
     inside = (f.breaks > 1e-7) & (f.breaks < 1 - 8 * _STEP)
@@ -40,7 +41,7 @@ def find_jumps(f: RadialFunction) -> Floats:
     )
     size = np.abs(values).max(axis=0) + 1e-6 * np.abs(f(np.linspace(0.01, 1, 200))).max()
     rough = (np.abs(jump) > 1e-8 * size) | (np.abs(kink) > 1e-2 * _STEP * size)
-    rows = np.column_stack([r, jump, kink / (_STEP * r), np.zeros((len(r), ORDERS - 2))])[rough]
+    rows = np.column_stack([r, jump, kink / (_STEP * r), np.zeros((len(r), SIZED - 2))])[rough]
     return np.vstack([rows, horizon])
 
 
@@ -71,7 +72,7 @@ def smoothed(f: RadialFunction, jumps: Floats, width: float, r: Floats) -> Float
     for place, *sizes in jumps:
         near = np.abs(r - place) < 9 * width
         ramps = _filtered_ramps((r[near] - place) / width)
-        values[near] += (sizes * width ** np.arange(ORDERS)) @ ramps
+        values[near] += (sizes[:ORDERS] * width ** np.arange(ORDERS)) @ ramps
     return values
 
 

@@ -1,0 +1,256 @@
+"""The operator on a grid, against the matrix and against the laws that the matrix keeps."""
+
+import math
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import pytest
+import ufl
+from basix.ufl import mixed_element
+from dolfinx import fem
+from general import boxes, dense, dof_points, shuffled
+from helpers import (
+    COMM,
+    LU,
+    arguments,
+    box,
+    everywhere,
+    fix,
+    gather,
+    grid,
+    inclusion,
+    interpolate,
+    linear_problem,
+    load,
+    mass,
+    max_error,
+    row_error,
+    space,
+    stiffness,
+)
+
+import dolfinx_splice as ds
+from dolfinx_splice.operators.grid import plan
+
+CONSTANT, BONDS = ds.ConstantKernel(0.7), ds.BondBasedKernel(0.7)
+FRACTIONAL, LAPLACIAN = ds.FractionalKernel(0.25, 0.7), ds.FractionalKernel(0.75, math.inf)
+HAT = ds.RadialKernel(lambda r: (1 - 9 * r**2) * np.exp(-9 * r**2), math.inf, normalize=False)
+
+
+@pytest.fixture
+def always_a_grid(monkeypatch):
+    """On meshes as small as these, the matrix itself would often be cheaper."""
+    cost = plan._Costs.matrix
+    monkeypatch.setattr(plan._Costs, "matrix", lambda self, r: cost(self, r) if r < 1 else 1e12)
+
+
+def graded(n, dim):
+    """Cells that shrink by a factor of 50 towards the boundary."""
+    (x, cells), rate = grid(n, dim, 0.15), np.log(50) * n / (n - 2)
+    return np.sign(x) * np.expm1(-rate * np.abs(x)) / np.expm1(-rate), cells
+
+
+def form(V, kernel, kind, marker=everywhere, tol=1e-4):
+    if kind == "convolution":
+        return ds.convolution(kernel, *arguments(V), tol=tol)
+    options = {"conservative": True} if kind == "conservative" else {"exterior": kind}
+    return ds.splice(stiffness(V), kernel, ds.NonlocalRegion(V, marker), tol=tol, **options)
+
+
+def shell(a, bcs=()):
+    V = a.function_space
+    return linear_problem(a, load(V, np.ones(V.value_shape)), list(bcs), None, matrix_free=True).A
+
+
+def product(A, x, transpose=False):
+    """With whole vectors."""
+    source, image = A.createVecs()
+    source.array[:] = x[slice(*source.getOwnershipRange())]
+    (A.multTranspose if transpose else A.mult)(source, image)
+    return np.concatenate(A.comm.tompi4py().allgather(image.array))
+
+
+def probes(V, among):
+    """Unknowns at a corner, an edge, the centre and elsewhere."""
+    x = dof_points(V).repeat(V.dofmap.index_map_bs, axis=0)
+    places = np.array([[-1, -1, -1], [0.1, 1, 0], [0, 0, 0], [0.6, -0.8, 0.3]])[:, : x.shape[1]]
+    return among[np.linalg.norm(x[among] - places[:, None], axis=2).argmin(axis=1)]
+
+
+CASES = {
+    "1D": (lambda: box(40, 1, 0.25), CONSTANT, "zero"),
+    "1D graded": (lambda: space(*graded(40, 1)), LAPLACIAN, "free"),
+    "1D P3": (lambda: box(16, 1, 0.25, degree=3), FRACTIONAL, "conservative"),
+    "constant": (lambda: box(12, 2, 0.25), CONSTANT, "zero"),
+    "infinite": (lambda: box(12, 2, 0.25), LAPLACIAN, "zero"),
+    "graded": (lambda: space(*graded(12, 2)), CONSTANT, "zero"),
+    "graded infinite": (lambda: space(*graded(12, 2)), LAPLACIAN, "zero"),
+    "free": (lambda: box(8, 2, 0.25), FRACTIONAL, "free"),
+    "conservative": (lambda: box(10, 2, 0.25), CONSTANT, "conservative"),
+    "bonds": (lambda: box(8, 2, 0.25, vector=True), BONDS, "zero"),
+    "free bonds": (lambda: box(6, 2, 0.25, vector=True), BONDS, "free"),
+    "conservative bonds": (lambda: box(8, 2, 0.25, vector=True), BONDS, "conservative"),
+    "hat": (lambda: box(8, 2, 0.25), HAT, "convolution"),
+    "singular convolution": (lambda: box(6, 2, 0.25), ds.InverseDistanceKernel(0.7), "convolution"),
+    "P0": (lambda: box(8, 2, 0.25, degree=0), FRACTIONAL, "zero"),
+    "P2": (lambda: space(*shuffled(*grid(5, 2, 0.2)), 2), CONSTANT, "zero"),
+    "Q1": (lambda: space(*shuffled(*boxes(6, 2, 0.2))), CONSTANT, "free"),
+    "3D": (lambda: box(4, 3, 0.15), ds.ConstantKernel(1.1), "zero"),
+}
+
+
+@pytest.mark.usefixtures("always_a_grid")
+@pytest.mark.parametrize("name", CASES)
+def test_columns_are_those_of_the_matrix(name):
+    create, kernel, kind = CASES[name]
+    V, tol = create(), 1e-3 if name == "3D" else 1e-4
+    bcs = [fix(V)] if kind == "zero" and V.ufl_element().degree else []
+    A, exact = shell(form(V, kernel, kind, tol=tol), bcs), form(V, kernel, kind, tol=tol / 8)
+    exact = dense(ds.assemble_matrix(exact, bcs))
+    chosen = probes(V, np.flatnonzero(np.count_nonzero(exact, axis=0) > 1))
+    found = np.array([product(A, unit) for unit in np.eye(len(exact))[chosen]])
+    assert 1e-12 < row_error(found, exact.T[chosen]) < tol
+    assert A.isSymmetricKnown() == (True, True)
+    if kind in ("free", "conservative"):
+        x, size = dof_points(V), np.abs(exact).sum(axis=1).max()
+        motion = x[:, ::-1] * [1, -1] + 1 if V.value_shape else np.ones(len(x))
+        assert np.abs(product(A, motion.ravel())).max() < 1e-11 * size
+
+
+@pytest.mark.usefixtures("always_a_grid")
+@pytest.mark.parametrize(("kernel", "kind"), [(FRACTIONAL, "zero"), (CONSTANT, "conservative")])
+def test_a_region_that_moves_and_the_transpose(kernel, kind):
+    V = box(12, 2, 0.25)
+    region = ds.NonlocalRegion(V, inclusion)
+    a = mass(V) + ds.splice(stiffness(V), kernel, region, conservative=kind == "conservative")
+    free, assembled = (
+        linear_problem(a, load(V), [fix(V)], None, matrix_free=flag) for flag in (True, False)
+    )
+    x = np.random.default_rng(0).normal(size=13**2)
+    for marker in (inclusion, lambda x: x[0] > 0.1):
+        region.update(marker)
+        assert max_error(free.solve(), assembled.solve()) < 2e-5
+        found, exact = (product(problem.A, x, transpose=True) for problem in (free, assembled))
+        assert np.abs(found - exact).sum() < 1e-4 * np.abs(exact).sum()
+        assert free.solver.getIterationNumber() <= 25
+
+
+@pytest.mark.usefixtures("always_a_grid")
+@pytest.mark.parametrize(
+    ("dim", "n", "kernel"), [(1, 30, LAPLACIAN), (2, 8, FRACTIONAL), (3, 3, ds.ConstantKernel(1.5))]
+)
+def test_the_ranks_do_not_matter(dim, n, kernel):
+    images = []
+    for comm in (COMM, MPI.COMM_SELF):
+        V = box(n, dim, 0.2, comm=comm)
+        u, image = interpolate(V, lambda x: np.sin(9 * x[0] + 5 * x[1])), fem.Function(V)
+        shell(form(V, kernel, "zero", tol=1e-3), [fix(V)]).mult(u.x.petsc_vec, image.x.petsc_vec)
+        images.append(gather(image))
+    assert images[0] == pytest.approx(images[1], abs=1e-11)
+
+
+@pytest.mark.usefixtures("always_a_grid")
+def test_the_conservative_patch_test_holds_to_rounding():
+    V = box(8, 2, 0.25, vector=True)
+    x = (dof_points(V) @ [[1, 2], [-3, 0.5]]).ravel()
+    found = product(shell(form(V, BONDS, "conservative", lambda x: x[0] > -0.4)), x)
+    assert found == pytest.approx(dense(ds.assemble_matrix(stiffness(V))) @ x, abs=1e-11)
+
+
+@pytest.mark.usefixtures("always_a_grid")
+def test_newton_on_a_mixed_space_with_a_convolution():
+    V = box(8, 2, 0.25)
+    W, solutions = fem.functionspace(V.mesh, mixed_element([V.ufl_element()] * 2)), []
+    for flag in (True, False):
+        w = fem.Function(W)
+        (c, m), (p, q), x = ufl.split(w), ufl.TestFunctions(W), ufl.SpatialCoordinate(V.mesh)
+        diffusion = ufl.inner(ufl.grad(c), ufl.grad(p)) * ufl.dx
+        F = ((c + c**3 - m - x[0]) * p + m * q) * ufl.dx - ds.convolution(HAT, ufl.tanh(c), q)
+        F += ds.splice(
+            diffusion, CONSTANT, ds.NonlocalRegion(W.sub(0), everywhere), exterior="free"
+        )
+        problem = ds.NonlinearProblem(F, w, matrix_free=flag, petsc_options_prefix="n_")
+        solutions.append(problem.solve())
+        assert problem.solver.getIterationNumber() <= 5
+    assert 1e-12 < max_error(*solutions) < 1e-4
+
+
+@pytest.mark.parametrize("s", [0.1, 0.9])
+def test_the_fractional_laplacian_far_beyond_a_matrix(s):
+    """Long waves see a small difference of large terms, so any bias in those would show."""
+    V = box(20_000, 1, 0.25)
+    problem = linear_problem(
+        form(V, ds.FractionalKernel(s, math.inf), "zero"), load(V), [fix(V)], None, matrix_free=True
+    )
+    peak = math.sqrt(np.pi) / (4**s * math.gamma(0.5 + s) * math.gamma(1 + s))
+    assert gather(problem.solve()).max() == pytest.approx(peak, rel=2e-4)
+    assert problem.solver.getIterationNumber() <= 30
+
+
+@pytest.mark.parametrize("options", [None, {"pc_type": "gamg"}])
+def test_an_inclusion_with_a_wide_horizon(options):
+    V = box(3000, 1, 0.25)
+    a = form(V, ds.ConstantKernel(0.2), "zero", inclusion)
+    problem = linear_problem(
+        a, load(V, -2.0), [fix(V, lambda x: x[0] ** 2)], options, matrix_free=True
+    )
+    assert max_error(problem.solve(), lambda x: x[0] ** 2) < 1e-4
+    assert options or problem.solver.getIterationNumber() <= 25
+    pc, (x, y) = problem.solver.getPC(), problem.A.createVecs()
+    if options is None:
+        x.setRandom()
+        z = x.duplicate()
+        pc.apply(x, y)
+        pc.applyTranspose(y, z)
+        assert z.dot(x) == pytest.approx(y.dot(y), rel=1e-9)
+
+
+def test_a_floating_body_with_cg():
+    V = box(16, 2, 0.25)
+    L = ufl.SpatialCoordinate(V.mesh)[0] * ufl.TestFunction(V) * ufl.dx
+    a, solutions = form(V, CONSTANT, "conservative"), []
+    for flag in (True, False):
+        problem = linear_problem(a, L, [], {"ksp_type": "cg"}, matrix_free=flag)
+        problem.A.setNullSpace(PETSc.NullSpace().create(constant=True, comm=COMM))
+        solutions.append(problem.solve())
+    assert max_error(*solutions) < 1e-4
+
+
+def test_what_has_no_grid_is_refused():
+    V = box(4, 2, 0.2)
+    region, variable = (
+        ds.NonlocalRegion(V, everywhere),
+        ds.FractionalKernel(lambda x, y: 0.5 + 0 * x[0], 0.5),
+    )
+    for a in (
+        ds.splice(None, CONSTANT, region, exterior="opaque"),
+        ds.splice(None, CONSTANT, region, weight=lambda x, y: 1 + x[0] * y[0]),
+        ds.splice(None, variable, region),
+        ds.convolution(ds.TwoPointKernel(lambda x, y: x[0]), *arguments(V)),
+    ):
+        with pytest.raises(ValueError, match="matrix_free=False"):
+            linear_problem(mass(V) + a, load(V), [fix(V)], None, matrix_free=True).solve()
+    with pytest.raises(ValueError, match="cannot be factored"):
+        linear_problem(form(V, CONSTANT, "zero"), load(V), [fix(V)], LU, matrix_free=True).solve()
+
+
+@pytest.mark.parametrize("jitter", [0.0, 0.1])
+def test_a_matrix_beyond_memory_goes_matrix_free_unless_the_solver_needs_it(monkeypatch, jitter):
+    monkeypatch.setattr("dolfinx_splice.parallel.capacity.available_memory", lambda: 3e7)
+    V = box(80, 2, jitter)
+    a = mass(V) + 0.01 * form(V, ds.ConstantKernel(0.5), "zero")
+    with pytest.raises(MemoryError, match=r"entries.*GB.*matrix-free"):
+        linear_problem(a, load(V), [fix(V)], LU).solve()
+    problem = linear_problem(a, load(V), [fix(V)], None)
+    with pytest.warns(ds.SpliceWarning, match="solved matrix-free"):
+        assert np.median(gather(problem.solve())) == pytest.approx(1.0, abs=0.05)
+    assert problem.matrix_free
+
+
+def test_a_grid_beyond_memory_is_refused(monkeypatch):
+    monkeypatch.setattr("dolfinx_splice.parallel.capacity.available_memory", lambda: 1e5)
+    V = box(24, 2, 0.1)
+    with pytest.raises(MemoryError, match="grid follows the smallest cells"):
+        linear_problem(form(V, CONSTANT, "zero"), load(V), [fix(V)], None, matrix_free=True).solve()
