@@ -19,10 +19,11 @@ from ..parallel.current import Derived
 from ..parallel.space import Space
 from ..parallel.sparse import add_rows, identity_rows, keep_rows
 from .cells.assembler import CellAssembler
-from .cells.interactions import Interactions
+from .cells.interactions import Interactions, Spread
 from .cells.survey import Survey, node_weights, survey
 from .facets.assembler import RowAssembler
 from .setting import create_setting
+from .walls import WallRows
 
 
 class Mixture:
@@ -51,6 +52,16 @@ class Mixture:
     def cells(self) -> CellAssembler:
         """The loop over pairs of cells."""
         return CellAssembler(self.space, self.kernel, self.setting, self._progress)
+
+    @cached_property
+    def _walls(self) -> WallRows | None:
+        """A faster way to the rows that are not plain, if a free boundary is the only cause."""
+        space, interactions = self.space, self.interactions
+        if interactions.exterior != "free" or interactions.is_weighted or self._by_cells:
+            return None
+        if space.block_size > 1 or space.dim == 1:
+            return None
+        return WallRows(self.cells, self.setting, self._near_walls)
 
     @property
     def has_row(self) -> Bools:
@@ -93,6 +104,7 @@ class Mixture:
             if self._last is not None:
                 old, new = self._last.digests, found.digests
                 changed = bool(((old != new) & (old > 0) & (new > 0)).any())
+                changed |= found.spread != self._last.spread
             self._last, weights = found, node_weights(space, found.weights)
         self._plain = np.where(self._near_walls, np.nan, weights)
         if space.block_size > 1 and space.is_linear:
@@ -111,14 +123,18 @@ class Mixture:
         if self.is_uniform:
             return self.facets.rows(wanted, copies)
         self.cells.interactions = self.interactions
-        if self._by_cells or not anywhere(space.comm, is_plain.any()):
+        self.cells.spread = self._last.spread if self._last else Spread()
+        if self._by_cells or not (self._walls or anywhere(space.comm, is_plain.any())):
             return self.cells.rows(wanted, copies)
         copies = max(copies, 3.0)
         from_facets = self.facets.rows(wanted, copies)
         plain = from_facets, self._plain.repeat(space.block_size)
         if not anywhere(space.comm, (wanted & ~is_plain).any()):
             return add_rows(plain)
-        own = self.cells.rows(wanted & ~is_plain, copies)
+        if self._walls:
+            own = self._walls.rows(wanted & ~is_plain, from_facets)
+        else:
+            own = self.cells.rows(wanted & ~is_plain, copies)
         sums = own.sum(axis=1)
         own.data[~np.isnan(self._in_columns(own))] = 0.0
         mirrored = add_rows((keep_rows(from_facets, ~is_plain), 1.0))

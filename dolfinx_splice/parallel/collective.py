@@ -152,6 +152,8 @@ class Ownership:
 
     def read(self, values: npt.NDArray[Any], items: Ints) -> npt.NDArray[Any]:
         """The values of any ``items``, given the ``values`` of the owned ones."""
+        if self.comm.size == 1:
+            return values.take(items, axis=0)
         unique, inverse = np.unique(items, return_inverse=True)
         exchange = Exchange(self.comm, np.diff(np.searchsorted(unique, self.offsets)))
         return exchange.reply(values[exchange.send(unique) - self.start])[inverse]

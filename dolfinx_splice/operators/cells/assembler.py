@@ -37,7 +37,7 @@ from ...quadrature.search import bounding_boxes, sort_boxes
 from ..setting import Setting
 from ..sharing import Share, progress_bar
 from ..warmup import exercise_rows
-from .interactions import Interactions, evaluate
+from .interactions import Interactions, Spread, evaluate
 from .jobs import Case, chain_degrees, flux_function, indicator, prepare
 from .patch import CellPatch, channels_of, fetch
 
@@ -163,7 +163,8 @@ class CellAssembler(CellLoop):
 
     def __init__(self, space: Space, kernel: Kernel, setting: Setting, progress: bool) -> None:
         super().__init__(space, space, setting.unit, setting.tol, progress)
-        self._kernel, self._model, self.interactions = kernel, setting.model, Interactions()
+        self.kernel, self._model, self.interactions = kernel, setting.model, Interactions()
+        self.spread = Spread()
 
     def _factors(self, patch: CellPatch, first: Ints, second: Ints) -> tuple[Floats, Floats]:
         """The weights of pairs, and their orders if those vary. The weights then include C."""
@@ -172,8 +173,8 @@ class CellAssembler(CellLoop):
         )
         if orders is None:
             return weights, np.zeros(0)
-        assert isinstance(self._kernel, FractionalKernel)
-        return weights * self._kernel.unit_constants(orders, self.space.dim, self._unit), orders
+        assert isinstance(self.kernel, FractionalKernel)
+        return weights * self.kernel.unit_constants(orders, self.space.dim, self._unit), orders
 
     def _add_exterior(self, patch: CellPatch, case: Case, sums: Sums) -> None:
         """Add u v times the kernel's integral beyond the mesh, as a flux through its boundary."""
@@ -184,7 +185,14 @@ class CellAssembler(CellLoop):
             if case.powers
             else flux_function(gamma, self._model.tail / sphere_area(dim), dim)
         )
-        job, work = create_job(f, gamma, case, FLUX, (patch.first, walls), self.space.block_size)
+        job, work = create_job(
+            f,
+            gamma,
+            case._replace(spread=case.spread._replace(orders=(0.0, 1.0))),
+            FLUX,
+            (patch.first, walls),
+            self.space.block_size,
+        )
         for cells, starts, partners in pairs_in_reach(
             patch.boxes[: patch.leading], bounding_boxes(corners[order])
         ):
@@ -195,7 +203,7 @@ class CellAssembler(CellLoop):
             passes = [(weights, orders)]
             if case.powers:
                 passes = [(weights / (2 * orders), -dim - 2 * orders)]
-                if math.isfinite(self._kernel.horizon):
+                if math.isfinite(self.kernel.horizon):
                     passes.append((-weights / (2 * orders), np.full(len(orders), -float(dim))))
             for factors, powers in passes:
                 add_pairs(
@@ -209,7 +217,10 @@ class CellAssembler(CellLoop):
     def _compute(self, patch: CellPatch, progress: Callable[[float], None]) -> csr_array:
         interactions, gamma, dim = self.interactions, self._model.gamma, self.space.dim
         case = self._case._replace(
-            varies=interactions.is_weighted, powers=interactions.order is not None
+            varies=interactions.is_weighted,
+            powers=interactions.order is not None,
+            spread=self.spread,
+            bonds=self.space.block_size > 1,
         )
         f, sums = indicator() if case.powers else gamma, patch.create_sums(mirrored=True)
         job, work = create_job(
@@ -236,3 +247,13 @@ class CellAssembler(CellLoop):
         # A wall beyond the horizon may hide the midpoint of a cell that reaches into it.
         margin = self.space.sizes[1] * (self.interactions.exterior == "opaque")
         return self._run(wanted, copies, self._compute, self.interactions.coefficient, margin)
+
+
+class ExteriorAssembler(CellAssembler):
+    """What the zero exterior adds to the rows of the free one."""
+
+    def _compute(self, patch: CellPatch, progress: Callable[[float], None]) -> csr_array:
+        sums = patch.create_sums(mirrored=False)
+        if patch.data.outer.any():
+            self._add_exterior(patch, self._case, sums)
+        return patch.finish(sums, self._unit ** (self.space.dim - 2))

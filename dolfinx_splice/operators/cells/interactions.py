@@ -10,6 +10,18 @@ from ...kernels.pairs import PairFunction, describe_pair, evaluate_pairs, evalua
 EXTERIORS = ("zero", "free", "opaque")
 
 
+class Spread(NamedTuple):
+    """How much the pairs differ, in classes. The rules depend on it.
+
+    Attributes:
+        is_mild: Whether no cell's weights differ by more than a factor of four.
+        orders: Bounds on the orders.
+    """
+
+    is_mild: bool = False
+    orders: tuple[float, float] = (0.0, 1.0)
+
+
 class Interactions(NamedTuple):
     """A splice's pairs at one moment.
 

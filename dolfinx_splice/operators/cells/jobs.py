@@ -1,19 +1,22 @@
 """What the pair loop needs to know of a kernel and an element, whatever the cells."""
 
 import math
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from ...arrays import Floats
 from ...kernels.radial import RadialFunction
 from ...quadrature.cells.degrees import SPREAD, Demands, create_demands
 from ...quadrature.cells.integrals import FLUX, PRODUCT
 from ...quadrature.cells.smoothing import find_jumps, without_jumps
 from ...quadrature.cells.tables import Ray, Tables, create_tables
+from .interactions import Spread
 
-_VARYING = 0.05  # of a row's norm is all that far pairs may count on, where weights vary
-_UNEVEN = 0.25  # of tol, where they do: the errors of neighbouring pairs then cancel less
+# Where weights vary, and where they do so mildly: the part of a row's norm that far pairs may count
+# on, and the part of tol that holds, since the errors of neighbouring pairs then cancel less.
+_VARYING, _UNEVEN = (0.05, 0.25), (0.25, 0.7)
 
 
 class Case(NamedTuple):
@@ -25,6 +28,9 @@ class Case(NamedTuple):
         depth: The distance up to which every row is sure to have partners.
         varies: Whether pairs have different weights.
         powers: Whether each pair multiplies the kernel by a power of r of its own.
+        spread: How much those weights and powers differ.
+        bonds: Whether the integrand also depends on the pair's direction.
+        allowance: What the basis functions add to the degree on a cell whose map is not affine.
     """
 
     dim: int
@@ -37,6 +43,9 @@ class Case(NamedTuple):
     tol: float
     varies: bool
     powers: bool
+    spread: Spread = Spread()
+    bonds: bool = False
+    allowance: int = 0
 
 
 @cache
@@ -55,18 +64,20 @@ def flux_function(gamma: RadialFunction, tail: float, dim: int) -> RadialFunctio
 
 def _density(gamma: RadialFunction, case: Case, integrand: int) -> float:
     """A low estimate of a row's norm, over its weight and the area of the unit sphere."""
-    if case.powers:
-        return 0.0
+    if case.powers:  # The constants of two orders differ by up to a factor that depends on both.
+        low, high = case.spread.orders
+        gamma = RadialFunction.sample(lambda r: r ** -(case.dim + 2 * low))
+        gamma = gamma.times(min((1 - high) / (1 - low), low / high))
     power = 0 if integrand == PRODUCT else 1 + case.continuous
     r = gamma.r
     values = np.abs(gamma.values) * np.minimum(2 * r / case.sizes[1], 1) ** power * (r < case.depth)
     norm = RadialFunction(gamma.breaks, values).moment(case.dim - 1)
-    return norm / 2 * (_VARYING if case.varies else 1.0)
+    return norm / 2 * (_VARYING[case.spread.is_mild] if case.varies else 1.0)
 
 
 def bend(case: Case) -> int:
     """The degree that a map adds if it is not affine."""
-    return (case.dim - 1 + max(round(-math.log10(case.tol)) - 3, 0)) * case.is_bent
+    return (case.dim - 1 + max(round(-math.log10(case.tol)) - 3, 0) + case.allowance) * case.is_bent
 
 
 def chain_degrees(case: Case, integrand: int) -> list[int]:
@@ -87,7 +98,7 @@ def prepare(
     exponent = np.nan_to_num(f.exponent_at_zero(), posinf=0.0)
     flat = f.times(power=-exponent).values[inside]
     is_power = bool(np.ptp(flat) < 1e-9 * np.abs(flat).max()) and not case.powers
-    along = case.degree * (dim if case.is_box else 1) + bend(case)
+    along = case.degree * (dim if case.is_box else 1) + bend(case) + 3 * case.is_bent
     saved = 2 * (case.continuous and integrand != PRODUCT)
     # A wall's dimension is one less, and (y - x) . n adds a power.
     rays = [
@@ -95,10 +106,17 @@ def prepare(
         for m in range(dim + 1 - wall)
     ]
     tables = create_tables(f, jumps, rays, is_power, case.sizes, SPREAD[dim], dim)
-    model = (lambda r: r ** -(dim + 2.0)) if case.powers else partial(without_jumps, f, jumps)
+
+    def model(r: Floats) -> Floats:
+        if case.powers:
+            return r ** -(dim + 2 * case.spread.orders[1])
+        # A direction varies as fast as the first negative powers of r do.
+        return without_jumps(f, jumps, r) * r ** -(case.bonds * max(1.5 + exponent, 0.0))
+
     density, degrees = _density(gamma, case, integrand), (case.degree + wall, bend(case))
-    tol = case.tol * (_UNEVEN if case.varies else 0.6 if case.powers else 1.0)
-    is_constant = is_power and bool(abs(exponent) < 1e-9)
+    tol = case.tol * (_UNEVEN[case.spread.is_mild] if case.varies else 0.6 if case.powers else 1.0)
+    tol *= 0.6 if case.bonds else 1.0
+    is_constant = is_power and not case.bonds and bool(abs(exponent) < 1e-9)
     return tables, create_demands(
         model, jumps, density, case.sizes, degrees, tol, dim, is_constant, case.continuous
     )

@@ -1,11 +1,12 @@
 """The conservative coupling's penalty on any element, from pairs of cells.
 
-Each derivative is written in a space of polynomials in each cell, and the penalty is a form of
-differences on that space. On a cell that is no parallelogram a gradient is no polynomial. The part
-that its projection misses then loses as much local stiffness as the cell's indicator does.
+Each derivative lies in a space of polynomials in each cell, and the penalty is a form of
+differences on that space. On a cell that is no parallelogram they are divided by the Jacobian.
 """
 
 import itertools
+from collections.abc import Callable
+from functools import cached_property
 
 import basix
 import numpy as np
@@ -16,16 +17,19 @@ from ...arrays import Bools, Floats
 from ...kernels.families import Kernel
 from ...kernels.potentials import create_model, gradient_kernels, gradient_tensors
 from ...kernels.splitting import Tabulated
+from ...parallel.lifetime import lasting
 from ...parallel.matrices import Layout
 from ...parallel.space import Space
 from ...parallel.sparse import add_rows
+from ...quadrature.cells.geometry import jacobians
 from ..setting import create_setting
 from ..source import LocalForms, StoredRows, sandwich
 from .assembler import CellAssembler
 from .interactions import Interactions
+from .patch import CellPatch
 
-EXTRA = [1]
 _COPIES = 4.0  # the form on polynomials, and its products with the derivatives
+_RATIONAL = 4  # what the division by the Jacobian adds to the degree of the rules
 
 
 def _from_blocks(blocks: Floats, rows: Space, columns: Space) -> sparse.csr_array:
@@ -35,6 +39,22 @@ def _from_blocks(blocks: Floats, rows: Space, columns: Space) -> sparse.csr_arra
     return sparse.csr_array((blocks.ravel(), (where[0].ravel(), where[1].ravel())), shape)
 
 
+class _Gradients(CellAssembler):
+    """A form of differences on the functions that hold a derivative."""
+
+    def __init__(self, space: Space, kernel: Kernel, tol: float, progress: bool) -> None:
+        super().__init__(space, kernel, create_setting(space, kernel, tol), progress)
+        self.interactions = Interactions("free")
+        self._case = self._case._replace(allowance=_RATIONAL * space.is_bent)
+
+    def _compute(self, patch: CellPatch, progress: Callable[[float], None]) -> sparse.csr_array:
+        if self.space.is_bent:
+            kind, points = self.space.V.mesh.basix_cell(), self.space.element.points
+            sizes = np.abs(np.linalg.det(jacobians(patch.first.corners, kind, points)))
+            patch.first = patch.second = patch.first._replace(rational=sizes)
+        return super()._compute(patch, progress)
+
+
 class GradientPenalty:
     """What to add to the local matrix."""
 
@@ -42,41 +62,47 @@ class GradientPenalty:
         self, space: Space, kernel: Kernel, tol: float, progress: bool, forms: LocalForms
     ) -> None:
         self._space, self._forms, dim, horizon = space, forms, space.dim, kernel.horizon
-        degree = space.degree - 1 + space.is_box + EXTRA[0] * space.is_bent
+        degree = space.degree - 1 + space.is_box + (space.is_bent and dim == 3)
         self._broken = Space(fem.functionspace(space.V.mesh, ("DG", degree)), broken=True)
-        self._mass, self._derivatives = self._project()
+        self._derivatives = self._differentiate()
         self._tensors = gradient_tensors(dim, kernel._has_bonds)
         # The rows are what the penalty leaves of local ones, so it needs more digits than they do.
         model, size = create_model(kernel, dim, 1, horizon), space.sizes[1] / horizon / space.degree
         left = float(model.saturating_moment(np.array(size), 2)) * size**2 / (2 * dim * model.local)
-        self._assemblers = []
-        for f in gradient_kernels(model.gamma, dim, kernel._has_bonds):
-            own = Tabulated(f.times(horizon**2), horizon)
-            setting = create_setting(self._broken, own, tol * min(left, 1.0))
-            self._assemblers.append(CellAssembler(self._broken, own, setting, progress))
-            self._assemblers[-1].interactions = Interactions("free")
-
-    def _project(self) -> tuple[Floats, list[StoredRows]]:
-        """The mass matrix of each cell's polynomials, and the projection of each derivative."""
-        space, broken, kind = self._space, self._broken, self._space.V.mesh.basix_cell()
-        points, weights = basix.make_quadrature(kind, 2 * broken.degree + 2 * space.is_box + 1)
-        shapes = basix.create_element(basix.ElementFamily.P, kind, 1).tabulate(1, points)[
-            1:, ..., 0
+        self._assemblers = [
+            _Gradients(
+                self._broken,
+                Tabulated(f.times(horizon**2), horizon),
+                tol * min(left, 1.0),
+                progress,
+            )
+            for f in gradient_kernels(model.gamma, dim, kernel._has_bonds)
         ]
-        jacobians = np.einsum("kqv,cva->cqka", shapes, space.patch.corners[..., : space.dim])
-        polynomials = broken.element.tabulate(0, points)[0, ..., 0]
-        tests = polynomials.T * (np.abs(np.linalg.det(jacobians)) * weights)[:, None]
-        slopes = np.linalg.inv(jacobians) @ space.element.tabulate(1, points)[1:, ..., 0].swapaxes(
-            0, 1
-        )
-        mass = tests @ polynomials
-        layout = Layout(
-            Layout.of(space.V).comm, space.nodes.start, space.nodes.count, space.nodes.total
-        )
-        return mass, [
-            StoredRows(_from_blocks(np.linalg.solve(mass, tests @ own), broken, space), layout)
+
+    def _differentiate(self) -> list[StoredRows]:
+        """For each axis, the matrix that gives a derivative's values at the nodes of each cell."""
+        space, points = self._space, self._broken.element.points
+        maps = jacobians(space.patch.corners, space.V.mesh.basix_cell(), points)
+        slopes = np.linalg.inv(maps) @ space.element.tabulate(1, points)[1:, ..., 0].swapaxes(0, 1)
+        nodes = space.nodes
+        layout = Layout(lasting(space.comm), nodes.start, nodes.count, nodes.total)
+        return [
+            StoredRows(_from_blocks(own, self._broken, space), layout)
             for own in slopes.transpose(2, 0, 1, 3)
         ]
+
+    @cached_property
+    def _mass(self) -> Floats:
+        """The mass matrix of each owned cell's functions."""
+        broken, kind = self._broken, self._space.V.mesh.basix_cell()
+        points, weights = basix.make_quadrature(kind, 2 * broken.degree + 14)
+        at_nodes, at_points = (
+            np.abs(np.linalg.det(jacobians(broken.patch.corners, kind, x)))
+            for x in (broken.element.points, points)
+        )
+        table = broken.element.tabulate(0, points)[0, ..., 0]
+        blocks = np.tensordot(weights / at_points, table[:, :, None] * table[:, None], 1)
+        return blocks * at_nodes[:, :, None] * at_nodes[:, None]
 
     def _own_shares(self, form: sparse.csr_array) -> Floats:
         """For each owned cell, the form of its indicator over its volume."""
@@ -104,7 +130,7 @@ class GradientPenalty:
         ):
             assembler.among = np.flatnonzero(cells)
             form = assembler.rows(wanted, _COPIES)
-            if space.is_bent:
+            if space.is_bent:  # What cancels the local rows must share the error of their rule.
                 if missed is None:
                     shares = self._own_shares(form)
                     missed = _from_blocks(shares[:, None, None] * self._mass, broken, broken)

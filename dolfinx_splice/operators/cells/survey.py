@@ -2,15 +2,17 @@
 
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints
-from ...parallel.collective import send_to, shared_errors
+from ...parallel.collective import reduce_array, send_to, shared_errors
 from ...parallel.halo import fetch_cells, find_recipients
 from ...parallel.space import Space
 from ...quadrature.cells.neighbours import pairs_in_reach
 from ...quadrature.search import sort_boxes
-from .interactions import Interactions, evaluate
+from .interactions import Interactions, Spread, evaluate
 
 
 class Survey(NamedTuple):
@@ -19,10 +21,12 @@ class Survey(NamedTuple):
     Attributes:
         weights: The weight that it has with all its partners, or NaN.
         digests: A number that changes with any of its weights and orders; zero if it was not read.
+        spread: Of all ranks' pairs.
     """
 
     weights: Floats
     digests: Ints
+    spread: Spread
 
 
 def _digest(values: Floats, names: Any, starts: Ints) -> Ints:
@@ -49,7 +53,8 @@ def survey(space: Space, interactions: Interactions, nodes: Bools, unit: float) 
         np.concatenate([theirs[order], own[near]])
         for theirs, own in zip(others, arrays, strict=True)
     )
-    result = Survey(np.full(count, np.nan), np.zeros(count, dtype=np.uint64))
+    result = Survey(np.full(count, np.nan), np.zeros(count, dtype=np.uint64), Spread())
+    ends = np.array([1.0, -1.0, 0.0])  # the contrast of weights, and the range of orders
     midpoints, first = np.ascontiguousarray(midpoints.T), len(order)
     with shared_errors(space.comm):
         for cells, starts, partners in pairs_in_reach(boxes[first:] / unit, boxes[:first] / unit):
@@ -61,7 +66,12 @@ def survey(space: Space, interactions: Interactions, nodes: Bools, unit: float) 
                 weights if orders is None else weights + np.pi * orders, names[partners], starts
             )
             result.digests[near[cells]] = digests | np.uint64(1)
-    return result
+            ends[0] = max(ends[0], (np.minimum(high, 5 * low + 1e-290) / (low + 1e-300)).max())
+            if orders is not None:
+                ends[1:] = np.maximum(ends[1:], [-orders.min(), orders.max()])
+    contrast, lowest, highest = reduce_array(space.comm, ends, MPI.MAX)
+    bounds = (np.floor(-8 * lowest) / 8, np.ceil(8 * highest) / 8) if highest else (0.0, 1.0)
+    return result._replace(spread=Spread(bool(contrast <= 4), bounds))
 
 
 def node_weights(space: Space, by_cell: Floats) -> Floats:

@@ -114,17 +114,23 @@ class Grid:
 
 
 class Confined:
-    """The far part's form of differences, with both points in a set of cells."""
+    """The far part's form of differences, with both points in a set of cells.
+
+    Given cells, it acts on gradients. On cells that are no parallelograms it then leaves out the
+    local limit times ``means``: that must come from the rule of the local rows, which it cancels.
+    """
 
     def __init__(self, grid: Grid, space: Space, cells: Ints | None = None) -> None:
         self._grid, self._space, self.projection = grid, space, grid.project(space, cells)
         # The first field of this function is one: its value, or its slope along the first axis.
         first = np.ones((space.nodes.count, space.block_size))
-        if self.projection.fields > space.block_size or cells is not None:
+        if cells is not None:
             first *= space.points[:, :1]
         self.projection.put(self.projection.local(first.ravel()), fields=1)
         grid.convolve(np.eye(len(grid.mixing))[..., None])
-        self.mass = self.projection.mass(grid.mixing)
+        self.mass, self.means = self.projection.mass(
+            grid.mixing, cells is not None and space.is_bent
+        )
 
     @cached_property
     def _rotations(self) -> Floats:

@@ -175,20 +175,28 @@ class GridPenalty:
 
     def __init__(self, space: Space, parts: Split, forms: LocalForms) -> None:
         assert parts.near is not None
-        self._space, self._grid, self._mass = space, parts.grid, forms.mass.rows()
+        self._space, self._grid, self._forms, self._mass = (
+            space,
+            parts.grid,
+            forms,
+            forms.mass.rows(),
+        )
         self._near = Penalty(space, parts.near, parts.tol, False, forms)
         self._rows: Derived[SplitRows] = Derived(space.comm)
 
     def _create(self, cells: Bools) -> SplitRows:
         space, near = self._space, self._near.rows(cells)
         far = Confined(self._grid, space, np.flatnonzero(cells))
-        stiffness = far.projection.owned(far.mass.diagonal())
+        nothing = _no_rows(space, space)
+        local = self._forms.weighted_limit(far.means) if space.is_bent else nothing
+        stiffness = far.projection.owned(far.mass.diagonal()) + local.diagonal
         own = np.where(stiffness != 0, self._grid.own_entries(*_integrals(self._mass)), 0.0)
-        nothing = _no_rows(space, space).matrix
-        parts = Far(
-            lambda x, _: -far.apply(x), -stiffness - own, 2 * np.abs(stiffness), lambda: nothing
-        )
-        return SplitRows(near, parts)
+
+        def apply(x: Floats, _: bool) -> Floats:
+            return -far.apply(x) - (local.apply(x) if space.is_bent else 0.0)
+
+        sizes = -stiffness - own, 2 * np.abs(stiffness)
+        return SplitRows(near, Far(apply, *sizes, lambda: nothing.matrix))
 
     def rows(self, cells: Bools) -> SplitRows:
         """The rows, if these owned cells are nonlocal."""

@@ -14,6 +14,7 @@ from ...arrays import Floats, Ints
 from ...parallel.lifetime import create_vector
 from ...parallel.space import Space
 from ...quadrature import splines
+from ...quadrature.cells.geometry import jacobians
 from .fourier import Fourier
 from .plan import Plan
 
@@ -33,6 +34,7 @@ class _Batch(NamedTuple):
     points: Floats
     weights: Floats
     basis: Floats
+    cells: Ints
 
 
 @cache
@@ -110,26 +112,27 @@ class Projection:
         linear = basix.create_element(basix.ElementFamily.P, kind, 1)
         for degree in np.unique(self._degrees):
             points, weights = _rule(kind, int(degree))
-            shapes, table = linear.tabulate(1, points)[..., 0], space.element.tabulate(1, points)
-            slopes = shapes[1:] if space.is_box else shapes[1:, :1]
+            shapes, table = linear.tabulate(0, points)[..., 0], space.element.tabulate(1, points)
             cells, count = self._cells[self._degrees == degree], _CHUNK // len(weights) + 1
             for start in range(0, len(cells), count):
                 chunk = cells[start : start + count]
                 corners = space.patch.corners.take(chunk, axis=0)[..., :dim]
                 if space.is_box or self._gradients:
-                    jacobians = np.einsum("kqv,cva->cqka", slopes, corners, optimize=True)
-                    scales = np.abs(np.linalg.det(jacobians))
+                    maps = jacobians(corners, kind, points if space.is_box else points[:1])
+                    scales = np.abs(np.linalg.det(maps))
                 else:
                     scales = space.volumes[chunk, None] / weights.sum()
                 basis = table[:1, None, :, :, 0]
                 if self._gradients:
-                    basis = np.linalg.inv(jacobians) @ table[1:, ..., 0].transpose(1, 0, 2)
+                    basis = np.linalg.inv(maps) @ table[1:, ..., 0].transpose(1, 0, 2)
                     basis = basis.transpose(2, 0, 1, 3)
                 steps = corners.swapaxes(1, 2) / self._step + (
                     splines.SHIFT - self._corner[:, None]
                 )
                 x = np.tensordot(steps, shapes[0].T, 1)
-                yield _Batch(space.cell_nodes.take(chunk, axis=0), x, scales * weights, basis)
+                yield _Batch(
+                    space.cell_nodes.take(chunk, axis=0), x, scales * weights, basis, chunk
+                )
 
     def local(self, owned: Floats) -> Floats:
         """The values of the owned and the ghost dofs."""
@@ -165,10 +168,12 @@ class Projection:
             splines.gather(self._boxes, moments, vector.array, y)
         return components.T.ravel()
 
-    def mass(self, mixing: Floats) -> sparse.csr_array:
+    def mass(self, mixing: Floats, less_mean: bool) -> tuple[sparse.csr_array, Floats]:
         """On local dofs, the sum of ``mixing[t, a, b]`` times the integral of these fields.
 
-        Field t is the one on the grid, and a and b are those of two basis functions.
+        Field t is the one on the grid, and a and b are those of two basis functions. With
+        ``less_mean``, field t loses t + 1 times the first one's mean on each owned cell, which is
+        returned too.
         """
         size, splined = self._space.block_size, []
         for field in range(len(mixing)):
@@ -177,6 +182,7 @@ class Projection:
         count, tensors = len(self._boxes.low), mixing.reshape(-1, *(len(self._moments), size) * 2)
         shape = size * count, size * count
         total, blocks, nodes = sparse.csr_array(shape), [], []
+        means = np.zeros(len(self._space.boxes))
 
         def flush() -> sparse.csr_array:
             unknowns = size * np.concatenate(nodes)[..., None] + np.arange(size, dtype=np.int32)
@@ -190,11 +196,14 @@ class Projection:
             weights = np.empty((len(splined), *batch.weights.shape))
             for field, values in zip(splined, weights, strict=True):
                 splines.evaluate(self._boxes, batch.points, field, values)
+            if less_mean:
+                means[batch.cells] = np.average(weights[0], axis=1, weights=batch.weights)
+                weights -= np.outer(np.arange(len(weights)) + 1, means[batch.cells])[..., None]
             blocks.append(_cell_matrices(batch.basis, weights * batch.weights, tensors))
             nodes.append(batch.nodes)
             if len(blocks) * blocks[0].size > max(total.nnz, 1e7):
                 total = flush()
-        return flush() if blocks else total
+        return flush() if blocks else total, means
 
 
 def _cell_matrices(basis: Floats, weights: Floats, tensors: Floats) -> Floats:

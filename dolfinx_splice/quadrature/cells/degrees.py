@@ -54,6 +54,7 @@ class Demands(NamedTuple):
         polynomial: The degree of the integrand without the kernel, on affine cells.
         bend: What a map that is not affine adds to it.
         is_constant: Whether the kernel is constant within the horizon.
+        flatness: The order of the kernel's zero at the horizon, if that is high and its only jump.
         factors: This dimension's ``SPREAD``, ``_JUMP`` and ``_KINK``.
     """
 
@@ -68,6 +69,7 @@ class Demands(NamedTuple):
     polynomial: int
     bend: int
     is_constant: bool
+    flatness: int
     factors: tuple[float, float, float, float, float]
 
 
@@ -142,8 +144,21 @@ def create_demands(
     allowed = tol * np.abs(f(np.outer([0.9, 0.97, 1 - 1e-9], jumps[:, 0]))).max(axis=0)
     most = round((0, 8, 3, 3)[dim] * max(-math.log10(tol), 3))
     ring, factors = tol * density / len(jumps), (SPREAD[dim], *_JUMP[dim][continuous], _KINK[dim])
+    terms = np.abs(jumps[0, 1:]) * 0.01 ** np.arange(jumps.shape[1] - 1)
+    flatness = int(terms.argmax()) if terms.argmax() > 2 and len(jumps) == 1 else 0
     return Demands(
-        extra, singular, first, jumps, allowed, ring, tol, most, *degrees, is_constant, factors
+        extra,
+        singular,
+        first,
+        jumps,
+        allowed,
+        ring,
+        tol,
+        most,
+        *degrees,
+        is_constant,
+        flatness,
+        factors,
     )
 
 
@@ -175,15 +190,17 @@ def rough_degree(
             size = 0.0
             for order in range(jumps.shape[1] - 2, -1, -1):
                 size = abs(jumps[k, order + 1]) + size * step / max(order - 1, 1)
+            allowed = max(demands.allowed[k], demands.ring / (width * place ** (dim - 1)))
             if level > 0:
-                share = min(size * demands.tol / (demands.allowed[k] + 1e-300), 1.0)
+                own = allowed if demands.flatness else demands.allowed[k]
+                share = min(size * demands.tol / (own + 1e-300), 1.0)
                 worst += share * demands.factors[4] * min(width / place, 2.0) ** level / demands.tol
             else:
-                allowed = max(demands.allowed[k], demands.ring / (width * place ** (dim - 1)))
                 growth = max(min(width / place, 2.0) / demands.factors[3], 1.0)
                 worst += demands.factors[1] * growth * growth * size / allowed + 1e-300
     if worst == 0.0:
         return 0.0
     if depth > 0:  # The jump cuts ever less of the pair.
         worst *= 2.0 ** (-depth * (1 + level) / dims)
-    return worst ** (1 / (demands.factors[2] if level == 0 else level + dims / 2))
+    power = (demands.factors[2] if level == 0 else level + dims / 2) + demands.flatness
+    return worst ** (1 / power)

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import basix
 import numpy as np
 
 from ...arrays import Floats, Ints
@@ -30,6 +31,7 @@ class Cells(NamedTuple):
         parts: The reference origin and its neighbours, of each wall or once for all cells.
         facing: For walls, the reference normal times the reference facet's share of the volume.
         nodes: The unknown of each basis function.
+        rational: Empty, or a factor for each basis function. These are then divided by their sum.
     """
 
     corners: Floats
@@ -42,6 +44,7 @@ class Cells(NamedTuple):
     basis: Basis
     shape: int
     dim: int
+    rational: Floats = np.zeros((0, 0))
 
 
 def create_cells(
@@ -186,6 +189,13 @@ def evaluate(cells: Cells, cell: int, side: Floats, count: int) -> None:
                     coefficients, i * terms + m
                 )
             store(side, PHI + WIDTH * i + k, value)
+        if len(cells.rational) > 0:
+            whole = splat(0.0)
+            for i in range(functions):
+                whole = whole + load(side, PHI + WIDTH * i + k) * cells.rational[cell, i]
+            for i in range(functions):
+                value = load(side, PHI + WIDTH * i + k) * cells.rational[cell, i] / whole
+                store(side, PHI + WIDTH * i + k, value)
 
 
 @inline
@@ -204,3 +214,9 @@ def place_rule(
             store(target, XI + axis * WIDTH + k, value + u * (part[3, axis] - origin))
         store(target, WEIGHT + k, load(points, 3 * stride + start + k))
     return count
+
+
+def jacobians(corners: Floats, kind: basix.CellType, points: Floats) -> Floats:
+    """By cell and reference point, the derivative of each coordinate along each reference axis."""
+    slopes = basix.create_element(basix.ElementFamily.P, kind, 1).tabulate(1, points)[1:, ..., 0]
+    return np.einsum("kqv,cva->cqka", slopes, corners[..., : len(slopes)], optimize=True)

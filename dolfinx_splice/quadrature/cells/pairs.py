@@ -98,12 +98,15 @@ def _integrate(job: Job, work: Work, cells: tuple[int, int], power: float) -> bo
         (a, a_radius), (b, b_radius) = ball(hulls[0], counts[0]), ball(hulls[1], counts[1])
         axis, radius, level = minus(a, b), max(a_radius, b_radius), state[LEVEL]
         distance = math.sqrt(dot(axis, axis))
-        if state[DEPTH] == 0 and distance <= 1.001 * (a_radius + b_radius):
+        is_plain = demands.is_constant and level == 0 and distance + a_radius + b_radius < 1.0
+        if state[DEPTH] == 0 and distance <= 1.001 * (a_radius + b_radius) and not is_plain:
             common = common_vertex(hulls, counts, radius)
             if common[0] >= 0:
                 top = split_into_cones(job.first, job.second, cells, pieces, top, common)
                 continue
-        near, far = distance_range(hulls, counts, axis, 5 if distance < 3 * radius else 1)
+        near = far = 0.0
+        if not is_plain:
+            near, far = distance_range(hulls, counts, axis, 5 if distance < 3 * radius else 1)
         if level == 0 and near >= 1 - 1e-12:
             top -= 1
             continue

@@ -34,11 +34,9 @@ def find_jumps(f: RadialFunction) -> Floats:
     clusters = np.cumsum(np.append(True, np.diff(r) > 8 * _STEP * r[1:]))
     order = np.lexsort((widths, clusters))
     r = r[order[np.append(True, np.diff(clusters[order]) > 0)]]
-    far_left, left, right, far_right = values = f(np.outer(1 + _STEP * np.array([-2, -1, 1, 2]), r))
-    jump, kink = (
-        (2 * right - far_right) - (2 * left - far_left),
-        (far_right - right) - (left - far_left),
-    )
+    values = f(np.outer(1 + _STEP * np.array([-3, -2, -1, 1, 2, 3]), r))
+    # Both sides are continued as parabolas, so that a curvature is not taken for a kink.
+    jump, kink = np.array([[-1, 3, -3, 3, -3, 1], [-1.5, 4, -2.5, -2.5, 4, -1.5]]) @ values
     size = np.abs(values).max(axis=0) + 1e-6 * np.abs(f(np.linspace(0.01, 1, 200))).max()
     rough = (np.abs(jump) > 1e-8 * size) | (np.abs(kink) > 1e-2 * _STEP * size)
     rows = np.column_stack([r, jump, kink / (_STEP * r), np.zeros((len(r), SIZED - 2))])[rough]
