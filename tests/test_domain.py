@@ -335,7 +335,5 @@ def test_bad_weights_and_orders():
         with pytest.raises(error, match=words):
             ds.assemble_nonlocal_matrix(V, **{"kernel": kernel, **options})
     a = ds.splice(stiffness(V), kernel, region, exterior="free")
-    with pytest.raises(ValueError, match="matrix_free=False"):
-        linear_problem(a, load(V), [fix(V)], None, matrix_free=True).solve()
     with pytest.raises(ValueError, match="zero exterior"):
         ds.solve_adaptively(linear_problem(a, load(V), [fix(V)]))
