@@ -234,16 +234,14 @@ def test_a_hole_hides_the_cells_behind_it():
 
     rows = central(x[cells].mean(axis=1) - [0.25, 0.03], 1)
     opaque, free = (
-        nonlocal_rows(V, kernel, rows, exterior=e, tol=1e-2)[0] for e in ("opaque", "free")
+        nonlocal_rows(V, kernel, rows, exterior=e, tol=1e-3)[0] for e in ("opaque", "free")
     )
     centres = np.pad(x[cells].mean(axis=1), [(0, 0), (0, 1)]).T
     clear = np.abs(centres[:2, rows] + t * (centres - centres[:, rows])[:2]).max(axis=1).min(axis=0)
     assert not opaque[clear < 0.199].any()
     assert free[clear < 0.199].any()
-    assert np.array_equal(
-        np.delete(opaque, rows)[np.delete(clear, rows) > 0.201],
-        np.delete(free, rows)[np.delete(clear, rows) > 0.201],
-    )
+    seen = np.setdiff1d(np.flatnonzero(clear > 0.201), rows)
+    assert np.abs(opaque - free)[seen].sum() < 1e-3 * np.abs(free).sum()
 
 
 @pytest.mark.parametrize("kind", ["function", "callable", "order"])

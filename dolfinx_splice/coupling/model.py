@@ -65,7 +65,8 @@ class NonlocalModel:
                 "weight, variable order or opaque exterior. Pass matrix_free=False, or write a "
                 "constant weight as a factor of the form."
             )
-        if assembler.is_uniform and (lattice := find_lattice(space, self.kernel.horizon, tol)):
+        has_stencil = assembler.is_uniform and space.is_linear
+        if has_stencil and (lattice := find_lattice(space, self.kernel.horizon, tol)):
             return StencilOperator(assembler.facets, lattice)
         parts = split(space, self.kernel, tol, confined=exterior == "free")
         return self.cache if parts is None else GridOperator(assembler, parts, self)

@@ -22,6 +22,7 @@ from .cells.assembler import CellAssembler
 from .cells.interactions import Interactions, Spread
 from .cells.survey import Survey, node_weights, survey
 from .facets.assembler import RowAssembler
+from .facets.quadratic import QuadraticAssembler, is_quadratic
 from .setting import create_setting
 from .walls import WallRows
 
@@ -38,7 +39,7 @@ class Mixture:
         order = kernel.s if isinstance(kernel, FractionalKernel) and callable(kernel.s) else None
         self.interactions = Interactions(exterior, order=order)
         self._plain = np.ones(space.nodes.count)  # the weight of each plain node, and NaN elsewhere
-        self._by_cells = not space.is_linear or order is not None
+        self._by_cells = not (space.is_linear or is_quadratic(space)) or order is not None
         self._last: Survey | None = None
         self._survey: Derived[Survey] = Derived(space.comm)
 
@@ -46,6 +47,8 @@ class Mixture:
     def facets(self) -> RowAssembler:
         """The loop over pairs of facets."""
         space, tol = self.space, self.setting.tol
+        if is_quadratic(space):
+            return QuadraticAssembler(space, self.kernel, tol, self._progress)
         return RowAssembler(space.V, self.kernel, tol, progress=self._progress, space=space)
 
     @cached_property
@@ -59,7 +62,7 @@ class Mixture:
         space, interactions = self.space, self.interactions
         if interactions.exterior != "free" or interactions.is_weighted or self._by_cells:
             return None
-        if space.block_size > 1 or space.dim == 1:
+        if space.block_size > 1 or space.dim == 1 or not space.is_linear:
             return None
         return WallRows(self.cells, self.setting, self._near_walls)
 

@@ -39,7 +39,7 @@ def _fraction(numerator: float, denominator: float) -> float:
 
 
 @inner
-def _between_segments(p: Vector, p_end: Vector, q: Vector, q_end: Vector) -> float:
+def between_segments(p: Vector, p_end: Vector, q: Vector, q_end: Vector) -> float:
     """The squared distance. Either segment may be a single point."""
     u, v, w = minus(p_end, p), minus(q_end, q), minus(p, q)
     uu, uv, vv, uw, vw = dot(u, u), dot(u, v), dot(v, v), dot(u, w), dot(v, w)
@@ -76,7 +76,7 @@ def simplex_distance(a: Floats, a_dim: int, b: Floats, b_dim: int) -> float:
         p, p_end = corner(a, i), corner(a, i + 1 if i < a_dim else 0)
         for j in range(3 if b_dim == 2 else 1):
             q, q_end = corner(b, j), corner(b, j + 1 if j < b_dim else 0)
-            best = min(best, _between_segments(p, p_end, q, q_end))
+            best = min(best, between_segments(p, p_end, q, q_end))
     if b_dim == 2:
         best = min(best, _above_triangle(a, a_dim + 1, b))
     if a_dim == 2:

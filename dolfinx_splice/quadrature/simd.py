@@ -14,6 +14,8 @@ from numba import types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, models, overload, register_model
 
+from .jit import inline
+
 LANES = 4
 MASK_BITS = 64
 
@@ -125,6 +127,12 @@ def lane(_: Any, pack: Any, index: Any) -> Any:
     """``lane(pack, i)``: one of the four values."""
     signature = types.float64(_PACK, types.int64)
     return signature, lambda context, builder, _, args: builder.extract_element(*args)
+
+
+@inline
+def total(pack: Pack) -> float:
+    """The sum of the lanes."""
+    return (lane(pack, 0) + lane(pack, 1)) + (lane(pack, 2) + lane(pack, 3))
 
 
 @intrinsic

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..kernels.potentials import Potential
+from ..kernels.radial import RadialFunction
 from .jit import inline
 from .simd import LANES, Pack, float_bits, piecewise_cubic, splat, store_argument
 
@@ -57,31 +58,44 @@ def fit_cubics(x: Floats, values: Floats) -> Floats:
     return cubics.T
 
 
-@lru_cache(maxsize=8)
-def _tabulate(potential: Potential, dim: int, bits: int, low: int, high: int) -> Table:
-    shift = 52 - bits
+def tabulate(
+    levels: list[RadialFunction], bits: int, octaves: tuple[int, int], has_horizon: bool
+) -> Table:
+    """A table of several functions, between two powers of two of the squared distance."""
+    low, high = octaves
     first = (1023 + low) << bits
     x = interval_knots(bits, first, (1023 + high) << bits)
-
-    levels = [potential.function]
-    for pair_dim in range(2 * dim - 2, 2 * dim - 2 - (dim if dim > 1 else 0), -1):
-        levels.append(levels[-1].ball_mean(pair_dim))
     cubics = np.stack([fit_cubics(x, level(np.sqrt(x))) for level in levels])
-    cubics[0, x[0] >= 1.0] = 0.0
-    if dim == 1:
-        cubics[0, 0] = [potential.at_zero, 0.0, 0.0, 0.0]
+    cubics[np.ix_([level(2.0) == 0.0 for level in levels], x[0] >= 1.0)] = 0.0
 
     # The change per unit of log r, and its maximum nearby: a potential that levels off at the
     # horizon still has the higher derivatives of its singular part.
     r = 2.0 ** (np.arange(low - 3, high + 4) / 2)
     slopes = np.abs(np.diff([level(r) for level in levels])) / math.log(math.sqrt(2))
-    if len(potential.roughness) == 0:  # An infinite horizon: the drop at r = 1 is never seen.
+    if not has_horizon:  # The drop at r = 1 is never seen.
         slopes[:, r[1:] >= 1.0] = 0.0
     amplitude = np.lib.stride_tricks.sliding_window_view(slopes, 7, axis=1).max(axis=2)
     # No row may straddle two cache lines.
     aligned = create_queue(cubics.size // _ENTRY + 1)[: cubics.size].reshape(cubics.shape)
     aligned[:] = cubics
-    return Table(aligned, first, shift, 2.0**low, np.ascontiguousarray(amplitude))
+    return Table(aligned, first, 52 - bits, 2.0**low, np.ascontiguousarray(amplitude))
+
+
+@lru_cache(maxsize=8)
+def _with_means(potential: Potential, dim: int, bits: int, octaves: tuple[int, int]) -> Table:
+    levels = [potential.function]
+    for pair_dim in range(2 * dim - 2, 2 * dim - 2 - (dim if dim > 1 else 0), -1):
+        levels.append(levels[-1].ball_mean(pair_dim))
+    table = tabulate(levels, bits, octaves, len(potential.roughness) > 0)
+    if dim == 1:
+        table.cubics[0, 0] = [potential.at_zero, 0.0, 0.0, 0.0]
+    return table
+
+
+def octaves_for(sizes: tuple[float, float], dim: int) -> tuple[int, int]:
+    """The range of a table for cells whose heights and diameters lie within ``sizes``."""
+    low = 2 * math.floor(math.log2(min(sizes[0], 1.0))) - (20 if dim > 1 else 2)
+    return low, 2 * math.ceil(math.log2(1.1 + 5 * sizes[1]))
 
 
 def create_table(potential: Potential, dim: int, tol: float, sizes: tuple[float, float]) -> Table:
@@ -90,19 +104,16 @@ def create_table(potential: Potential, dim: int, tol: float, sizes: tuple[float,
     A matrix entry is a fourth difference of the potential, so the table's error counts
     ``(horizon / h)**4`` times.
     """
-    smallest, largest = min(sizes[0], 1.0), sizes[1]
-    bits = math.ceil(-math.log2(smallest) - math.log2(800 * tol) / 4)
+    bits = math.ceil(-math.log2(min(sizes[0], 1.0)) - math.log2(800 * tol) / 4)
     if len(potential.roughness) > 1 and potential.order == 2:
         bits += 3  # Cubics converge more slowly across a jump in the second derivative.
     bits = min(max(bits, 6 if dim > 1 else 11), MAX_BITS)
-    low = 2 * math.floor(math.log2(smallest)) - (20 if dim > 1 else 2)
-    high = 2 * math.ceil(math.log2(1.1 + 5 * largest))
-    return _tabulate(potential, dim, bits, low, high)
+    return _with_means(potential, dim, bits, octaves_for(sizes, dim))
 
 
-def long_range_size(table: Table) -> float:
+def long_range_size(table: Table, level: int = 0) -> float:
     """How much the potential varies at half the horizon."""
-    return float(table.amplitude[0, -round(math.log2(table.floor)) - 2])
+    return float(table.amplitude[level, -round(math.log2(table.floor)) - 2])
 
 
 def table_noise(table: Table) -> float:

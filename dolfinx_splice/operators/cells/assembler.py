@@ -176,6 +176,15 @@ class CellAssembler(CellLoop):
         assert isinstance(self.kernel, FractionalKernel)
         return weights * self.kernel.unit_constants(orders, self.space.dim, self._unit), orders
 
+    def _constants(self) -> tuple[float, ...]:
+        """See ``Case.constants``."""
+        if self.interactions.order is None:
+            return (0.0,)
+        assert isinstance(self.kernel, FractionalKernel)
+        orders = np.linspace(*self.spread.orders, 9)
+        constants = self.kernel.unit_constants(orders, self.space.dim, self._unit)
+        return tuple(constants / constants.max())
+
     def _add_exterior(self, patch: CellPatch, case: Case, sums: Sums) -> None:
         """Add u v times the kernel's integral beyond the mesh, as a flux through its boundary."""
         (walls, corners), dim, gamma = patch.walls(), case.dim, self._model.gamma
@@ -223,9 +232,8 @@ class CellAssembler(CellLoop):
             bonds=self.space.block_size > 1,
         )
         f, sums = indicator() if case.powers else gamma, patch.create_sums(mirrored=True)
-        job, work = create_job(
-            f, gamma, case, DIFFERENCE, (patch.first, patch.second), self.space.block_size
-        )
+        sides, own = (patch.first, patch.second), case._replace(constants=self._constants())
+        job, work = create_job(f, gamma, own, DIFFERENCE, sides, self.space.block_size)
         walls = np.zeros((0, dim, 3))
         if interactions.exterior == "opaque":
             walls = self.space.as_simplices(patch.walls()[1])

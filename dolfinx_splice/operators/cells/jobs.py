@@ -17,6 +17,7 @@ from .interactions import Spread
 # Where weights vary, and where they do so mildly: the part of a row's norm that far pairs may count
 # on, and the part of tol that holds, since the errors of neighbouring pairs then cancel less.
 _VARYING, _UNEVEN = (0.05, 0.25), (0.25, 0.7)
+_SINGULAR = 4.0  # The estimate of a row's norm is at least this much too low for such a kernel.
 
 
 class Case(NamedTuple):
@@ -29,6 +30,7 @@ class Case(NamedTuple):
         varies: Whether pairs have different weights.
         powers: Whether each pair multiplies the kernel by a power of r of its own.
         spread: How much those weights and powers differ.
+        constants: For evenly spaced orders within that, the kernel's constant over the largest.
         bonds: Whether the integrand also depends on the pair's direction.
         allowance: What the basis functions add to the degree on a cell whose map is not affine.
     """
@@ -44,6 +46,7 @@ class Case(NamedTuple):
     varies: bool
     powers: bool
     spread: Spread = Spread()
+    constants: tuple[float, ...] = (0.0,)
     bonds: bool = False
     allowance: int = 0
 
@@ -64,14 +67,15 @@ def flux_function(gamma: RadialFunction, tail: float, dim: int) -> RadialFunctio
 
 def _density(gamma: RadialFunction, case: Case, integrand: int) -> float:
     """A low estimate of a row's norm, over its weight and the area of the unit sphere."""
-    if case.powers:  # The constants of two orders differ by up to a factor that depends on both.
-        low, high = case.spread.orders
-        gamma = RadialFunction.sample(lambda r: r ** -(case.dim + 2 * low))
-        gamma = gamma.times(min((1 - high) / (1 - low), low / high))
     power = 0 if integrand == PRODUCT else 1 + case.continuous
-    r = gamma.r
-    values = np.abs(gamma.values) * np.minimum(2 * r / case.sizes[1], 1) ** power * (r < case.depth)
-    norm = RadialFunction(gamma.breaks, values).moment(case.dim - 1)
+    r, kernels = gamma.r, [np.abs(gamma.values)]
+    if case.powers:
+        orders = np.linspace(*case.spread.orders, len(case.constants))
+        orders = np.minimum(orders, 0.49 * power)  # A lower order has the smaller norm.
+        pairs = zip(case.constants, orders, strict=True)
+        kernels = [_SINGULAR * c * r ** -(case.dim + 2 * s) for c, s in pairs]
+    share = np.minimum(2 * r / case.sizes[1], 1) ** power * (r < case.depth)
+    norm = min(RadialFunction(gamma.breaks, f * share).moment(case.dim - 1) for f in kernels)
     return norm / 2 * (_VARYING[case.spread.is_mild] if case.varies else 1.0)
 
 
@@ -114,9 +118,18 @@ def prepare(
         return without_jumps(f, jumps, r) * r ** -(case.bonds * max(1.5 + exponent, 0.0))
 
     density, degrees = _density(gamma, case, integrand), (case.degree + wall, bend(case))
-    tol = case.tol * (_UNEVEN[case.spread.is_mild] if case.varies else 0.6 if case.powers else 1.0)
+    tol = case.tol * (_UNEVEN[case.spread.is_mild] if case.varies else 1.0)
     tol *= 0.6 if case.bonds else 1.0
     is_constant = is_power and not case.bonds and bool(abs(exponent) < 1e-9)
     return tables, create_demands(
-        model, jumps, density, case.sizes, degrees, tol, dim, is_constant, case.continuous
+        model,
+        jumps,
+        density,
+        case.sizes,
+        degrees,
+        tol,
+        dim,
+        is_constant,
+        case.continuous,
+        case.is_box,
     )

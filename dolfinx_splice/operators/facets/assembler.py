@@ -18,6 +18,7 @@ from ...parallel.patch import Patch
 from ...parallel.space import Space
 from ...parallel.sparse import add_rows, empty_rows, from_csr
 from ...quadrature.facets.rows import FacetSum, Rows, compute_rows
+from ...quadrature.facets.schedule import Progress
 from ..setting import create_setting
 from ..sharing import Share, Work, progress_bar, thread_count
 from ..warmup import exercise_rows
@@ -65,6 +66,9 @@ class RowAssembler:
         scalar = sparse.kron(matrices[0], sparse.eye_array(self.space.block_size), format="csr")
         return add_rows((scalar, 1.0), (matrices[1], 1.0))
 
+    def _integrate(self, term: FacetSum, wanted: Bools, progress: Progress | None) -> Rows:
+        return compute_rows(term, wanted, thread_count(), progress)
+
     def _compute(self, terms: list[FacetSum], wanted: Bools) -> tuple[sparse.csr_array, list[Rows]]:
         if not wanted.any():
             return empty_rows((0, self.shape[1])), []
@@ -72,7 +76,7 @@ class RowAssembler:
         for term in terms:
             block = len(term.names) // len(wanted)
             with progress_bar(self._progress and self.space.comm.rank == 0) as progress:
-                part = compute_rows(term, wanted.repeat(block), thread_count(), progress)
+                part = self._integrate(term, wanted.repeat(block), progress)
             shape = block * int(wanted.sum()), block * self.space.nodes.total
             matrices.append(from_csr(part[:3], shape))
             parts.append(part)

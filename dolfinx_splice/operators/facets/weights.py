@@ -112,6 +112,7 @@ class FacetGeometry:
     Attributes:
         names: The patch's global nodes, ascending.
         cell_nodes: Indices into them.
+        balls: Around the support of each.
         facets: Their corners and budgets, with no weights yet.
     """
 
@@ -120,7 +121,7 @@ class FacetGeometry:
         names, cell_nodes = np.unique(patch.nodes, return_inverse=True)
         self.names: Ints = names.astype(index_type)
         self.cell_nodes = cell_nodes.astype(np.int32)
-        self._balls = support_balls(patch, self.cell_nodes, len(names))
+        self.balls = support_balls(patch, self.cell_nodes, len(names))
         self.volumes, self.gradients = hat_gradients(patch.corners)
         self.slopes = np.sqrt(np.einsum("kan,kan->kn", self.gradients, self.gradients))
         self.sides = sides = _pair_sides(patch)
@@ -183,7 +184,7 @@ class FacetGeometry:
             facets,
             potential,
             create_table(potential, self.dim, setting.tol, setting.sizes),
-            self._balls.repeat(size, axis=0),
+            self.balls.repeat(size, axis=0),
             unroll(self.names, size),
             unroll(self.cell_nodes, size),
             np.ascontiguousarray(blocks),

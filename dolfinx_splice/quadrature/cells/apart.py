@@ -3,7 +3,7 @@
 import math
 
 from ..jit import inline
-from ..simd import LANES, load, piecewise_cubic, splat, spread, store, store_argument
+from ..simd import LANES, load, piecewise_cubic, splat, spread, store, store_argument, total
 from .geometry import (
     NORMAL,
     PHI,
@@ -16,7 +16,6 @@ from .geometry import (
     minus3,
     place_rule,
     spread3,
-    total,
 )
 from .integrals import (
     DIFFERENCE,
@@ -30,7 +29,7 @@ from .integrals import (
     along,
     sample,
 )
-from .tables import relative_power
+from .tables import LOGARITHM, PLAIN, amplify, small_exponential
 
 # Rows of ``Work.values``: the kernel, the same in one channel, a weight, the weighted functions.
 _CHANNEL, _LINE, _LOADS = LANES * WIDTH, 2 * LANES * WIDTH, (2 * LANES + 1) * WIDTH
@@ -50,15 +49,32 @@ def _kernel_values(job: Job, work: Work, table: int, count: int, b: int) -> None
 
 
 @inline
-def _apply_factors(job: Job, work: Work, count: int, b: int, power: float, centre: float) -> None:
+def _power_values(
+    job: Job, work: Work, table: int, count: int, b: int, power: float, centre: float
+) -> None:
+    """The same for a power of r, times a table that is one within the horizon.
+
+    Each step has a pass of its own, which keeps the chains of dependent instructions short.
+    """
+    _kernel_values(job, work, LOGARITHM, count, b)
+    powers = 0 if table == PLAIN else _CHANNEL
+    for a in range(0, LANES * count, LANES):
+        store(work.values, a, small_exponential((load(work.values, a) - centre) * (power / 2)))
+    for a in range(0, LANES * count, LANES):
+        store(work.values, powers + a, amplify(load(work.values, a)))
+    if table != PLAIN:
+        _kernel_values(job, work, table, count, b)
+        for a in range(0, LANES * count, LANES):
+            store(work.values, a, load(work.values, a) * load(work.values, powers + a))
+
+
+@inline
+def _apply_factors(job: Job, work: Work, count: int, b: int) -> None:
     """Multiply the kernel's values by whatever else depends on both points."""
     first, second = work.sides
     y, normal = load3(second, X + b), load3(second, NORMAL + b)
     for a in range(count):
         value = load(work.values, LANES * a)
-        if power != 0.0:
-            squared = load(work.queued, 2 * LANES * a)
-            value = value * relative_power(job.tables, squared, centre, power / 2, work.room)
         if job.integrand == FLUX:
             value = value * dot3(minus3(y, spread3(first, X + a)), normal)
         if work.sampling[0] != UNUSED:
@@ -144,9 +160,12 @@ def add_apart(
         for i in range(functions):
             store(work.values, _LOADS + i * WIDTH + a, weight * load(first, PHI + i * WIDTH + a))
     for b in range(0, others, LANES):
-        _kernel_values(job, work, table, count, b)
-        if power != 0.0 or job.integrand == FLUX or work.sampling[0] != UNUSED:
-            _apply_factors(job, work, count, b, power, centre)
+        if power != 0.0:
+            _power_values(job, work, table, count, b, power, centre)
+        else:
+            _kernel_values(job, work, table, count, b)
+        if job.integrand == FLUX or work.sampling[0] != UNUSED:
+            _apply_factors(job, work, count, b)
         for channel in range(len(job.channels)):
             start = 0
             if job.channels[channel, 0] >= 0:

@@ -8,6 +8,7 @@ its singularity nor the horizon costs any accuracy along the ray.
 
 import math
 
+from ...arrays import Floats
 from ..jit import inline, inner
 from ..simd import LANES, Pack, at_most, lane, load, root, splat, store
 from .elements import SIMPLEX
@@ -52,6 +53,11 @@ _BATCH = 128  # points that are gathered before their products are summed
 def _between(start: Triple, end: Triple, t: Pack) -> Triple:
     step = minus3(end, start)
     return start[0] + t * step[0], start[1] + t * step[1], start[2] + t * step[2]
+
+
+@inline
+def _offset(maps: tuple[Floats, Floats], xi: Triple, eta: Triple, is_flat: bool) -> Triple:
+    return minus3(position(maps[0], xi, is_flat), position(maps[1], eta, is_flat))
 
 
 @inline
@@ -154,10 +160,12 @@ def add_cone(
     lanes = place_rule(rules, shape, state[wide], degree, points[wide], work.bases[1])
     chain_degree = job.chain_degree[chain] + 2 * (1 - kind) * job.continuous
     maps = job.first.maps[cells[0]], job.second.maps[cells[1]]
-    distance = min(distance, 1.0)
+    distance, is_flat = min(distance, 1.0), job.first.dim < 3 and not bent
     centre, scale = 2 * math.log(distance), pieces.weights[top] * distance**power * n
     for k in range(1, chain + 1):  # One over the beta function of n and chain + 1.
         scale *= (n + k) / k
+    for node in range(tables.rays[chain, kind, 1] if power != 0.0 else 0):
+        work.bases[2][WEIGHT + node] = _power_weight(job, chain, kind, node, power)
     count = 0
     for index in range(rules.counts[SIMPLEX, chain, chain_degree]):
         at = rules.starts[SIMPLEX, chain, chain_degree] + index
@@ -173,14 +181,14 @@ def add_cone(
                 end, other_end = load3(work.bases[1], XI + b), spread3(work.bases[0], XI + a)
                 if wide == 1:
                     end, other_end = other_end, end
-                z = near = nearer = minus3(position(maps[0], end), position(maps[1], other_end))
+                z = near = nearer = _offset(maps, end, other_end, is_flat)
                 if bent:
                     t = splat(2 / 3)
-                    x = position(maps[0], _between(start, end, t))
-                    near = minus3(x, position(maps[1], _between(other_start, other_end, t)))
+                    x, y = _between(start, end, t), _between(other_start, other_end, t)
+                    near = _offset(maps, x, y, is_flat)
                     t = splat(1 / 3)
-                    x = position(maps[0], _between(start, end, t))
-                    nearer = minus3(x, position(maps[1], _between(other_start, other_end, t)))
+                    x, y = _between(start, end, t), _between(other_start, other_end, t)
+                    nearer = _offset(maps, x, y, is_flat)
                 length = root(dot3(z, z))
                 reach = at_most(length, 1.0)
                 if bent and not _is_gentle(z, nearer):
@@ -199,7 +207,7 @@ def add_cone(
                         t, slope = _invert((nearer, near, z), r, t)
                     weight = base * slope * reach
                     if power != 0.0:
-                        weight = weight * _power_weight(job, chain, kind, node, power)
+                        weight = weight * work.bases[2][WEIGHT + node]
                     else:
                         table = tables.rays[chain, kind, 0] + node
                         weight = weight * look_up(tables, table, reach * reach, work.room)

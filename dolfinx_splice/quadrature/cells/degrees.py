@@ -31,6 +31,7 @@ _JUMP = (
     ((0.35, 3.0, 0.55), (0.14, 3.3, 0.27)),
     ((6.0, 4.0, 0.8), (0.5, 4.3, 0.5)),
 )
+_QUADRILATERAL = 1 / 3  # times that factor, since their rules have more points for a degree
 _KINK = (0.0, 1.0, 1.0, 0.5)  # the factor for the base of a cone
 _SAFETY = 0.5  # The factors fit well-shaped cells. On thin ones the error is up to twice as large.
 _MARGIN = 0.25  # of the radius, added to a gap: a part has little volume at its nearest corner
@@ -111,6 +112,7 @@ def create_demands(
     dim: int,
     is_constant: bool,
     continuous: bool,
+    is_box: bool,
 ) -> Demands:
     """The demands of the function f, which is given without its inner jumps.
 
@@ -125,6 +127,7 @@ def create_demands(
         dim: The cells' dimension.
         is_constant: Whether f is constant, and nothing else depends on the distance.
         continuous: Whether the basis functions are.
+        is_box: Whether the cells are boxes.
     """
     tol *= _SAFETY
     first, radii = _classes(min(sizes[0], 1.0) / 64, sizes[1] * 1.1)
@@ -143,7 +146,9 @@ def create_demands(
     )
     allowed = tol * np.abs(f(np.outer([0.9, 0.97, 1 - 1e-9], jumps[:, 0]))).max(axis=0)
     most = round((0, 8, 3, 3)[dim] * max(-math.log10(tol), 3))
-    ring, factors = tol * density / len(jumps), (SPREAD[dim], *_JUMP[dim][continuous], _KINK[dim])
+    ring, (error, power, share) = tol * density / len(jumps), _JUMP[dim][continuous]
+    error *= _QUADRILATERAL if is_box and dim == 2 and continuous else 1.0
+    factors = SPREAD[dim], error, power, share, _KINK[dim]
     terms = np.abs(jumps[0, 1:]) * 0.01 ** np.arange(jumps.shape[1] - 1)
     flatness = int(terms.argmax()) if terms.argmax() > 2 and len(jumps) == 1 else 0
     return Demands(

@@ -77,12 +77,6 @@ def create_side(basis: Basis) -> Floats:
 
 
 @inline
-def total(pack: Pack) -> float:
-    """The sum of the lanes."""
-    return (lane(pack, 0) + lane(pack, 1)) + (lane(pack, 2) + lane(pack, 3))
-
-
-@inline
 def load3(array: Floats, index: int) -> Triple:
     """A pack from each of three rows."""
     return load(array, index), load(array, index + WIDTH), load(array, index + 2 * WIDTH)
@@ -126,9 +120,11 @@ def _coordinate(c: Floats, axis: int, s: Pack, t: Pack, u: Pack) -> Pack:
 
 
 @inline
-def position(c: Floats, xi: Triple) -> Triple:
-    """Where a cell with the map c has these reference points."""
+def position(c: Floats, xi: Triple, is_flat: bool) -> Triple:
+    """Where a cell with the map c has these reference points. A flat one is affine, and not 3D."""
     s, t, u = xi
+    if is_flat:
+        return s * c[1, 0] + c[0, 0] + t * c[2, 0], s * c[1, 1] + c[0, 1] + t * c[2, 1], splat(0.0)
     return _coordinate(c, 0, s, t, u), _coordinate(c, 1, s, t, u), _coordinate(c, 2, s, t, u)
 
 
@@ -173,9 +169,16 @@ def evaluate(cells: Cells, cell: int, side: Floats, count: int) -> None:
     c, (coefficients, parents, axes) = cells.maps[cell], cells.basis
     functions, terms = coefficients.shape
     monomials = PHI + WIDTH * (functions + LANES)
+    is_flat = cells.dim < 3 and cells.bent[cell] == 0
     _measure(cells, cell, side, count)
     for k in range(0, count, LANES):
-        store3(side, X + k, position(c, load3(side, XI + k)))
+        store3(side, X + k, position(c, load3(side, XI + k), is_flat))
+        if terms == 3 and cells.dim == 2:  # P1, whose monomials are 1, t and s
+            s, t = load(side, XI + k), load(side, XI + WIDTH + k)
+            for i in range(3):
+                value = t * coefficients[i, 1] + coefficients[i, 0] + s * coefficients[i, 2]
+                store(side, PHI + WIDTH * i + k, value)
+            continue
         store(side, monomials, splat(1.0))
         for m in range(1, terms):
             value = load(side, monomials + LANES * parents[m]) * load(

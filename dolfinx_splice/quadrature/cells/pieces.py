@@ -81,7 +81,7 @@ def _corner_number(shape: int, xi: Vector) -> int:
 
 @inline
 def _locate(cells: Cells, cell: int, xi: Vector) -> Vector:
-    x = position(cells.maps[cell], (splat(xi[0]), splat(xi[1]), splat(xi[2])))
+    x = position(cells.maps[cell], (splat(xi[0]), splat(xi[1]), splat(xi[2])), False)
     return lane(x[0], 0), lane(x[1], 0), lane(x[2], 0)
 
 

@@ -144,14 +144,26 @@ def look_up(tables: Tables, table: int, squared: Pack, room: Floats) -> Pack:
 
 
 @inline
+def small_exponential(x: Pack) -> Pack:
+    """The 32nd root of exp(x), for an x of a few units."""
+    x = x * (1 / 32)
+    square = x * x
+    low = (x + 1.0) + square * (x * (1 / 6) + 0.5)
+    high = (x * (1 / 120) + 1 / 24) + square * (x * (1 / 5040) + 1 / 720)
+    return low + (square * square) * high
+
+
+@inline
+def amplify(x: Pack) -> Pack:
+    """The 32nd power."""
+    for _ in range(5):
+        x = x * x
+    return x
+
+
+@inline
 def relative_power(
     tables: Tables, squared: Pack, centre: float, power: float, room: Floats
 ) -> Pack:
     """``(squared / exp(centre))**power``, for ratios within a few octaves of one."""
-    x = (look_up(tables, LOGARITHM, squared, room) - centre) * (power / 32)
-    series = x * (1 / 5040) + 1 / 720
-    for coefficient in (1 / 120, 1 / 24, 1 / 6, 0.5, 1.0, 1.0):
-        series = series * x + coefficient
-    for _ in range(5):
-        series = series * series
-    return series
+    return amplify(small_exponential((look_up(tables, LOGARITHM, squared, room) - centre) * power))

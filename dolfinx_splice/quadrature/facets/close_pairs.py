@@ -13,8 +13,8 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ..distance import Vector, corner, dot, minus, plus_scaled, precedes, simplex_distance
 from ..jit import inline, inner
-from ..simd import LANES, lane, load, splat
-from ..tables import Table, create_queue, queue, weighted_sum
+from ..simd import LANES, load, splat, total
+from ..tables import Table, amplitude_at, create_queue, queue, weighted_sum
 from .orders import ErrorModel, choose_degree, jumps_between
 from .rules import Rules
 
@@ -72,7 +72,7 @@ def _duplicate(pieces: Pieces, top: int) -> None:
 
 
 @inline
-def _common_vertex(a: Floats, a_dim: int, b: Floats, b_dim: int) -> tuple[int, int]:
+def common_vertex(a: Floats, a_dim: int, b: Floats, b_dim: int) -> tuple[int, int]:
     for i in range(a_dim + 1):
         for j in range(b_dim + 1):
             if a[i, 0] == b[j, 0] and a[i, 1] == b[j, 1] and a[i, 2] == b[j, 2]:
@@ -143,13 +143,13 @@ def _tensor_mean(
         for i in range(outer_count):
             dx, dy, dz = x - points[i, 0], y - points[i, 1], z - points[i, 2]
             queue(table, pieces.queued, j * outer_count + i, dx * dx + dy * dy + dz * dz)
-    total = splat(0.0)
+    means = splat(0.0)
     for j in range(packs):
         sums = weighted_sum(
             table, level, pieces.queued, j * outer_count, outer_rule[2], outer_count
         )
-        total = total + sums * load(rule, 2 * width + j * LANES)
-    return (lane(total, 0) + lane(total, 1)) + (lane(total, 2) + lane(total, 3))
+        means = means + sums * load(rule, 2 * width + j * LANES)
+    return total(means)
 
 
 @inline
@@ -163,7 +163,7 @@ def _separation(a: Floats, a_dim: int, b: Floats, b_dim: int, axis: Vector) -> f
 
 
 @inline
-def _effective_gap(gap: float, centre_distance: float, radius: float) -> float:
+def effective_gap(gap: float, centre_distance: float, radius: float) -> float:
     """A singularity far from a simplex's centre does less harm than its gap suggests."""
     reach = max(centre_distance, radius)
     return max(gap, math.sqrt(reach * reach - radius * radius))
@@ -190,11 +190,11 @@ def close_mean(
     state[0, 0], state[0, 1], state[0, _LEVEL], state[0, _DEPTH] = facet_dim, facet_dim, 0, 0
     pieces.weights[0] = 1.0
 
-    total, excess, top, halvings = 0.0, 0.0, 0, 0
+    mean, excess, top, halvings = 0.0, 0.0, 0, 0
     while top >= 0:
         a, b = pieces.corners[top, 0], pieces.corners[top, 1]
         a_dim, b_dim, level = state[top, 0], state[top, 1], state[top, _LEVEL]
-        i, j = _common_vertex(a, a_dim, b, b_dim)
+        i, j = common_vertex(a, a_dim, b, b_dim)
         if i >= 0 and state[top, _DEPTH] == 0:
             if a_dim > 0 and b_dim > 0:
                 _duplicate(pieces, top)
@@ -215,10 +215,11 @@ def close_mean(
             top -= 1
             continue
         jump = jumps_between(model, gap, distance + a_radius + b_radius)
-        a_gap = _effective_gap(gap, distance - b_radius, a_radius)
-        b_gap = _effective_gap(gap, distance - a_radius, b_radius)
-        a_degree, a_error = choose_degree(table, model, level, a_dim, a_radius, a_gap, jump, budget)
-        b_degree, b_error = choose_degree(table, model, level, b_dim, b_radius, b_gap, jump, budget)
+        a_gap = effective_gap(gap, distance - b_radius, a_radius)
+        b_gap = effective_gap(gap, distance - a_radius, b_radius)
+        a_size, b_size = amplitude_at(table, level, a_gap), amplitude_at(table, level, b_gap)
+        a_degree, a_error = choose_degree(model, a_size, a_dim, a_radius, a_gap, jump, budget)
+        b_degree, b_error = choose_degree(model, b_size, b_dim, b_radius, b_gap, jump, budget)
         if max(a_error, b_error) > 1.0:
             if state[top, _DEPTH] < _MAX_DEPTH[facet_dim] and halvings < _MAX_PIECES[facet_dim]:
                 _halve(pieces, top, 0 if a_error > b_error * (1 + 1e-6) else 1)
@@ -231,8 +232,8 @@ def close_mean(
         lanes = (bu, bv, rules.points[b_dim, b_degree], rules.counts[b_dim, b_degree])
         if outer[3] > lanes[3]:
             outer, lanes, offset = lanes, outer, minus(b_centre, a_centre)
-        total += pieces.weights[top] * _tensor_mean(table, level, offset, outer, lanes, pieces)
+        mean += pieces.weights[top] * _tensor_mean(table, level, offset, outer, lanes, pieces)
         counts[EVALUATIONS] += outer[3] * lanes[3]
         top -= 1
     counts[SHORTFALL] = max(counts[SHORTFALL], excess)
-    return total
+    return mean

@@ -14,7 +14,6 @@ import numpy as np
 from ...arrays import Floats
 from ...kernels.potentials import Potential
 from ..jit import inline
-from ..tables import Table, amplitude_at
 from .rules import MAX_DEGREE
 
 _SMOOTH = (0.0, 1.5, 0.05)  # by the simplex's dimension
@@ -60,10 +59,18 @@ def jumps_between(model: ErrorModel, near: float, far: float) -> float:
 
 
 @inline
+def partners(radii: float, dim: int) -> float:
+    """Among how many pairs a row's budget is shared, at a distance of this many facet radii."""
+    spread = max(radii, 2.0)
+    if dim < 3:
+        return spread * max(spread / 16, 1.0)
+    return spread * spread * spread * min(spread, 6.0) / 8
+
+
+@inline
 def choose_degree(
-    table: Table,
     model: ErrorModel,
-    level: int,
+    amplitude: float,
     dim: int,
     radius: float,
     gap: float,
@@ -77,7 +84,6 @@ def choose_degree(
     if dim == 0:
         return 1, 0.0
     decay = radius / (gap + math.sqrt(radius * radius + gap * gap))
-    amplitude = amplitude_at(table, level, gap)
     budget = max(budget, 2e-17 * amplitude)
     smooth = _SMOOTH[dim] * amplitude * decay * decay
     rough = jump * radius * radius * (radius * radius if model.order == 4 else 1.0)

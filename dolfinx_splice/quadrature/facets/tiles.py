@@ -14,11 +14,11 @@ from ...kernels.potentials import Potential
 from ..jit import inline, inner
 from ..search import squared_box_distance
 from ..simd import LANES, MASK_BITS, float_bits, load, lowest_bit, matches, splat, store
-from ..tables import Table
+from ..tables import Table, amplitude_at
 from .close_pairs import EVALUATIONS, Pieces, close_mean, create_pieces
 from .far_pairs import Room, create_room, far_means
 from .groups import GROUP, Facets
-from .orders import ErrorModel, choose_degree, create_error_model, jumps_between
+from .orders import ErrorModel, choose_degree, create_error_model, jumps_between, partners
 from .rules import Rules, create_rules
 
 # A pair's list: one of these, or _CLOSE plus the degree of its rule.
@@ -95,12 +95,8 @@ def create_tile(rules: Rules) -> Tile:
 @inline
 def _pair_budget(facets: Facets, budget_class: int, size_class: int, distance: float) -> float:
     """A row's budget is shared among the facets at one distance, and larger ones weigh more."""
-    spread = max(distance / facets.radii[size_class], 2.0)
-    if facets.corners.shape[1] < 3:
-        partners = spread * max(spread / 16, 1.0)
-    else:
-        partners = spread * spread * spread * min(spread, 6.0) / 8
-    return facets.budgets[budget_class] * facets.size_factors[size_class] / partners
+    sharers = partners(distance / facets.radii[size_class], facets.corners.shape[1])
+    return facets.budgets[budget_class] * facets.size_factors[size_class] / sharers
 
 
 @inner
@@ -120,9 +116,8 @@ def _decide(integrator: Integrator, facets: Facets, key: int) -> int:
     gap = math.sqrt((near - 0.7 * radius) ** 2 - radius**2)
     jump = jumps_between(integrator.model, near - 2 * radius, far + 2 * radius)
     budget = _pair_budget(facets, budget_class, size_class, near)
-    degree, error = choose_degree(
-        integrator.table, integrator.model, 0, facet_dim, radius, gap, jump, budget
-    )
+    amplitude = amplitude_at(integrator.table, 0, gap)
+    degree, error = choose_degree(integrator.model, amplitude, facet_dim, radius, gap, jump, budget)
     if error > 1.0:
         return _CLOSE
     # A Gauss rule has no point at a segment's ends, and may then see nothing within the horizon.
