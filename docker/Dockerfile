@@ -29,8 +29,7 @@ USER splice
 WORKDIR /work
 
 # Warm the caches, and open them to whichever user `docker run --user` names.
-RUN python -c "from dolfinx_splice.operators.warmup import exercise_all; exercise_all()" \
-    && python -c "from dolfinx_splice.operators.cells.assembler import exercise_cells; exercise_cells()" \
+RUN python -m dolfinx_splice.operators.precompile \
     && python demo_heat.py --cells 16 --steps 1 --output /tmp/warm \
     && rm -r /tmp/warm \
     && chmod -R a+rwX /home/splice

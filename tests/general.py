@@ -31,6 +31,17 @@ def shuffled(x, cells, seed=0):
     return x[np.argsort(renumber)], np.take_along_axis(cells, corners, axis=1)
 
 
+def slit(n, dim, jitter):
+    """A mesh that is cut along all of x = 0, and the side of each vertex."""
+    x, cells = grid(n, dim, jitter)
+    on_cut = np.flatnonzero(np.abs(grid(n, dim)[0][:, 0]) < 1e-9)
+    x[on_cut, 0], twin = 0.0, np.arange(len(x))
+    twin[on_cut] = len(x) + np.arange(len(on_cut))
+    right = x[cells].mean(axis=1)[:, 0] > 0
+    cells[right] = twin[cells[right]]
+    return np.vstack([x, x[on_cut]]), cells, np.append(x[:, 0] > 0, np.ones(len(on_cut)))
+
+
 def equispaced(x, cells, degree, vector=False, **options):
     domain, shape = create_mesh(x, cells, **options), (x.shape[1],) if vector else ()
     variant = basix.LagrangeVariant.equispaced

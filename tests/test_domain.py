@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from general import by_cell, reference_error
+from general import by_cell, reference_error, slit
 from helpers import (
     COMM,
     ROOT,
@@ -189,17 +189,6 @@ def test_a_flux_problem_converges_to_its_manufactured_solution(degree):
             l2_norm(error - COMM.allreduce(fem.assemble_scalar(fem.form(error * ufl.dx))) / 2)
         )
     assert order(sizes, errors) == pytest.approx(-1 - degree, abs=0.15)
-
-
-def slit(n, dim, jitter):
-    """A mesh that is cut along all of x = 0, and the side of each vertex."""
-    x, cells = grid(n, dim, jitter)
-    on_cut = np.flatnonzero(np.abs(grid(n, dim)[0][:, 0]) < 1e-9)
-    x[on_cut, 0], twin = 0.0, np.arange(len(x))
-    twin[on_cut] = len(x) + np.arange(len(on_cut))
-    right = x[cells].mean(axis=1)[:, 0] > 0
-    cells[right] = twin[cells[right]]
-    return np.vstack([x, x[on_cut]]), cells, np.append(x[:, 0] > 0, np.ones(len(on_cut)))
 
 
 @pytest.mark.parametrize(

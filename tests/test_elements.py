@@ -2,6 +2,8 @@
 
 import math
 
+from mpi4py import MPI
+
 import basix
 import dolfinx.fem.petsc
 import numpy as np
@@ -9,10 +11,11 @@ import pytest
 import ufl
 from basix.ufl import element, quadrature_element
 from dolfinx import fem
-from general import boxes, dense, dof_points, shuffled
+from general import boxes, dense, dof_points, rows_at, shuffled, slit
 from helpers import (
     COMM,
     box,
+    central,
     create_mesh,
     everywhere,
     fix,
@@ -71,12 +74,81 @@ def test_3d_energy_of_a_polynomial_with_a_singular_kernel(cells, degree):
     assert u @ dense(A) @ u == pytest.approx(exact, rel=1e-3)
 
 
+def almost_one(x, y):
+    """It sends every row through the cell loop."""
+    return 1 + 1e-11 * (x + y)[0]
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        ds.ConstantKernel(0.02),
+        ds.ConstantKernel(0.8),
+        ds.FractionalKernel(0.9, 0.8),
+        ds.FractionalKernel(0.5, math.inf),
+        ds.RadialKernel(lambda r: np.where(r < 0.6, 1.0, 0.2), 0.9),
+    ],
+    ids=["short", "constant", "singular", "infinite", "step"],
+)
+def test_p2_rows_from_edges_are_those_from_cells(kernel):
+    V = irregular(grid, 5, 2, 2, jitter=0.25)
+    points, tol = dof_points(V), 1e-4 if kernel.horizon > 0.1 else 1e-2
+    rows, inner = central(points - 0.4, 2), ~outside(points.T)
+    exact = rows_at(
+        V, points, rows, ds.assemble_nonlocal_matrix, kernel, weight=almost_one, tol=tol
+    )
+    A = dense(ds.assemble_nonlocal_matrix(V, kernel))
+    assert 1e-10 < row_error(A[rows][:, inner], exact[:, inner]) < tol
+    assert np.abs(A - A.T)[np.ix_(inner, inner)].max() < 1e-13 * A.max()
+
+
+def test_p2_rows_do_not_depend_on_the_ranks_or_the_other_rows():
+    (x, cells), kernel = shuffled(*grid(10, 2, 0.25)), ds.FractionalKernel(0.25, 0.5)
+    V, alone = space(x, cells, 2), space(x, cells, 2, comm=MPI.COMM_SELF)
+    points = dof_points(alone)
+    rows = central(points, 5)
+    found = rows_at(V, points, rows, ds.assemble_nonlocal_matrix, kernel)
+    assert row_error(found, dense(ds.assemble_nonlocal_matrix(alone, kernel))[rows]) < 1e-10
+
+
+def test_p2_with_a_free_boundary_mixes_both_loops():
+    V = irregular(grid, 8, 2, 2)
+    A = dense(ds.assemble_nonlocal_matrix(V, ds.ConstantKernel(0.4), exterior="free", tol=1e-3))
+    assert np.abs(A - A.T).max() < 1e-12 * A.max() > np.abs(A.sum(axis=1)).max()
+    x = dof_points(V)[:, 0]
+    assert x @ A @ x == pytest.approx(4 - 12.8 / (5 * np.pi) + 0.32 / (3 * np.pi), rel=1e-3)
+
+
+def test_p2_on_cells_too_small_for_edges():
+    """Around a graded vertex, rounding would swamp the rows from edges."""
+    x, cells = grid(8, 2)
+    x *= np.abs(x).max(axis=1, keepdims=True) ** 4
+    V, kernel = space(x, cells, 2), ds.ConstantKernel(0.99)
+    points = dof_points(V)
+    row = rows_at(V, points, central(points, 2)[1:], ds.assemble_nonlocal_matrix, kernel, tol=1e-3)
+    M = dense(ds.assemble_matrix(mass(V)))
+    own = M[central(points, 2)[1]]
+    assert row @ (points**2).sum(axis=1) == pytest.approx(-4 * own.sum(), rel=1e-2)
+    near = np.linalg.norm(points, axis=1) < 0.1
+    exact = 8 / 0.99**2 * (own - own.sum() * M.sum(axis=0) / (np.pi * 0.99**2))
+    assert row_error(row[:, near], exact[None, near]) < 1e-3
+
+
+def test_p2_beside_an_opaque_slit():
+    x, cells, _ = slit(6, 2, 0.2)
+    V = space(x, cells, 2)
+    A = ds.assemble_nonlocal_matrix(V, ds.FractionalKernel(0.75, 0.1), exterior="opaque", tol=1e-2)
+    assert (np.linalg.eigvalsh(dense(A)) < 1e-10).sum() == 2
+
+
 def test_a_kernel_that_ends_smoothly():
     """Its first derivatives do not jump at the horizon, but the rules must still see it end."""
     V, kernel = irregular(grid, 4, 2, 2), ds.RadialKernel(lambda r: (1 - r**2) ** 4, 1.0)
     linear = fem.functionspace(V.mesh, ("Lagrange", 1))
     rows = np.flatnonzero(~outside(dof_points(linear).T))
-    found = restricted(V, linear, ds.assemble_nonlocal_matrix(V, kernel, tol=1e-5))
+    found = restricted(
+        V, linear, ds.assemble_nonlocal_matrix(V, kernel, weight=almost_one, tol=1e-5)
+    )
     exact = dense(ds.assemble_nonlocal_matrix(linear, kernel, tol=1e-7))
     assert row_error(found[np.ix_(rows, rows)], exact[np.ix_(rows, rows)]) < 1e-5
 

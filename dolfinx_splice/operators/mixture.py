@@ -123,14 +123,19 @@ class Mixture:
     def rows(self, wanted: Bools, copies: float = 1.0) -> csr_array:
         """This rank's part of the matrix, with the rows of the owned nodes not wanted empty."""
         space, is_plain = self.space, ~np.isnan(self._plain)
-        if self.is_uniform:
-            return self.facets.rows(wanted, copies)
-        self.cells.interactions = self.interactions
-        self.cells.spread = self._last.spread if self._last else Spread()
-        if self._by_cells or not (self._walls or anywhere(space.comm, is_plain.any())):
-            return self.cells.rows(wanted, copies)
-        copies = max(copies, 3.0)
+        if not self.is_uniform:
+            self.cells.interactions = self.interactions
+            self.cells.spread = self._last.spread if self._last else Spread()
+            if self._by_cells or not (self._walls or anywhere(space.comm, is_plain.any())):
+                return self.cells.rows(wanted, copies)
+            copies = max(copies, 3.0)
         from_facets = self.facets.rows(wanted, copies)
+        if self.facets.has_failed:
+            del from_facets
+            self._by_cells = True
+            return self.rows(wanted, copies)
+        if self.is_uniform:
+            return from_facets
         plain = from_facets, self._plain.repeat(space.block_size)
         if not anywhere(space.comm, (wanted & ~is_plain).any()):
             return add_rows(plain)

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..kernels.families import ConstantKernel
 from ..kernels.potentials import create_model
-from ..parallel.boundary import exercise_search
 from ..parallel.patch import Patch
 from ..quadrature.csr import merge_rows, row_norms, split_columns, thin_rows
 from ..quadrature.facets.rows import FacetSum, apply_potential, compute_rows
@@ -31,10 +30,3 @@ def exercise_rows() -> None:
 def exercise_estimator() -> None:
     """Run the code that applies a potential without a matrix."""
     apply_potential(_one_triangle(), np.ones(3), np.ones(3, dtype=bool), threads=1)
-
-
-def exercise_all() -> None:
-    """Fill the disk cache, as the Docker image does when it is built."""
-    exercise_rows()
-    exercise_search()
-    exercise_estimator()

@@ -30,6 +30,7 @@ class RowAssembler:
 
     Attributes:
         work: What this rank did in the last call of ``rows``.
+        has_failed: Whether those rows must be computed in another way.
     """
 
     def __init__(
@@ -44,7 +45,7 @@ class RowAssembler:
         self.kernel, self._progress, self.work = kernel, progress, Work()
         self.space = space = space or Space(V)
         compile_once(space.comm, exercise_rows)
-        self._warned = False
+        self._warned = self.has_failed = False
         self.setting = create_setting(space, kernel, tol)
         self.shape = space.block_size * space.nodes.count, space.block_size * space.nodes.total
 

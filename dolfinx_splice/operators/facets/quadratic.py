@@ -1,13 +1,11 @@
 """Rows of scalar P2 on triangles from pairs of edges, where rounding allows it."""
 
-from functools import cached_property
 from typing import Any
 
 from petsc4py import PETSc
 
 import basix
 import numpy as np
-from scipy import sparse
 
 from ...arrays import Bools, Floats, Ints
 from ...kernels.families import ConstantKernel, Kernel
@@ -23,7 +21,6 @@ from ...quadrature.facets.quadratic_rows import (
 )
 from ...quadrature.facets.rows import FacetSum, Rows
 from ...quadrature.facets.schedule import Progress
-from ..cells.assembler import CellAssembler
 from ..setting import Setting
 from .assembler import RowAssembler
 from .weights import FacetGeometry
@@ -110,19 +107,11 @@ def is_quadratic(space: Space) -> bool:
 
 
 class QuadraticAssembler(RowAssembler):
-    """Leaves the rows to pairs of cells once it finds that it would miss the tolerance.
-
-    That happens where cells are tiny beside the horizon, and where the two sides of a slit touch.
-    """
+    """It fails where cells are tiny beside the horizon, and where the sides of a slit touch."""
 
     def __init__(self, space: Space, kernel: Kernel, tol: float, progress: bool) -> None:
         super().__init__(space.V, kernel, tol, progress=progress, space=space)
         compile_once(space.comm, exercise_quadratic)
-        self.has_failed = False
-
-    @cached_property
-    def _cells(self) -> CellAssembler:
-        return CellAssembler(self.space, self.kernel, self.setting, self._progress)
 
     def _terms_for(self, patch: Patch, names: Ints) -> list[FacetSum]:
         if len(patch.nodes) == 0:
@@ -137,12 +126,3 @@ class QuadraticAssembler(RowAssembler):
         """Note whether the rows that any rank computed may miss the tolerance."""
         missed = any(2 * part.noise > self.setting.tol or part.shortfall for part in parts)
         self.has_failed = anywhere(self.space.comm, missed)
-
-    def rows(self, wanted: Bools, copies: float = 1.0) -> sparse.csr_array:
-        """This rank's part of the matrix, with the rows of the owned nodes not wanted empty."""
-        if not self.has_failed:
-            rows = super().rows(wanted, copies)
-            if not self.has_failed:
-                return rows
-            del rows
-        return self._cells.rows(wanted, copies)

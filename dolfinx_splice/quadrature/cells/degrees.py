@@ -31,8 +31,9 @@ _JUMP = (
     ((0.35, 3.0, 0.55), (0.14, 3.3, 0.27)),
     ((6.0, 4.0, 0.8), (0.5, 4.3, 0.5)),
 )
-_QUADRILATERAL = 1 / 3  # times that factor, since their rules have more points for a degree
+_QUADRILATERAL = 0.33  # times the factor on narrow pieces: their rules have more points
 _KINK = (0.0, 1.0, 1.0, 0.5)  # the factor for the base of a cone
+_BOX_KINK = 3.0  # times that, since all cells of a uniform mesh err alike
 _SAFETY = 0.5  # The factors fit well-shaped cells. On thin ones the error is up to twice as large.
 _MARGIN = 0.25  # of the radius, added to a gap: a part has little volume at its nearest corner
 
@@ -55,8 +56,8 @@ class Demands(NamedTuple):
         polynomial: The degree of the integrand without the kernel, on affine cells.
         bend: What a map that is not affine adds to it.
         is_constant: Whether the kernel is constant within the horizon.
-        flatness: The order of the kernel's zero at the horizon, if that is high and its only jump.
-        factors: This dimension's ``SPREAD``, ``_JUMP`` and ``_KINK``.
+        flatness: What a zero at the horizon, if that is the only jump, adds to the error's power.
+        factors: This dimension's ``SPREAD``, ``_JUMP``, ``_KINK`` and ``_QUADRILATERAL``.
     """
 
     extra: Ints
@@ -70,8 +71,8 @@ class Demands(NamedTuple):
     polynomial: int
     bend: int
     is_constant: bool
-    flatness: int
-    factors: tuple[float, float, float, float, float]
+    flatness: float
+    factors: tuple[float, float, float, float, float, float]
 
 
 def _classes(low: float, high: float) -> tuple[int, Floats]:
@@ -146,11 +147,12 @@ def create_demands(
     )
     allowed = tol * np.abs(f(np.outer([0.9, 0.97, 1 - 1e-9], jumps[:, 0]))).max(axis=0)
     most = round((0, 8, 3, 3)[dim] * max(-math.log10(tol), 3))
-    ring, (error, power, share) = tol * density / len(jumps), _JUMP[dim][continuous]
-    error *= _QUADRILATERAL if is_box and dim == 2 and continuous else 1.0
-    factors = SPREAD[dim], error, power, share, _KINK[dim]
+    ring, kink = tol * density / len(jumps), _KINK[dim] * (_BOX_KINK if is_box else 1.0)
+    relief = _QUADRILATERAL if is_box and dim == 2 and continuous else 1.0
+    factors = SPREAD[dim], *_JUMP[dim][continuous], kink, relief
     terms = np.abs(jumps[0, 1:]) * 0.01 ** np.arange(jumps.shape[1] - 1)
-    flatness = int(terms.argmax()) if terms.argmax() > 2 and len(jumps) == 1 else 0
+    order = int(terms.argmax()) if len(jumps) == 1 else 0
+    flatness = order * (1.0 if order > 2 else 0.75)
     return Demands(
         extra,
         singular,
@@ -202,7 +204,8 @@ def rough_degree(
                 worst += share * demands.factors[4] * min(width / place, 2.0) ** level / demands.tol
             else:
                 growth = max(min(width / place, 2.0) / demands.factors[3], 1.0)
-                worst += demands.factors[1] * growth * growth * size / allowed + 1e-300
+                relief = min(max((width / place) ** 2, demands.factors[5]), 1.0)
+                worst += demands.factors[1] * growth * growth * relief * size / allowed + 1e-300
     if worst == 0.0:
         return 0.0
     if depth > 0:  # The jump cuts ever less of the pair.

@@ -24,6 +24,8 @@ def find_jumps(f: RadialFunction) -> Floats:
     """Rows ``(r, jump of f, of f', ...)`` for the jumps and kinks of f. The horizon's is last."""
     last = np.flatnonzero(f.breaks == 1.0)[0] - 1
     series, width = f.series[last], 1 - f.breaks[last]
+    # High derivatives would magnify the rounding errors of the values.
+    series = series * (np.abs(series) > 2e-15 * np.abs(f(np.linspace(0.7, 1, 20))).max())
     orders = range(SIZED if width > 1e-3 else 1)
     drop = [-chebyshev.chebval(1.0, chebyshev.chebder(series, k, 2 / width)) for k in orders]
     horizon = np.pad([1.0, *drop], (0, SIZED - len(drop)))
