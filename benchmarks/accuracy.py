@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 
 import dolfinx_splice as ds
 
+SHAPES = ("uniform", "jittered", "graded", "steep", "thin")
 ROWS = ("zero", "free", "weight", "order", "convolution")
 
 
@@ -28,11 +29,16 @@ def create_space(
     n = (240 if shape == "thin" else 120) if dim == 2 else 18
     if args.rows != "zero" and shape != "graded":  # These rows need no room around their horizon.
         n = min(n, 2 * round(ratio * (2.25 if shape == "thin" else 1)) + 6)
+    if shape == "steep":
+        n = 2 * round(3.8 * max(ratio, 0.5))
     jitter = 0.0 if shape == "uniform" else 0.15
     V = box_space(MPI.COMM_SELF, n, dim, jitter, degree=args.degree, boxes=args.boxes)
     x = V.mesh.geometry.x
     if shape == "graded":  # h grows from 1/600 at the origin to 1/30
         x *= 0.1 + 0.9 * (np.abs(x) ** 6).sum(axis=1, keepdims=True) ** (1 / 6)
+    elif shape == "steep":  # The horizon is 0.5, and h is that of the cells which it cuts.
+        x *= np.abs(x).max(axis=1, keepdims=True) ** 2
+        return V, 0.5 / ratio
     elif shape == "thin":  # angles of about 10 degrees
         x[:, 1] *= 0.2
     return V, 2 / n * {"graded": 0.1, "thin": 0.45}.get(shape, 1.0)
@@ -92,9 +98,10 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument(
         "--ratio", type=float, nargs="+", default=[0.05, 1, 4, 12.8, 50], help="δ/h"
     )
+    parser.add_argument("--shape", nargs="+", choices=SHAPES)
     args = parser.parse_args(argv)
     print(f"{'tol':16}" + "".join(f"{tol:8.0e}" for tol in args.tol))
-    for shape in ("uniform", "jittered", "graded", "thin")[: 4 if args.dim == 2 else 2]:
+    for shape in args.shape or SHAPES[: None if args.dim == 2 else 2]:
         for ratio in args.ratio:
             V, h = create_space(shape, ratio, args)
             worst, warned = np.zeros(len(args.tol)), np.zeros(len(args.tol), dtype=bool)

@@ -93,6 +93,9 @@ def test_a_free_matrix_is_symmetric_keeps_constants_and_ignores_the_ranks(
         (2, 8, {}, ds.GaussianKernel(0.05, 0.6)),
         (2, 6, {"degree": 0}, ds.FractionalKernel(0.4, 0.7)),
         (2, 6, {"vector": True}, ds.BondBasedKernel(0.8)),
+        (2, 8, {"vector": True}, ds.BondBasedKernel(0.9, alpha=0)),
+        (2, 10, {}, ds.RadialKernel(lambda r: 1 - r / 0.9, 0.9)),
+        (2, 10, {"degree": 0}, ds.RadialKernel(lambda r: (0.81 - r**2) ** 2, 0.9)),
         (3, 3, {}, ds.InverseDistanceKernel(1.3)),
         (3, 2, {"degree": 0}, ds.ConstantKernel(1.9)),
     ],
@@ -106,6 +109,16 @@ def test_the_two_loops_agree_also_beyond_the_mesh(dim, n, options, kernel):
     exact[:, (np.abs(points).max(axis=1) > 1 - 1e-9).repeat(V.dofmap.bs)] = np.nan
     found = nonlocal_rows(V, kernel, rows, tol=tol, weight=lambda x, y: 3 + 1e-9 * (x + y)[0])
     assert row_error(found, exact) < tol
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_the_two_loops_agree_on_tiny_cells_among_large_ones(degree):
+    x, cells = grid(16, 2, jitter=0.08)
+    x *= np.abs(x).max(axis=1, keepdims=True) ** 2
+    V, kernel = space(x, cells, degree), ds.ConstantKernel(0.45)
+    rows = central(x if degree else x[cells].mean(axis=1), 4)
+    found = nonlocal_rows(V, kernel, rows, weight=lambda x, y: 1 + 1e-9 * (x + y)[0])
+    assert row_error(found, nonlocal_rows(V, kernel, rows, tol=1e-6)) < 1e-4
 
 
 def test_rows_that_see_one_weight_are_the_facet_loops():

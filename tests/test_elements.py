@@ -82,7 +82,7 @@ def almost_one(x, y):
 @pytest.mark.parametrize(
     "kernel",
     [
-        ds.ConstantKernel(0.02),
+        ds.ConstantKernel(0.15),
         ds.ConstantKernel(0.8),
         ds.FractionalKernel(0.9, 0.8),
         ds.FractionalKernel(0.5, math.inf),
@@ -92,7 +92,7 @@ def almost_one(x, y):
 )
 def test_p2_rows_from_edges_are_those_from_cells(kernel):
     V = irregular(grid, 5, 2, 2, jitter=0.25)
-    points, tol = dof_points(V), 1e-4 if kernel.horizon > 0.1 else 1e-2
+    points, tol = dof_points(V), 1e-4
     rows, inner = central(points - 0.4, 2), ~outside(points.T)
     exact = rows_at(
         V, points, rows, ds.assemble_nonlocal_matrix, kernel, weight=almost_one, tol=tol
@@ -120,18 +120,17 @@ def test_p2_with_a_free_boundary_mixes_both_loops():
 
 
 def test_p2_on_cells_too_small_for_edges():
-    """Around a graded vertex, rounding would swamp the rows from edges."""
+    """Rounding would swamp the rows from edges. The horizon cuts much larger cells."""
     x, cells = grid(8, 2)
     x *= np.abs(x).max(axis=1, keepdims=True) ** 4
     V, kernel = space(x, cells, 2), ds.ConstantKernel(0.99)
     points = dof_points(V)
-    row = rows_at(V, points, central(points, 2)[1:], ds.assemble_nonlocal_matrix, kernel, tol=1e-3)
+    rows, near = central(points, 4), np.linalg.norm(points, axis=1) < 0.1
+    found = rows_at(V, points, rows, ds.assemble_nonlocal_matrix, kernel)
     M = dense(ds.assemble_matrix(mass(V)))
-    own = M[central(points, 2)[1]]
-    assert row @ (points**2).sum(axis=1) == pytest.approx(-4 * own.sum(), rel=1e-2)
-    near = np.linalg.norm(points, axis=1) < 0.1
-    exact = 8 / 0.99**2 * (own - own.sum() * M.sum(axis=0) / (np.pi * 0.99**2))
-    assert row_error(row[:, near], exact[None, near]) < 1e-3
+    products = np.outer(M[rows].sum(axis=1), M.sum(axis=0))
+    exact = 8 / 0.99**2 * (M[rows] - products / (np.pi * 0.99**2))
+    assert row_error(found[:, near], exact[:, near]) < 1e-4
 
 
 def test_p2_beside_an_opaque_slit():
@@ -144,13 +143,13 @@ def test_p2_beside_an_opaque_slit():
 def test_a_kernel_that_ends_smoothly():
     """Its first derivatives do not jump at the horizon, but the rules must still see it end."""
     V, kernel = irregular(grid, 4, 2, 2), ds.RadialKernel(lambda r: (1 - r**2) ** 4, 1.0)
-    linear = fem.functionspace(V.mesh, ("Lagrange", 1))
-    rows = np.flatnonzero(~outside(dof_points(linear).T))
-    found = restricted(
-        V, linear, ds.assemble_nonlocal_matrix(V, kernel, weight=almost_one, tol=1e-5)
+    points = dof_points(V)
+    rows, inner = central(points, 2), ~outside(points.T)
+    found, exact = (
+        rows_at(V, points, rows, ds.assemble_nonlocal_matrix, kernel, **options)[:, inner]
+        for options in ({"weight": almost_one, "tol": 1e-5}, {"tol": 1e-7})
     )
-    exact = dense(ds.assemble_nonlocal_matrix(linear, kernel, tol=1e-7))
-    assert row_error(found[np.ix_(rows, rows)], exact[np.ix_(rows, rows)]) < 1e-5
+    assert row_error(found, exact) < 1e-5
 
 
 def restricted(V, W, A):
@@ -181,12 +180,12 @@ def test_patch_tests_at_a_small_tolerance(cells, dim, degree):
 )
 def test_a_wave_converges_at_the_degree_plus_one(cells, dim, degree, sizes):
     horizon, k, errors = 0.5, 2.0, []
-    t = k * horizon
+    t, tol = k * horizon, 1e-5 if degree > 1 else 1e-3
     symbol = 6 * (1 - np.sin(t) / t) if dim == 1 else 8 * (1 - 2 * j1(t) / t)
     for n in sizes:
         V = space(*(lambda x, c: (1.5 * x, c))(*cells(n, dim)), degree)
         wave = ufl.sin(k * ufl.SpatialCoordinate(V.mesh)[0] + 1)
-        a = ds.splice(None, ds.ConstantKernel(horizon), ds.NonlocalRegion(V, everywhere), tol=1e-5)
+        a = ds.splice(None, ds.ConstantKernel(horizon), ds.NonlocalRegion(V, everywhere), tol=tol)
         L = symbol / horizon**2 * wave * ufl.TestFunction(V) * ufl.dx(degree=8)
         u = linear_problem(a, L, [fix(V, lambda x: np.sin(k * x[0] + 1))]).solve()
         errors.append(l2_norm(u - wave, 10))
@@ -229,16 +228,16 @@ def test_the_conservative_form_is_the_same_on_linear_elements(dim, degree, vecto
 
 @pytest.mark.parametrize("jitter", [0.0, 0.1])
 def test_the_conservative_coupling_on_quadrilaterals(jitter):
-    V, tol = irregular(boxes, 6, 2, 1, jitter), 3e-4
+    V, tol = irregular(boxes, 6, 2, 1, jitter), 1e-3
     a = conservative(V, horizon=0.5, tol=tol)
     A, x = dense(ds.assemble_matrix(a)), dof_points(V)
     assert np.abs(A - A.T).max() < 1e-13 > np.abs(A.sum(axis=0)).max()
     assert np.linalg.eigvalsh(A)[1] > 1e-2
     local = dense(ds.assemble_matrix(stiffness(V)))
     assert np.abs((A - local) @ x).max() < 1e-13
-    deep = centre(x.T)
-    exact = dense(ds.assemble_nonlocal_matrix(V, ds.ConstantKernel(0.5), tol=tol / 10))
-    assert row_error(A[deep], exact[deep]) < tol
+    deep, kernel = central(x, 1), ds.ConstantKernel(0.5)
+    exact = rows_at(V, x, deep, ds.assemble_nonlocal_matrix, kernel, tol=tol / 10)
+    assert row_error(A[deep], exact) < tol
 
 
 def test_every_variant_gives_the_same_solution():

@@ -101,6 +101,13 @@ def test_a_degenerate_cell_is_located():
         ds.assemble_nonlocal_matrix(p1(create_mesh(x, cells)), KERNEL)
 
 
+def test_a_folded_mesh_is_refused():
+    x, cells = grid(4)
+    x[12] = 0.7, 0.1
+    with pytest.raises(ValueError, match="folded"):
+        ds.assemble_nonlocal_matrix(p1(create_mesh(x, cells)), KERNEL)
+
+
 def test_bad_arguments():
     V, W = box(6), box(6)
     region, s = ds.NonlocalRegion(V, inclusion), diffusion(V)

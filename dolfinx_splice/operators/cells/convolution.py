@@ -16,6 +16,7 @@ from ...kernels.pairs import evaluate_pairs
 from ...kernels.potentials import unit_kernel
 from ...parallel.collective import shared_errors, warn
 from ...parallel.space import Space
+from ...quadrature.cells.degrees import with_kink
 from ...quadrature.cells.integrals import PRODUCT, RECORD, REPLAY, SAMPLED, Job, Work
 from ...quadrature.cells.neighbours import pairs_in_reach
 from ...quadrature.cells.pairs import Pairs, Sums, add_pairs
@@ -104,8 +105,8 @@ class ConvolutionAssembler(CellLoop):
         f = indicator() if sampled else unit_kernel(kernel, dim)
         case = self._case._replace(degree=self._case.degree + allowance, varies=sampled)
         job, work = create_job(f, f, case, PRODUCT, (patch.first, patch.second))
-        if sampled:  # It may have a kink where two cells touch.
-            job = job._replace(demands=job.demands._replace(is_constant=False))
+        if sampled:
+            job = job._replace(demands=with_kink(job.demands))
         sums = patch.create_sums(mirrored=self._columns is self.space and not sampled)
         chunk = 1 << (16 - 3 * dim * sampled)
         for listed in pairs_in_reach(

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...kernels.radial import RadialFunction
-from ...quadrature.cells.degrees import SPREAD, Demands, create_demands
+from ...quadrature.cells.degrees import SPREAD, Demands, create_demands, with_kink
 from ...quadrature.cells.integrals import FLUX, PRODUCT
 from ...quadrature.cells.smoothing import find_jumps, without_jumps
 from ...quadrature.cells.tables import Ray, Tables, create_tables
@@ -120,8 +120,8 @@ def prepare(
     density, degrees = _density(gamma, case, integrand), (case.degree + wall, bend(case))
     tol = case.tol * (_UNEVEN[case.spread.is_mild] if case.varies else 1.0)
     tol *= 0.6 if case.bonds else 1.0
-    is_constant = is_power and not case.bonds and bool(abs(exponent) < 1e-9)
-    return tables, create_demands(
+    is_constant = is_power and bool(abs(exponent) < 1e-9)
+    demands = create_demands(
         model,
         jumps,
         density,
@@ -133,3 +133,4 @@ def prepare(
         case.continuous,
         case.is_box,
     )
+    return tables, with_kink(demands) if case.bonds else demands

@@ -9,7 +9,7 @@ from dolfinx.common import Timer
 from ...arrays import Floats
 from ...kernels.families import Kernel
 from ...parallel.balance import weighted_quantile
-from ...parallel.collective import Ownership, send_to
+from ...parallel.collective import Ownership, send_to, shared_errors
 from ...parallel.compiling import compile_once
 from ...parallel.halo import fetch_patch
 from ...parallel.patch import hat_gradients
@@ -51,7 +51,9 @@ class ModellingError:
         # Each rank needs the whole supports of its nodes, and all within the horizon of those.
         owners = space.nodes.owners(space.patch.nodes.ravel())
         (targets,) = send_to(space.comm, owners, space.boxes.repeat(space.dim + 1, axis=0))
-        self._terms = assembler.terms_on(fetch_patch(space, targets, assembler.setting.unit)[0])
+        patch = fetch_patch(space, targets, assembler.setting.unit)[0]
+        with shared_errors(space.comm):
+            self._terms = assembler.terms_on(patch)
         self.softening = _softening(assembler)
         self._unknowns = Ownership(space.comm, assembler.shape[0])
         self.evaluations = 0.0

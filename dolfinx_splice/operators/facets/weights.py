@@ -125,6 +125,12 @@ class FacetGeometry:
         self.volumes, self.gradients = hat_gradients(patch.corners)
         self.slopes = np.sqrt(np.einsum("kan,kan->kn", self.gradients, self.gradients))
         self.sides = sides = _pair_sides(patch)
+        inward = self.gradients[sides.opposite, :, sides.cells]
+        if (np.einsum("na,na->n", *inward) * sides.shared > 0).any():
+            raise ValueError(
+                "The mesh is folded: two cells lie on the same side of the facet that they share. "
+                "Remesh, or move its vertices less."
+            )
         # The weights grow with the facet's size, and the half power is a margin for graded meshes.
         scaling = max(self.dim - 1 - setting.degree, 0) + 0.5
         budgets = _side_budgets(setting, self.volumes, self.slopes)[sides.opposite, sides.cells]

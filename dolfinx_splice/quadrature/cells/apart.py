@@ -136,17 +136,16 @@ def add_apart(
     work: Work,
     cells: tuple[int, int],
     top: int,
-    degree: int,
+    degrees: tuple[int, int],
     table: int,
     power: float,
     distance: float,
 ) -> None:
     """Add the top piece. The kernel is a table times ``r**power``, and r is about ``distance``."""
     (first, second), pieces, shape = work.sides, work.pieces, job.first.shape
-    count = place_rule(job.rules, shape, pieces.state[top, 0], degree, pieces.points[top, 0], first)
-    others = place_rule(
-        job.rules, shape, pieces.state[top, 1], degree, pieces.points[top, 1], second
-    )
+    dims, parts = pieces.state[top], pieces.points[top]
+    count = place_rule(job.rules, shape, dims[0], degrees[0], parts[0], first)
+    others = place_rule(job.rules, shape, dims[1], degrees[1], parts[1], second)
     evaluate(job.first, cells[0], first, count)
     evaluate(job.second, cells[1], second, others)
     centre = 2 * math.log(distance) if power != 0.0 else 0.0

@@ -34,10 +34,19 @@ _JUMP = (
 _QUADRILATERAL = 0.33  # times the factor on narrow pieces: their rules have more points
 _KINK = (0.0, 1.0, 1.0, 0.5)  # the factor for the base of a cone
 _BOX_KINK = 3.0  # times that, since all cells of a uniform mesh err alike
+# A part that is smaller than its partner by more than the first factor no longer smooths the jump,
+# once the degree passes the second. The error's power then falls by the third. Laid out as above.
+_POINTLIKE = (
+    (),
+    ((1.7, 3.0, 1.0), (1.7, 3.0, 1.0)),
+    ((1.4, 2.0, 1.65), (1.3, 1.3, 2.25)),
+    ((1.5, 2.0, 2.0), (1.5, 2.0, 2.2)),
+)
 _SAFETY = 0.5  # The factors fit well-shaped cells. On thin ones the error is up to twice as large.
 _MARGIN = 0.25  # of the radius, added to a gap: a part has little volume at its nearest corner
 
 _SAMPLES, _CLASS_BITS, _LEAST_GAP = 48, 2, 2.0**-4
+_NEVER = 1000  # a degree that no piece gets
 _SHIFT = 52 - _CLASS_BITS
 _STRETCH = 1.0123456789  # keeps round sizes away from the edges of the classes
 
@@ -48,6 +57,8 @@ class Demands(NamedTuple):
     Attributes:
         extra: By class of radius and of gap over radius, the degree that the kernel adds.
         singular: The same for a power of the distance, by the class of gap alone.
+        through: By class of radius, the same at any gap. It is high unless the kernel is smooth at
+            zero, and then touching pieces need no cones.
         first_radius: The number of the first class of radius.
         jumps: Rows ``(r, jump of f, of f', ...)``.
         allowed: The error that the function may have at each jump.
@@ -58,10 +69,12 @@ class Demands(NamedTuple):
         is_constant: Whether the kernel is constant within the horizon.
         flatness: What a zero at the horizon, if that is the only jump, adds to the error's power.
         factors: This dimension's ``SPREAD``, ``_JUMP``, ``_KINK`` and ``_QUADRILATERAL``.
+        pointlike: Its ``_POINTLIKE``.
     """
 
     extra: Ints
     singular: Ints
+    through: Ints
     first_radius: int
     jumps: Floats
     allowed: Floats
@@ -73,6 +86,7 @@ class Demands(NamedTuple):
     is_constant: bool
     flatness: float
     factors: tuple[float, float, float, float, float, float]
+    pointlike: tuple[float, float, float]
 
 
 def _classes(low: float, high: float) -> tuple[int, Floats]:
@@ -145,6 +159,12 @@ def create_demands(
     singular = _extra_degrees(
         lambda r: r ** -(dim + 1.5), small, small * ratio[0], np.zeros_like, budget / _TOUCHING
     )
+    through = np.full(len(radius), 0 if is_constant else _NEVER)
+    if not is_constant and len(jumps) == 1 and np.isclose(*f(np.array([1e-12, 1e-6])), atol=0):
+        wide = np.minimum(2 * radius[:, 0], 1.0)
+        seen = np.isclose(f(1e-3 * wide), f(np.array(1e-12)), rtol=1e-3, atol=0)
+        found = _extra_degrees(f, wide, 0 * wide, np.zeros_like, budget)
+        through = np.where(seen & (found < _SAMPLES // 2), found, _NEVER)
     allowed = tol * np.abs(f(np.outer([0.9, 0.97, 1 - 1e-9], jumps[:, 0]))).max(axis=0)
     most = round((0, 8, 3, 3)[dim] * max(-math.log10(tol), 3))
     ring, kink = tol * density / len(jumps), _KINK[dim] * (_BOX_KINK if is_box else 1.0)
@@ -156,6 +176,7 @@ def create_demands(
     return Demands(
         extra,
         singular,
+        through,
         first,
         jumps,
         allowed,
@@ -166,20 +187,27 @@ def create_demands(
         is_constant,
         flatness,
         factors,
+        _POINTLIKE[dim][continuous],
     )
+
+
+@inline
+def size_class(demands: Demands, radius: float) -> int:
+    """The position of a radius in ``extra`` and ``through``."""
+    size = (float_bits(_STRETCH * radius) >> _SHIFT) - demands.first_radius
+    return min(max(size, 0), len(demands.extra) - 1)
 
 
 @inline
 def smooth_degree(demands: Demands, radius: float, gap: float, far: float, level: int) -> int:
     """The degree that the kernel adds on a piece, its jumps aside."""
     ratio = (float_bits(_STRETCH * gap / radius) >> _SHIFT) - (float_bits(_LEAST_GAP) >> _SHIFT)
-    size = (float_bits(_STRETCH * radius) >> _SHIFT) - demands.first_radius
     if demands.is_constant and (level == 0 or far < 1.0):
         return 0
     if ratio < 0:
         return _SAMPLES
     ratio = min(ratio, len(demands.singular) - 1)
-    extra = demands.extra[min(max(size, 0), len(demands.extra) - 1), ratio]
+    extra = demands.extra[size_class(demands, radius), ratio]
     return max(extra, demands.singular[ratio]) if level > 0 else extra
 
 
@@ -212,3 +240,19 @@ def rough_degree(
         worst *= 2.0 ** (-depth * (1 + level) / dims)
     power = (demands.factors[2] if level == 0 else level + dims / 2) + demands.flatness
     return worst ** (1 / power)
+
+
+@inline
+def unequal_degrees(demands: Demands, rough: float, ratio: float) -> tuple[float, float]:
+    """What ``rough_degree`` becomes on the larger and the smaller part, for this ratio of sizes."""
+    (alike, unresolved, loss), power = demands.pointlike, demands.factors[2] + demands.flatness
+    if ratio <= alike or rough == 0.0:
+        return rough, rough
+    most = max(rough / unresolved, 1.0) ** (loss / (power - loss))
+    rough *= min((ratio / alike) ** (loss / power), most)
+    return rough, min(rough * alike / ratio + 2, rough)
+
+
+def with_kink(demands: Demands) -> Demands:
+    """The demands if another factor may have a kink at zero distance."""
+    return demands._replace(is_constant=False, through=np.full_like(demands.through, _NEVER))

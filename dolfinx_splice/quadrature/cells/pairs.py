@@ -12,7 +12,7 @@ from ..pattern import Pattern
 from ..simd import LANES, float_bits, splat, store
 from .apart import add_apart
 from .cones import add_cone
-from .degrees import rough_degree, smooth_degree
+from .degrees import rough_degree, size_class, smooth_degree, unequal_degrees
 from .elements import MAX_DEGREE
 from .integrals import DIFFERENCE, FLUX, PRODUCT, SHORTFALL, Job, Work
 from .pieces import (
@@ -98,23 +98,29 @@ def _integrate(job: Job, work: Work, cells: tuple[int, int], power: float) -> bo
         (a, a_radius), (b, b_radius) = ball(hulls[0], counts[0]), ball(hulls[1], counts[1])
         axis, radius, level = minus(a, b), max(a_radius, b_radius), state[LEVEL]
         distance = math.sqrt(dot(axis, axis))
-        is_plain = demands.is_constant and level == 0 and distance + a_radius + b_radius < 1.0
+        through = demands.through[size_class(demands, radius)]
+        is_plain = level == 0 and distance + a_radius + b_radius < 1.0 and through <= demands.most
         if state[DEPTH] == 0 and distance <= 1.001 * (a_radius + b_radius) and not is_plain:
             common = common_vertex(hulls, counts, radius)
             if common[0] >= 0:
                 top = split_into_cones(job.first, job.second, cells, pieces, top, common)
                 continue
         near = far = 0.0
-        if not is_plain:
+        if not is_plain or through > 0:
             near, far = distance_range(hulls, counts, axis, 5 if distance < 3 * radius else 1)
         if level == 0 and near >= 1 - 1e-12:
             top -= 1
             continue
         dims, size = state[0] + state[1], max(state[0], state[1])
         extra = smooth_degree(demands, radius, near, far, level) if size > 0 else 0
+        extra = min(extra, through) if is_plain else extra
         rough = (
             rough_degree(demands, near, far, level, dims, state[DEPTH], dim) if size > 0 else 0.0
         )
+        lesser = rough
+        if level == 0:
+            ratio = radius / max(min(a_radius, b_radius), 1e-9 * radius + 1e-300)
+            rough, lesser = unequal_degrees(demands, rough, ratio)
         degree = max(polynomial + extra, int(rough + polynomial / 2))
         if extra > demands.most or degree > max(_MOST[size], polynomial + demands.most):
             if state[DEPTH] < MAX_DEPTH and halvings < _MAX_HALVINGS[dim]:
@@ -137,7 +143,9 @@ def _integrate(job: Job, work: Work, cells: tuple[int, int], power: float) -> bo
                 octaves = (float_bits(width) - float_bits(1.0)) * 2.0**-52 + 0.04
                 table = job.tables.smooth + max(int(WIDTHS_PER_OCTAVE * octaves + 0.5), 0)
                 table = min(table, len(job.tables.floors) - 1)
-            add_apart(job, work, cells, top, degree, table, power, distance)
+            lower = min(max(polynomial + extra, int(lesser + polynomial / 2)), degree)
+            degrees = (degree, lower) if a_radius > b_radius else (lower, degree)
+            add_apart(job, work, cells, top, degrees, table, power, distance)
         top -= 1
     return reached
 

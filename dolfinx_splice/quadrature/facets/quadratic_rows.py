@@ -167,9 +167,12 @@ def compute_quadratic_rows(term: FacetSum, wanted: Bools, progress: Progress | N
         if progress is not None:
             progress((listed[0][-1] + 1) / leading)
     add_transpose(pattern, pattern.starts.copy())
-    add_blocks(pattern, term.cell_unknowns, term.cell_blocks)
     own = Edges._make(array[:leading] for array in edges)
-    add_blocks(pattern, own.unknowns, _own_blocks(term.potential, own))
+    for unknowns, blocks in (
+        (term.cell_unknowns, term.cell_blocks),
+        (own.unknowns, _own_blocks(term.potential, own)),
+    ):
+        add_blocks(pattern, unknowns, (blocks + blocks.transpose(0, 2, 1)) / 2)
     # Constants have no Laplacian, but rounding would grow in the rows' sums as in the entries.
     starts, rows = pattern.starts[: pattern.wanted + 1], pattern.unknown_of[: pattern.wanted]
     sums = np.add.reduceat(pattern.values[: starts[-1]], starts[:-1])
