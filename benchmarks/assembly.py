@@ -2,12 +2,14 @@
 
 import argparse
 from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 
 import numba
 import numpy as np
 from common import added_memory, best_time, box_space, entries, matrix_bytes, report_hardware
+from peers import wave
 
 from dolfinx_splice import (
     ConstantKernel,
@@ -18,21 +20,22 @@ from dolfinx_splice import (
 )
 
 
-def growth(n: int) -> None:
+def growth(n: int, **options: Any) -> None:
     """Ten times the entries, from a finer mesh or from a larger mesh."""
     cases = {
         "base": (n, 0.2),
         "finer": (round(1.85 * n), 0.2),
         "larger": (round(3.05 * n), 0.2 / 3.05),
     }
+    assemble = partial(assemble_nonlocal_matrix, **options)
     calls = [
-        partial(assemble_nonlocal_matrix, box_space(MPI.COMM_SELF, cells), ConstantKernel(horizon))
+        partial(assemble, box_space(MPI.COMM_SELF, cells), ConstantKernel(horizon))
         for cells, horizon in cases.values()
     ]
     counts, sizes = np.transpose([(entries(A), matrix_bytes(A)) for A in (f() for f in calls)])
     peaks = np.array([added_memory(call) for call in calls])
     # Taking turns and the median, not the best, keeps a short call from finding a quiet moment.
-    seconds = np.median([[best_time(call, 1)[0] for call in calls] for _ in range(5)], axis=0)
+    seconds = np.median([[best_time(call, 1)[0] for call in calls] for _ in range(3)], axis=0)
     times, memory = seconds / counts, peaks / counts
     for k, (name, (cells, _)) in enumerate(cases.items()):
         print(
@@ -43,12 +46,33 @@ def growth(n: int) -> None:
         )
 
 
+def elements(n: int) -> None:
+    """The time of an entry, for the same number of dofs."""
+    spaces = {
+        "P1": box_space(MPI.COMM_SELF, n),
+        "Q1": box_space(MPI.COMM_SELF, n, boxes=True),
+        "P2": box_space(MPI.COMM_SELF, n // 2, degree=2),
+    }
+    costs = {}
+    for name, V in spaces.items():
+        seconds, A = best_time(partial(assemble_nonlocal_matrix, V, ConstantKernel(0.2)))
+        costs[name] = seconds / entries(A)
+        print(f"{name}: {costs[name] * 1e9:.0f} ns an entry, {costs[name] / costs['P1']:.1f} x P1")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=int, default=128, help="cells along each side")
-    n = parser.parse_args().n
+    parser.add_argument("--weight", action="store_true", help="only growth, with a varying weight")
+    parser.add_argument("--elements", action="store_true", help="only an entry of P1, Q1 and P2")
+    args = parser.parse_args()
+    n = args.n
     numba.set_num_threads(1)
     report_hardware()
+    if args.weight:
+        return growth(n, exterior="free", weight=lambda x, y: 2 + wave(x, y))
+    if args.elements:
+        return elements(n)
     V, constant = box_space(MPI.COMM_SELF, n), ConstantKernel(0.2)
 
     def ratio(first: tuple, second: tuple) -> float:

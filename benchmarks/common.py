@@ -25,11 +25,13 @@ def box_space(
     boxes: bool = False,
 ) -> fem.FunctionSpace:
     """A space on (-1, 1)^dim, with inner vertices moved at random by up to ``jitter`` cells."""
-    create = mesh.create_rectangle if dim == 2 else mesh.create_box
-    kinds = ("triangle", "quadrilateral") if dim == 2 else ("tetrahedron", "hexahedron")
-    domain = create(
-        comm, [[-1.0] * dim, [1.0] * dim], [n] * dim, getattr(mesh.CellType, kinds[boxes])
-    )
+    if dim == 1:
+        domain = mesh.create_interval(comm, n, [-1.0, 1.0])
+    else:
+        create = mesh.create_rectangle if dim == 2 else mesh.create_box
+        kinds = ("triangle", "quadrilateral") if dim == 2 else ("tetrahedron", "hexahedron")
+        kind = getattr(mesh.CellType, kinds[boxes])
+        domain = create(comm, [[-1.0] * dim, [1.0] * dim], [n] * dim, kind)
     x = domain.geometry.x[:, :dim]
     shifts = np.random.default_rng(0).uniform(-jitter, jitter, ((n + 1) ** dim, dim)) * 2 / n
     inner = np.abs(x).max(axis=1) < 1 - 1e-9

@@ -11,23 +11,30 @@ from common import box_space, report, report_hardware, zero_boundary
 
 from dolfinx_splice import ConstantKernel, FractionalKernel, LinearProblem, NonlocalRegion, splice
 
-KERNELS = ConstantKernel(0.2), FractionalKernel(0.25, 0.2), FractionalKernel(0.75, 0.2)
-
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=int, nargs="+", default=[32, 64, 128, 256])
     parser.add_argument("--compare", action="store_true", help="also try other preconditioners")
+    parser.add_argument("--dim", type=int, default=2, choices=(1, 2, 3))
+    parser.add_argument("--degree", type=int, default=1, choices=(1, 2, 3))
+    parser.add_argument("--boxes", action="store_true", help="quadrilaterals or hexahedra")
+    parser.add_argument("--s", type=float, nargs="+", default=[0, 0.25, 0.75], help="0: constant")
+    parser.add_argument("--horizon", type=float, default=0.2, help="of the fractional kernels")
+    parser.add_argument("--side", type=float, default=0.25, help="half that of the inclusion")
+    parser.add_argument("--matrix-free", action="store_true")
     args = parser.parse_args()
     report_hardware()
+    jitter = 0.15 if args.dim == 3 else 0.25
     for n in args.n:
-        V = box_space(MPI.COMM_WORLD, n)
+        V = box_space(MPI.COMM_WORLD, n, args.dim, jitter, degree=args.degree, boxes=args.boxes)
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         local = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-        region = NonlocalRegion(V, lambda x: np.abs(x).max(axis=0) < 0.25)
-        for kernel in KERNELS:
+        region = NonlocalRegion(V, lambda x: np.abs(x).max(axis=0) < args.side)
+        for s in args.s:
+            kernel = FractionalKernel(s, args.horizon) if s else ConstantKernel(0.2)
             a, line = splice(local, kernel, region), f"{n:4} {kernel!s:40}"
-            choices: dict[str, dict] = {"default": {}}
+            choices: dict[str, dict] = {"default": {"matrix_free": args.matrix_free}}
             if args.compare:
                 choices["GAMG on A"] = {"P": a}
                 choices["GAMG on the local matrix"] = {"P": local}

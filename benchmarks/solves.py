@@ -100,8 +100,12 @@ def poisson(V: fem.FunctionSpace, kernel: Any) -> LinearProblem:
     return problem
 
 
+def products_of(problem: Any) -> Any:
+    return problem.a.terms[0].splice.model.products
+
+
 def report_balance(problem: LinearProblem) -> None:
-    products = problem.a.terms[0].splice.model.products  # type: ignore[attr-defined]
+    products = products_of(problem)
     loads = np.array(COMM.allgather((products.projection.points, products.nbytes)))
     points, memory = loads.max(axis=0) / loads.mean(axis=0)
     report(
@@ -123,7 +127,7 @@ def compare(V: fem.FunctionSpace, python: str) -> None:
     seconds = (before + best_time(lambda: poisson(V, kernel), 3)[0]) / 2
     units = (np.arange(len(free)) == rows[:, None]).astype(float)
     ours = np.array([multiply(problem.A, unit) for unit in units])
-    memory = problem.a.terms[0].splice.model.products.nbytes  # type: ignore[attr-defined]
+    memory = products_of(problem).nbytes
     for name, size, found, peak in (
         ("ours", memory, ours, problem.u.x.array.max()),
         ("PyNucleus", peer["memory"], peer["rows"], peer["peak"]),

@@ -147,7 +147,13 @@ def create_matrix(
     for numbering in maps:
         numbering.destroy()
     _preallocate(A, rows)
+    # PETSc then copies whole rows, and checks nothing. Only serial matrices have this option.
+    is_plain = layout.comm.size == 1 and rows.has_canonical_format
+    if is_plain:
+        A.setOption(PETSc.Mat.Option.SORTED_FULL, True)
     _insert(A, rows, consume)
+    if is_plain:
+        A.setOption(PETSc.Mat.Option.SORTED_FULL, False)
     return A
 
 

@@ -1,7 +1,7 @@
 """The error that a grid of splines makes in a row, from the same projection along a line.
 
 A wave of the kernel is lost as far as the splines miss it, and couples to its alias. Both reach a
-row only as far as its basis function and its partner hold these waves. ``benchmarks/accuracy.py``
+row only as far as its basis function and its partner hold these waves. ``benchmarks/columns.py``
 measures how well the constants here hold ``tol``.
 """
 

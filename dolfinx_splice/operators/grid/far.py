@@ -28,7 +28,7 @@ from .sampling import SPILL, Filtered, spline_symbol
 def exercise_splines() -> None:
     """Run the code that takes functions to a grid and back."""
     corner, lines = np.zeros((1, 3), dtype=np.int32), np.zeros((1, 1), dtype=np.int64)
-    boxes = splines.Boxes(corner, corner + np.int32([1, 1, 4]), np.array([0, 4]), lines)
+    boxes = splines.Boxes(corner, np.array([[1, 1, 4]], dtype=np.int32), np.array([0, 4]), lines)
     one, four = np.zeros(1), np.zeros(4)
     nodes, point = corner[:, :1].copy(), one[None, None]
     splines.cover_nodes(np.zeros((1, 2, 3)), nodes, lines[0], 1.0, 1, corner.copy(), corner.copy())

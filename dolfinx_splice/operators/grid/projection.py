@@ -181,7 +181,9 @@ class Projection:
             splined.append(self._way[1].array_r.copy())
         count, tensors = len(self._boxes.low), mixing.reshape(-1, *(len(self._moments), size) * 2)
         shape = size * count, size * count
-        total, blocks, nodes = sparse.csr_array(shape), [], []
+        total = sparse.csr_array(shape)
+        blocks: list[Floats] = []
+        nodes: list[Ints] = []
         means = np.zeros(len(self._space.boxes))
 
         def flush() -> sparse.csr_array:
@@ -189,7 +191,8 @@ class Projection:
             unknowns = unknowns.reshape(len(unknowns), -1)
             where = (x.ravel() for x in np.broadcast_arrays(unknowns[..., None], unknowns[:, None]))
             values = np.concatenate(blocks).ravel()
-            blocks.clear(), nodes.clear()
+            blocks.clear()
+            nodes.clear()
             return total + sparse.csr_array((values, tuple(where)), shape)
 
         for batch in self._batches():

@@ -160,9 +160,10 @@ def create_demands(
         lambda r: r ** -(dim + 1.5), small, small * ratio[0], np.zeros_like, budget / _TOUCHING
     )
     through = np.full(len(radius), 0 if is_constant else _NEVER)
-    if not is_constant and len(jumps) == 1 and np.isclose(*f(np.array([1e-12, 1e-6])), atol=0):
+    at_zero, beside = f(np.array([1e-12, 1e-6]))
+    if not is_constant and len(jumps) == 1 and math.isclose(at_zero, beside, rel_tol=1e-5):
         wide = np.minimum(2 * radius[:, 0], 1.0)
-        seen = np.isclose(f(1e-3 * wide), f(np.array(1e-12)), rtol=1e-3, atol=0)
+        seen = np.isclose(f(1e-3 * wide), at_zero, rtol=1e-3, atol=0)
         found = _extra_degrees(f, wide, 0 * wide, np.zeros_like, budget)
         through = np.where(seen & (found < _SAMPLES // 2), found, _NEVER)
     allowed = tol * np.abs(f(np.outer([0.9, 0.97, 1 - 1e-9], jumps[:, 0]))).max(axis=0)
