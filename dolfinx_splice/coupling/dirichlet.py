@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from ..arrays import Bools, Floats, Ints
 from ..errors import IllPosedError
-from ..parallel.collective import anywhere
+from ..parallel.collective import reduce_array
 
 Conditions = Sequence[fem.DirichletBC] | None
 
@@ -58,7 +58,7 @@ def read_conditions(
             scale = max(scale, data[np.isfinite(data)].max(initial=0.0))
     owned = size * index_map.size_local
     fixed, values = fixed[:owned], values[:owned]
-    if check_values and anywhere(V.mesh.comm, not np.isfinite(values).all()):
+    undefined, scale = reduce_array(V.mesh.comm, [not np.isfinite(values).all(), scale], MPI.MAX)
+    if check_values and undefined:
         raise IllPosedError("The values of a Dirichlet condition contain NaN or infinity.")
-    scale = V.mesh.comm.allreduce(scale, op=MPI.MAX)
     return Dirichlet(fixed, values, fixed & (np.abs(values) <= 1e-14 * scale))

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
@@ -13,7 +15,7 @@ from ..arrays import Bools, Floats
 from ..kernels.families import Kernel, horizon_of
 from ..parallel.boundary import exposed_nodes
 from ..parallel.checks import check_indices, check_space, evaluate_marker
-from ..parallel.collective import shared_errors
+from ..parallel.collective import reduce_number, shared_errors
 from ..parallel.current import Derived
 from ..parallel.fields import dof_coordinates, positions
 from ..parallel.space import Nodes, Space
@@ -101,7 +103,7 @@ class NonlocalRegion:
         """Make these owned nodes the region, as far as they are allowed. For the package's use."""
         self._chosen, self.allowed = chosen, self._allowed_now()
         self.mask = chosen & self.allowed
-        self._size = int(self._nodes.comm.allreduce(int(self.mask.sum())))
+        self._size = int(reduce_number(self._nodes.comm, self.mask.sum(), MPI.SUM))
 
     def follow_mesh(self) -> None:
         """Keep the distance from the boundary if the mesh has moved. For the package's use."""

@@ -9,7 +9,7 @@ from .collective import reduce_array
 from .space import Space
 
 _BINS = (256, 96, 32)  # of the histogram along each axis, by dimension
-_BUCKETS, _REFINEMENTS = 64, 4
+_CUT_BITS = 24  # to which the place of a cut is found
 _SHARED = 0.4  # of an entry's cost is saved if its mirror image is wanted too
 _TOLERATED = 1.04  # Below this imbalance, moving rows costs more than it saves.
 
@@ -53,12 +53,13 @@ def _weighted_cuts(
 ) -> Floats:
     """For each part, the key in [0, 1] below which its share of the weight lies."""
     parts = len(shares)
-    low, width = np.zeros(parts), 1.0
-    for _ in range(_REFINEMENTS):
-        width /= _BUCKETS
-        bucket = np.clip(np.floor((keys - low[part]) / width), 0, _BUCKETS - 1).astype(np.int64)
-        local = np.bincount(part * _BUCKETS + bucket, weights, parts * _BUCKETS)
-        below = reduce_array(comm, local, MPI.SUM).reshape(parts, _BUCKETS).cumsum(axis=1)
+    bits = 12 if parts <= 16 else 6  # of each round, whose message grows with the parts
+    low, width, count = np.zeros(parts), 1.0, 1 << bits
+    for _ in range(_CUT_BITS // bits):
+        width /= count
+        bucket = np.clip(np.floor((keys - low[part]) / width), 0, count - 1).astype(np.int64)
+        local = np.bincount(part * count + bucket, weights, parts * count)
+        below = reduce_array(comm, local, MPI.SUM).reshape(parts, count).cumsum(axis=1)
         low += width * (below < (shares * below[:, -1])[:, None]).sum(axis=1)
     return low + width
 
@@ -106,7 +107,8 @@ def assign_workers(space: Space, rows: Ints, horizon: float) -> Ints:
     # The close pairs of a row cost as much as this many entries.
     close = (3, 60, 100)[space.dim - 1]
     work = count_neighbours(space, points, horizon, _SHARED) + (1 - _SHARED) * close
-    loads = comm.allgather(work.sum())
-    if max(loads) <= _TOLERATED * np.mean(loads):
+    loads = np.empty(comm.size)
+    comm.Allgather(np.array(work.sum()), loads)
+    if loads.max() <= _TOLERATED * loads.mean():
         return owner
     return bisect_points(comm, points, work, comm.size)

@@ -5,7 +5,7 @@ import pickle
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr
 from pathlib import Path
 from typing import Any
@@ -44,7 +44,7 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as raised:
         error = raised
-    culprit = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
+    culprit = int(reduce_number(comm, comm.size if error is None else comm.rank, MPI.MIN))
     if culprit == comm.size:
         return
     if error is not None and culprit == comm.rank:
@@ -55,7 +55,12 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Whether ``condition`` holds on any rank."""
-    return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+    return bool(reduce_number(comm, bool(condition), MPI.MAX))
+
+
+def reduce_number(comm: MPI.Comm, value: float, op: MPI.Op) -> float:
+    """Combine a number over the ranks. mpi4py's ``allreduce`` takes three rounds for that."""
+    return float(value if comm.size == 1 else reduce_array(comm, value, op))
 
 
 def reduce_array(comm: MPI.Comm, values: npt.ArrayLike, op: MPI.Op) -> npt.NDArray[np.float64]:
@@ -143,7 +148,9 @@ class Ownership:
 
     def __init__(self, comm: MPI.Comm, count: int) -> None:
         self.comm, self.count = comm, count
-        self.offsets = np.append(0, np.cumsum(comm.allgather(count)))
+        self.offsets = np.zeros(comm.size + 1, dtype=np.int64)
+        comm.Allgather(np.array(count, dtype=np.int64), self.offsets[1:])
+        self.offsets = self.offsets.cumsum()
         self.start, self.total = int(self.offsets[comm.rank]), int(self.offsets[-1])
 
     def owners(self, items: Ints) -> Ints:
@@ -152,11 +159,16 @@ class Ownership:
 
     def read(self, values: npt.NDArray[Any], items: Ints) -> npt.NDArray[Any]:
         """The values of any ``items``, given the ``values`` of the owned ones."""
+        return self.reader(items)(values)
+
+    def reader(self, items: Ints) -> Callable[[npt.NDArray[Any]], npt.NDArray[Any]]:
+        """The same as a function of the values, which takes one exchange at each call."""
         if self.comm.size == 1:
-            return values.take(items, axis=0)
+            return lambda values: values.take(items, axis=0)
         unique, inverse = np.unique(items, return_inverse=True)
         exchange = Exchange(self.comm, np.diff(np.searchsorted(unique, self.offsets)))
-        return exchange.reply(values[exchange.send(unique) - self.start])[inverse]
+        asked = exchange.send(unique) - self.start
+        return lambda values: exchange.reply(values[asked])[inverse]
 
     def mark(self, items: Ints) -> npt.NDArray[np.bool_]:
         """Which owned items are listed on any rank."""

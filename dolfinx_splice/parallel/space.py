@@ -30,10 +30,11 @@ class Nodes(Ownership):
         index_map = V.dofmap.index_map
         super().__init__(V.mesh.comm, index_map.size_local)
         self.names = np.append(np.arange(self.count) + self.start, index_map.ghosts)
+        self._read_ghosts = self.reader(self.names[self.count :])
 
     def with_ghosts(self, values: npt.NDArray[Any]) -> npt.NDArray[Any]:
         """Extend the values of the owned nodes to all local ones."""
-        return np.concatenate([values, self.read(values, self.names[self.count :])])
+        return np.concatenate([values, self._read_ghosts(values)])
 
 
 class Space:

@@ -12,7 +12,7 @@ from dolfinx.common import Timer
 
 from ..arrays import Floats
 from ..errors import IllPosedError
-from ..parallel.collective import anywhere, reduce_array
+from ..parallel.collective import anywhere, reduce_array, reduce_number
 from ..parallel.lifetime import lasting
 from ..parallel.matrices import multiply
 from .options import SolverOptions, require_convergence
@@ -36,7 +36,7 @@ class Residual:
 
     def __init__(self, comm: MPI.Comm, values: Floats, norms: Floats, x: Floats) -> None:
         scaled = np.abs(values) / np.where(norms > 0, norms, 1.0)
-        largest = comm.allreduce(np.abs(x).max(initial=0.0), op=MPI.MAX)
+        largest = reduce_number(comm, np.abs(x).max(initial=0.0), MPI.MAX)
         counts = ~(scaled <= _ROUNDING * largest)
         self.values = np.where(counts, values, 0.0)
         squares = [scaled[counts] @ scaled[counts], scaled @ scaled]
