@@ -99,7 +99,8 @@ def test_p2_rows_from_edges_are_those_from_cells(kernel):
     )
     A = dense(ds.assemble_nonlocal_matrix(V, kernel))
     assert 1e-10 < row_error(A[rows][:, inner], exact[:, inner]) < tol
-    assert np.abs(A - A.T)[np.ix_(inner, inner)].max() < 1e-13 * A.max()
+    # An entry is a sixth difference, and two ranks round an entry and its mirror image apart.
+    assert np.abs(A - A.T)[np.ix_(inner, inner)].max() < 1e-10 * A.max()
 
 
 def test_p2_rows_do_not_depend_on_the_ranks_or_the_other_rows():
