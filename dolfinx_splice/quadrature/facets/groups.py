@@ -41,6 +41,7 @@ class Facets(NamedTuple):
         source: The index of each facet in the input.
         frames: Packs of the centre and the edges: one for a segment, three for a triangle.
         centres: Shape (3, facet).
+        spokes: Shape (7, facet): the ways from a triangle's centre to two corners, and its radius.
         normals: Shape (3 k, facet), or empty.
         classes: Shape (2, facet): the class of size and of budget. Higher is more demanding.
         radii: The largest radius of each size class.
@@ -53,6 +54,7 @@ class Facets(NamedTuple):
     corners: Floats
     frames: Floats
     centres: Floats
+    spokes: Floats
     normals: Floats
     classes: Ints
     radii: Floats
@@ -103,12 +105,15 @@ def arrange_facets(facets: WeightedFacets, leading: Bools) -> tuple[Facets, int]
     budget_class, demands = _classify(
         radii**-facets.scaling / facets.budgets[source], _BUDGET_CLASSES
     )
-    boxes = bounding_boxes(corners)
+    boxes, spokes = bounding_boxes(corners), np.zeros((0, 0))
+    if dim == 3:
+        spokes = np.vstack([(corners[:, 0] - centres).T, (corners[:, 1] - centres).T, radii])
     arranged = Facets(
         source,
         corners,
         frames,
         np.ascontiguousarray(centres.T),
+        np.ascontiguousarray(spokes),
         np.ascontiguousarray((facets.normals[source] if len(facets.normals) else centres[:0]).T),
         np.stack([size_class, budget_class]),
         class_radii,

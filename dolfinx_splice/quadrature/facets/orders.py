@@ -22,7 +22,7 @@ _SMOOTH = (0.0, 1.5, 0.05)  # by the simplex's dimension
 _ROUGH = {
     (2, 4): (0.3, 5.0),
     (2, 2): (0.1, 3.0),
-    (3, 4): (0.03, 5.0),
+    (3, 4): (0.04, 5.0),
     (3, 2): (0.04, 3.0),
 }
 
@@ -90,7 +90,9 @@ def choose_degree(
     step, factor = (2, decay * decay) if dim == 1 else (1, decay)
     degree = 1
     while True:
-        error = smooth + rough * model.decay[degree] * (degree + 1)
+        # The mean over a triangle weakens the singularity, which shows at high degrees.
+        error = smooth * 7 / (degree + 1) if dim == 2 and degree > 6 else smooth
+        error += rough * model.decay[degree] * (degree + 1)
         if error <= budget * (degree + 1) or degree >= MAX_DEGREE[dim]:
             return degree, error / (budget * (degree + 1))
         degree += step

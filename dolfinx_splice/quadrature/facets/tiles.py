@@ -1,7 +1,8 @@
 """The means of the potential over all pairs from two groups of facets.
 
 Pairs are sorted into one list per rule, so that each list runs through a branch-free vector loop.
-The rule depends on the pair alone: on its size, budget and distance, each rounded to a class.
+The rule depends on the pair alone: on its size, budget and distance, each rounded to a class. For
+triangles it also counts how deep the pair dips into the horizon, since most that may do so do not.
 """
 
 import math
@@ -25,13 +26,15 @@ from .rules import Rules, create_rules
 _UNDECIDED, _OUT_OF_REACH, _CLOSE = 0, 1, 2
 _BIN_BITS = 5  # 32 classes of squared distance to the octave
 _STRETCH = 1.0123456789  # keeps round distances away from the edges of the classes
+_DEPTHS = 8  # classes of depth within a facet's radius
+_SHALLOW = 0.6  # of the horizon: up to this depth the potential is a power of it
 
 
 class Integrator(NamedTuple):
     """What the pair loop reads. Threads share it.
 
     Attributes:
-        choices: The list of each (budget, size, distance) class, decided on first use.
+        choices: The list of each (shallowness, budget, size, distance) class, decided on first use.
         first_bin: The number of the first class of distance.
         distances: The edges of the classes of distance.
     """
@@ -73,7 +76,8 @@ def create_integrator(facets: Facets, potential: Potential, table: Table) -> Int
     edges = (np.arange(ends[0], ends[1] + 2) << (52 - _BIN_BITS)).view(np.float64)
     distances = np.sqrt(edges / _STRETCH)
     distances[0] = 0.0
-    choices = np.zeros((len(facets.budgets), len(facets.radii), len(edges) - 1), dtype=np.uint8)
+    depths = _DEPTHS + 1 if dim == 3 and len(potential.roughness) else 1
+    choices = np.zeros((depths, len(facets.budgets), len(facets.radii), len(edges) - 1), np.uint8)
     model, rules = create_error_model(potential, dim), create_rules(dim - 1)
     return Integrator(table, model, rules, choices.reshape(-1), int(ends[0]), distances)
 
@@ -103,10 +107,11 @@ def _pair_budget(facets: Facets, budget_class: int, size_class: int, distance: f
 def _decide(integrator: Integrator, facets: Facets, key: int) -> int:
     """The list for the worst pair of the classes that ``key`` stands for."""
     rest, distance_class = divmod(key, len(integrator.distances) - 1)
-    budget_class, size_class = divmod(rest, len(facets.radii))
+    rest, size_class = divmod(rest, len(facets.radii))
+    shallowness, budget_class = divmod(rest, len(facets.budgets))
     near, far = integrator.distances[distance_class], integrator.distances[distance_class + 1]
     radius, facet_dim = facets.radii[size_class], facets.corners.shape[1] - 1
-    if near - 2 * radius >= 1.0:
+    if near - 2 * radius >= 1.0 or shallowness == _DEPTHS:
         return _OUT_OF_REACH
     if facet_dim == 0:
         return _CLOSE + 1
@@ -116,6 +121,9 @@ def _decide(integrator: Integrator, facets: Facets, key: int) -> int:
     gap = math.sqrt((near - 0.7 * radius) ** 2 - radius**2)
     jump = jumps_between(integrator.model, near - 2 * radius, far + 2 * radius)
     budget = _pair_budget(facets, budget_class, size_class, near)
+    depth = 1 - shallowness / _DEPTHS
+    if depth * radius < _SHALLOW:  # The errors fall at least this fast.
+        budget /= depth ** (2.0 if integrator.model.order == 4 else 0.5)
     amplitude = amplitude_at(integrator.table, 0, gap)
     degree, error = choose_degree(integrator.model, amplitude, facet_dim, radius, gap, jump, budget)
     if error > 1.0:
@@ -150,6 +158,25 @@ def _class_keys(integrator: Integrator, facets: Facets, e_start: int, f: int, ke
         )
 
 
+@inner
+def _add_depths(facets: Facets, e_start: int, f: int, stride: int, keys: Ints) -> None:
+    """Add to the keys how little the pairs dip into the horizon, along their centres' line."""
+    centres, spokes, own = facets.centres, facets.spokes, facets.spokes[:, f]
+    x, y, z, radius = centres[0, f], centres[1, f], centres[2, f], own[6]
+    ax, ay, az, bx, by, bz = own[0], own[1], own[2], own[3], own[4], own[5]
+    for k in range(len(keys)):
+        e = np.uint64(e_start + k)
+        dx, dy, dz = x - centres[0, e], y - centres[1, e], z - centres[2, e]
+        squared = dx * dx + dy * dy + dz * dz + 1e-300
+        a = spokes[0, e] * dx + spokes[1, e] * dy + spokes[2, e] * dz
+        b = spokes[3, e] * dx + spokes[4, e] * dy + spokes[5, e] * dz
+        c, d = ax * dx + ay * dy + az * dz, bx * dx + by * dy + bz * dz
+        closing = max(max(a, b), -(a + b)) - min(min(c, d), -(c + d))
+        depth = 1 - (squared - closing) / math.sqrt(squared)
+        shallowness = _DEPTHS - _DEPTHS * _STRETCH * depth / max(spokes[6, e], radius)
+        keys[k] += np.uint64(np.int32(min(max(shallowness, 0.0), _DEPTHS)) * stride)
+
+
 @inline
 def _choose_lists(
     integrator: Integrator, facets: Facets, group: int, other: int, triangle: bool, tile: Tile
@@ -158,6 +185,7 @@ def _choose_lists(
     choices, keys = integrator.choices, tile.keys
     for pair in range(GROUP * GROUP):
         tile.choices[pair] = _OUT_OF_REACH
+    stride = len(facets.budgets) * len(facets.radii) * (len(integrator.distances) - 1)
     reached = used = 0
     for f in range(GROUP):
         if squared_box_distance(facets.boxes[other * GROUP + f], facets.group_boxes[group]) >= 1.0:
@@ -167,6 +195,8 @@ def _choose_lists(
         for e in range(0, GROUP, LANES):
             store(tile.means, f * GROUP + e, splat(0.0))
         _class_keys(integrator, facets, group * GROUP, other * GROUP + f, keys)
+        if len(choices) > stride:
+            _add_depths(facets, group * GROUP, other * GROUP + f, stride, keys)
         row, seen = tile.choices[f * GROUP : (f + 1) * GROUP], 0
         for e in range(GROUP):
             choice = choices[keys[e]]
