@@ -22,9 +22,6 @@ demo: $(VENV)/.ready
 
 # glibc then overwrites freed memory, so that a use after free fails every time.
 test: export MALLOC_PERTURB_ = 165
-# With more ranks than cores, a rank that waits must give way.
-test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
-test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT = 16
 test: $(VENV)/.ready
 	@sh scripts/check_gmsh.sh "$(BIN)/python"
 	$(PYTEST) -p no:cacheprovider $(CELL_TESTS) & other=$$!; \

@@ -32,6 +32,18 @@ def test_tol_bounds_the_row_error(name, horizon, s):
         assert row_error(nonlocal_rows(V, kernel, rows, tol=tol), exact) < tol
 
 
+@pytest.mark.parametrize(("degree", "graded"), [(0, False), (1, False), (1, True)])
+def test_tol_bounds_the_row_error_on_tetrahedra(degree, graded):
+    """Uniform cells repeat one error, and on graded ones the horizon cuts larger cells."""
+    x, cells = grid(8, 3, jitter=0.15 * graded)
+    x *= np.abs(x).max(axis=1, keepdims=True) ** graded
+    V, kernel = space(x, cells, degree), ds.ConstantKernel(0.3 if graded else 0.5)
+    rows = central(x if degree else x[cells].mean(axis=1), 1)
+    exact = nonlocal_rows(V, kernel, rows, tol=1e-5 if degree else 1e-4)
+    for tol in (1e-2, 1e-3, 1e-4)[: 2 + degree]:
+        assert row_error(nonlocal_rows(V, kernel, rows, tol=tol), exact) < tol
+
+
 def test_a_tol_below_rounding_warns():
     with pytest.warns(ds.AccuracyWarning, match="rounding"):
         ds.assemble_nonlocal_matrix(box(400, 1), ds.ConstantKernel(1.0), tol=1e-10)

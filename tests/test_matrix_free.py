@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from basix.ufl import mixed_element
-from dolfinx import fem
+from dolfinx import fem, mesh
 from general import boxes, dense, dof_points, shuffled
 from helpers import (
     COMM,
@@ -205,6 +205,29 @@ def test_an_inclusion_with_a_wide_horizon(options):
         pc.apply(x, y)
         pc.applyTranspose(y, z)
         assert z.dot(x) == pytest.approx(y.dot(y), rel=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["zero", "free"])
+def test_long_waves_from_a_coarse_grid_until_there_are_local_rows(kind):
+    """The mesh has a hole, so some of the grid's hats miss it."""
+    x, cells = grid(80, jitter=0.2)
+    cells = cells[np.linalg.norm(x[cells].mean(axis=1) - 0.3, axis=1) > 0.4]
+    used, cells = np.unique(cells, return_inverse=True)
+    V = space(x[used], cells.reshape(-1, 3))
+    region = ds.NonlocalRegion(V, everywhere)
+    a = ds.splice(stiffness(V), ds.ConstantKernel(2.0), region, exterior=kind, tol=1e-3)
+    V.mesh.topology.create_connectivity(1, 2)
+    rim = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
+    bcs, exact = [fem.dirichletbc(0.0, rim, V)], interpolate(V, lambda x: np.sin(x[0] + 2 * x[1]))
+    bcs[0].set(exact.x.array)
+    exact.x.scatter_forward()
+    problem = linear_problem(a, a.action(exact), bcs, None, matrix_free=True)
+    for is_coarse in (True, False):
+        assert max_error(problem.solve(), exact) < 1e-6
+        assert problem.solver.getIterationNumber() <= 40
+        assert problem.solver.getPC().getPythonContext()._is_coarse == is_coarse
+        region.update(lambda x: x[0] > -0.5)
+        problem.u.x.array[:] = 0.0
 
 
 def test_a_floating_body_with_cg():

@@ -1,5 +1,6 @@
 """Results do not depend on the ranks. `make test` also runs this file on 8."""
 
+import ctypes
 import math
 
 from mpi4py import MPI
@@ -26,6 +27,7 @@ from helpers import (
 
 import dolfinx_splice as ds
 from dolfinx_splice.operators.facets.assembler import RowAssembler
+from dolfinx_splice.parallel.waiting import give_way_if_crowded
 
 
 @pytest.fixture(params=[size for size in (1, 2, 3, 8) if size == COMM.size or 1 < size < COMM.size])
@@ -152,3 +154,25 @@ def test_an_error_on_one_rank_is_raised_on_all_and_leaves_the_problem_usable():
     with pytest.raises(ValueError, match="local indices"):
         ds.assemble_nonlocal_matrix(V, ds.ConstantKernel(0.3), [10**6] if COMM.rank == 0 else [])
     assert np.abs(gather(problem.solve()) - before).max() < 1e-14
+
+
+@pytest.mark.skipif(MPI.get_vendor()[0] != "MPICH", reason="Open MPI does it by itself")
+def test_crowded_ranks_give_way_unless_the_user_has_decided(monkeypatch):
+    library, name = ctypes.CDLL(MPI.__file__), "MPIR_CVAR_CH4_PROGRESS_THROTTLE"
+    index, handle, value = ctypes.c_int(), ctypes.c_void_p(), ctypes.c_int()
+    library.MPI_T_init_thread(0, ctypes.byref(value))
+    library.MPI_T_cvar_get_index(name.encode(), ctypes.byref(index))
+    library.MPI_T_cvar_handle_alloc(index, None, ctypes.byref(handle), ctypes.byref(value))
+
+    def is_set(ranks):
+        library.MPI_T_cvar_write(handle, ctypes.byref(ctypes.c_int(0)))
+        monkeypatch.setenv("MPI_LOCALNRANKS", str(ranks))
+        give_way_if_crowded()
+        library.MPI_T_cvar_read(handle, ctypes.byref(value))
+        return bool(value.value)
+
+    monkeypatch.setenv(name, "0")
+    assert not is_set(10_000)
+    monkeypatch.delenv(name)
+    assert not is_set(1)
+    assert is_set(10_000)

@@ -26,6 +26,8 @@ def selection(own: fem.FunctionSpace, field: fem.FunctionSpace, V: fem.FunctionS
 class _Embedded:
     """``left^T rows right`` for rows that have no entries."""
 
+    is_symmetric = False
+
     def __init__(self, left: StoredRows | None, rows: Rows, right: StoredRows | None) -> None:
         self._left, self._rows, self._right = left, rows, right
         self.columns = (right or rows).columns

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -12,7 +14,7 @@ from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats
 from ..operators.source import Rows
-from ..parallel.collective import anywhere
+from ..parallel.collective import anywhere, reduce_array
 from ..parallel.matrices import Layout, create_matrix
 from ..parallel.sparse import add_rows, identity_rows, on_rows
 
@@ -34,6 +36,16 @@ class Part(NamedTuple):
     softens: bool = False
 
 
+def _apply(parts: Sequence[Part], x: Floats, transpose: bool) -> Floats:
+    result = np.zeros_like(x)
+    for rows, factor, mask, *_ in parts:
+        if transpose:
+            result += factor * rows.apply(np.where(mask, x, 0.0), transpose=True)
+        else:
+            result += np.where(mask, factor * rows.apply(x), 0.0)
+    return result
+
+
 class Operator:
     """The sum of ``parts``. It never changes.
 
@@ -43,6 +55,12 @@ class Operator:
 
     def __init__(self, layout: Layout, parts: Sequence[Part], fixed: Bools) -> None:
         self.layout, self.parts, self.fixed = layout, parts, fixed
+
+    @cached_property
+    def _active(self) -> list[Part]:
+        """The parts that have a free row on any rank."""
+        used = [(part.mask & ~self.fixed).any() for part in self.parts]
+        return list(compress(self.parts, reduce_array(self.layout.comm, used, MPI.MAX)))
 
     @property
     def is_local(self) -> bool:
@@ -70,7 +88,8 @@ class Operator:
         ):
             return False
         probe = free * np.random.default_rng(comm.rank).uniform(-1.0, 1.0, len(free))
-        skew = np.abs(self.apply(probe) - self.apply(probe, transpose=True))
+        unknown = [part for part in self._active if not part.rows.is_symmetric]
+        skew = np.abs(_apply(unknown, probe, False) - _apply(unknown, probe, True))
         return not anywhere(comm, (skew > _ROUNDING * self.norms)[free].any())
 
     @property
@@ -80,13 +99,7 @@ class Operator:
 
     def apply(self, x: Floats, *, transpose: bool = False) -> Floats:
         """The product without boundary conditions. Only the free rows count."""
-        result = np.zeros_like(x)
-        for rows, factor, mask, *_ in self.parts:
-            if transpose:
-                result += factor * rows.apply(np.where(mask, x, 0.0), transpose=True)
-            else:
-                result += np.where(mask, factor * rows.apply(x), 0.0)
-        return result
+        return _apply(self._active, x, transpose)
 
     def rows(self, mask: Bools, *, thinned: bool = False) -> csr_array:
         """These free rows without boundary conditions, and rows of the identity elsewhere."""

@@ -103,7 +103,7 @@ class NonlocalRegion:
         """Make these owned nodes the region, as far as they are allowed. For the package's use."""
         self._chosen, self.allowed = chosen, self._allowed_now()
         self.mask = chosen & self.allowed
-        self._size = int(reduce_number(self._nodes.comm, self.mask.sum(), MPI.SUM))
+        self._size = int(reduce_number(self._nodes.comm, int(self.mask.sum()), MPI.SUM))
 
     def follow_mesh(self) -> None:
         """Keep the distance from the boundary if the mesh has moved. For the package's use."""

@@ -15,9 +15,14 @@ from ..quadrature.csr import row_norms
 
 
 class Rows(Protocol):
-    """The owned rows of an operator. They never change: other entries make another object."""
+    """The owned rows of an operator. They never change: other entries make another object.
+
+    Attributes:
+        is_symmetric: Whether that is known without a product, of the rows that were asked for.
+    """
 
     columns: Layout
+    is_symmetric: bool
 
     @property
     def matrix(self) -> csr_array:
@@ -50,6 +55,8 @@ class Assembler(Protocol):
 
 class StoredRows:
     """``Rows`` whose entries are at hand."""
+
+    is_symmetric = False
 
     def __init__(self, matrix: csr_array, columns: Layout) -> None:
         self.matrix, self.columns = matrix, columns

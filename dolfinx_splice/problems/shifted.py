@@ -4,12 +4,14 @@ On a wave, the kernel acts as a function of what the local model L does. So its 
 a short sum of ``w_j (L + a_j M)^-1``, and each of those is a multigrid cycle on a sparse matrix, or
 a sweep. The sum is applied to the region's rows, and extended to the local ones as a harmonic
 function. A cycle on L does that well enough for a mild contrast, and then no matrix depends on the
-region. Where the kernel is far softer than L, the local rows get a cycle of their own.
+region. Where the kernel is far softer than L, the local rows get a cycle of their own. Where
+there are none, L matters on long waves only, and its cycle may start on a coarse grid.
 
 In a conservative splice a share omega of the local stiffness remains near the rim. Adding
 omega / (1 - omega) times L to each term turns it off where omega is one, and keeps symmetry.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -24,12 +26,14 @@ from ..coupling.operator import Operator, Part
 from ..parallel.collective import anywhere, reduce_array
 from ..parallel.current import Derived
 from ..parallel.lifetime import Context
+from .coarse import CoarseGrid, grid_size
 from .options import SolverOptions
 
 _STEP = 25.0  # from one shift to the next
 _MISFIT = 1.6  # by which the sum may be off, from its lowest to its highest ratio
 _SPREAD = 4.0  # of the wrapped form's ratio to the local limit, beyond which it is another model
 _CONTRAST = 1000.0  # of L to the kernel on the shortest wave, up to which it is mild
+_MINOR = 0.1  # L's share of the sum, on the waves that a coarse grid may miss
 _CYCLE = {
     "pc_gamg_threshold": 0.01,
     "pc_type": "gamg",
@@ -52,6 +56,7 @@ class Expansion(NamedTuple):
     Attributes:
         dominant: The shift from which on the mass matrix outweighs L in every row.
         contrast: How much stiffer L is than the operator, on the shortest wave.
+        spacing: That of a grid which holds the waves that L's own term matters on, or zero.
         fading: For a conservative splice, what to add to each term.
     """
 
@@ -59,6 +64,7 @@ class Expansion(NamedTuple):
     weights: Floats
     dominant: float
     contrast: float
+    spacing: float
     fading: Part | None
 
 
@@ -115,7 +121,12 @@ def expand(model: NonlocalModel, operator: Operator, local: Operator) -> Expansi
             break
     fading = _fading(model, operator, local, np.sqrt(low * high)) if part.softens else None
     contrast = (reaction + stiffness[-1]) / (reaction + symbol[-1])
-    return Expansion(shifts, weights, dominant, contrast, fading)
+    shares = weights[0] * (reaction + symbol) / (reaction + stiffness)
+    spacing = 1 / np.sqrt(rates[shares > _MINOR].max(initial=rates[0]))
+    space = model.space
+    pays = spacing > 2 * space.sizes[1] and grid_size(space, spacing) < space.nodes.total / 8
+    serves = pays and space.block_size == 1 and fading is None
+    return Expansion(shifts, weights, dominant, contrast, spacing * serves, fading)
 
 
 def _sweep(matrix: PETSc.Mat) -> PETSc.PC:
@@ -154,7 +165,7 @@ class ShiftedSum(Context):
         self._weight, self._symmetric = expansion.weights[0], expansion.fading is not None
         self._prefix = prefix + "local_"
         self._in, self._out = L.createVecs()
-        self._base = self._create_cycle(L)
+        self._spacing = expansion.spacing
         self._terms = []
         for shift, weight in zip(expansion.shifts[1:], expansion.weights[1:], strict=True):
             if weight > 0:
@@ -166,8 +177,18 @@ class ShiftedSum(Context):
                 pc = self._create_cycle(matrix, not self._symmetric) if cycle else _sweep(matrix)
                 self._terms.append((weight, pc))
 
+    @cached_property
+    def _base(self) -> PETSc.PC:
+        return self._create_cycle(self.L)
+
+    @cached_property
+    def _coarse(self) -> tuple[CoarseGrid, PETSc.PC]:
+        grid = CoarseGrid(self.model.space, self.L, ~self._local.fixed, self._spacing)
+        return grid, self._create_cycle(grid.matrix)
+
     def _create_cycle(self, matrix: PETSc.Mat, aggressive: bool = False) -> PETSc.PC:
-        if matrix is not self.L and self.L.getNearNullSpace().handle:
+        alike = matrix is not self.L and matrix.getSize() == self.L.getSize()
+        if alike and self.L.getNearNullSpace().handle:
             matrix.setNearNullSpace(self.L.getNearNullSpace())
         coarsening: dict[str, Any] = {"pc_gamg_aggressive_coarsening": int(aggressive)}
         if self.model.space.dim == 3 or matrix.getSize()[0] > _LARGE:
@@ -180,13 +201,19 @@ class ShiftedSum(Context):
         options.configure(pc)
         with options.active():
             pc.setUp()
-            pc.apply(self._in, self._out)  # The coarse solver reads its options as late as this.
+            pc.apply(*matrix.createVecs())  # The coarse solver reads its options as late as this.
         return pc
 
     def _solve(self, pc: PETSc.PC, values: Floats) -> Floats:
         self._in.array[:] = values
         pc.apply(self._in, self._out)
         return self._out.array_r.copy()
+
+    def _solve_local(self, values: Floats) -> Floats:
+        if not self._is_coarse:
+            return self._solve(self._base, values)
+        grid, pc = self._coarse
+        return grid.solve(pc, values)
 
     def _soften(self, values: Floats) -> Floats:
         total = np.zeros_like(values)
@@ -213,12 +240,14 @@ class ShiftedSum(Context):
     def move(self, region: Bools) -> None:
         """Say which owned unknowns have nonlocal rows."""
         self._interface = self._interfaces.get([region], lambda: self._create_interface(region))
+        self._is_coarse = self._interface is None and self._spacing > 0
+        _ = self._coarse if self._is_coarse else self._base  # Not in the middle of a solve.
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = an approximate solution for the residual x."""
         r = x.array_r
         if self._interface is None:
-            y.array[:] = self._soften(r) + self._weight * self._solve(self._base, r)
+            y.array[:] = self._soften(r) + self._weight * self._solve_local(r)
             return
         region, ties, outside = self._interface
         soft = region * self._soften(r * region)

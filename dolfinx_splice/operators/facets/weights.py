@@ -16,8 +16,6 @@ from ..setting import Setting
 
 # The part of tol that one pair may use, by (dimension, degree). See quadrature/facets/orders.py.
 _SHARE = {(2, 1): 0.37, (2, 0): 0.03, (3, 1): 0.55, (3, 0): 0.028}
-# By dimension, the extra power of the ratio of two sizes that graded meshes need.
-_MARGIN = (0.5, 0.5, 1.4)
 
 
 class _Sides(NamedTuple):
@@ -133,8 +131,9 @@ class FacetGeometry:
                 "The mesh is folded: two cells lie on the same side of the facet that they share. "
                 "Remesh, or move its vertices less."
             )
-        # The weights grow with the facet's size.
-        scaling = max(self.dim - 1 - setting.degree, 0) + _MARGIN[self.dim - 1]
+        # The weights grow with the facet's size, and the rest is a margin for graded meshes.
+        margin = 1.4 if (self.dim, setting.degree) == (3, 1) else 0.5
+        scaling = max(self.dim - 1 - setting.degree, 0) + margin
         budgets = _side_budgets(setting, self.volumes, self.slopes)[sides.opposite, sides.cells]
         nothing = np.zeros((0, 3))
         self.facets = WeightedFacets(

@@ -66,14 +66,16 @@ def find_lattice(space: Space, horizon: float, tol: float) -> Lattice | None:
     total = space.nodes.total
     if total != np.prod(steps + 1.0) or np.prod(2.0 * reach + 1) > max(_SMALL, total / 16):
         return None
-    exact = space.patch.corners[:, :, :dim] * steps / space.extent[:dim]
-    corners = np.rint(exact).astype(np.int64)
+    scales = steps / space.extent[:dim]
+    nodes = space.points[:, :dim] * scales
+    if anywhere(comm, (np.abs(nodes - np.rint(nodes)) > tol / 100).any()):
+        return None
+    corners = np.rint(space.patch.corners[:, :, :dim] * scales).astype(np.int64)
     within = corners - corners.min(axis=1, keepdims=True)
     # A cell's kind is the set of the cube's corners that it uses.
     kinds = np.unique((1 << (np.minimum(within, 1) @ (1 << np.arange(dim)))).sum(axis=1))
     kinds = np.unique(np.concatenate(comm.allgather(kinds)))
     cells = space.V.mesh.topology.index_map(dim).size_global
-    is_uneven = anywhere(comm, (np.abs(exact - corners) > tol / 100).any())
-    if is_uneven or cells != len(kinds) * math.prod(steps.tolist()):
+    if cells != len(kinds) * math.prod(steps.tolist()):
         return None
     return Lattice(space, steps, kinds, reach)

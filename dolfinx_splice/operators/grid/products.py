@@ -41,8 +41,9 @@ class Far(NamedTuple):
 class SplitRows:
     """``Rows`` that are the sum of a near and a far part."""
 
-    def __init__(self, near: StoredRows, far: Far) -> None:
+    def __init__(self, near: StoredRows, far: Far, is_symmetric: bool = False) -> None:
         self.near, self._far, self.columns = near, far, near.columns
+        self.is_symmetric = is_symmetric
 
     @property
     def matrix(self) -> NoReturn:
@@ -167,7 +168,9 @@ class GridOperator:
         if self._near and self._cache:
             self._near.read(self._near.interactions, kept)
             self._near_rows = self._cache.get(needed, kept)
-        return self._rows.get([self._near_rows], lambda: SplitRows(self._near_rows, self._far))
+        return self._rows.get(
+            [self._near_rows], lambda: SplitRows(self._near_rows, self._far, True)
+        )
 
 
 class GridPenalty:

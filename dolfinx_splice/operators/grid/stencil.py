@@ -32,6 +32,8 @@ def _compute_stencil(assembler: RowAssembler, lattice: Lattice) -> Floats:
 class StencilOperator:
     """The rows are exact, and cost one stencil."""
 
+    is_symmetric = True
+
     def __init__(self, assembler: RowAssembler, lattice: Lattice) -> None:
         self._shape, self._lattice = assembler.shape, lattice
         self.columns = Layout.of(assembler.space.V)
