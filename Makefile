@@ -11,7 +11,7 @@ RANKS ?= $(shell n=$$(nproc); echo $$((n < 8 ? n : 8)))
 MPIRUN := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 "$(BIN)/mpirun"
 PYTEST := "$(BIN)/python" -m pytest -q
 # These need the loop over pairs of cells. In serial they run beside the others.
-CELL_TESTS := $(patsubst %,tests/test_%.py,combinations convolution demos docs domain wrapping)
+CELL_TESTS := $(patsubst %,tests/test_%.py,combinations convolution demos docs domain elements wrapping)
 # These do not communicate, or only as other tests do.
 SERIAL_ONLY := tests/test_kernels.py tests/test_combinations.py
 

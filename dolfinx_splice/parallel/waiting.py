@@ -6,12 +6,14 @@ a solve, unless it is told through MPI's tool interface.
 
 import ctypes
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from mpi4py import MPI
 
-_SWITCH = "MPIR_CVAR_CH4_PROGRESS_THROTTLE"
-_SETTINGS = {_SWITCH: 1, f"{_SWITCH}_NO_PROGRESS_COUNT": 4}
-_YIELDS_SINCE = 5  # Earlier releases of MPICH sleep instead, which slows pinned ranks.
+_SWITCH, _SLEEP = "MPIR_CVAR_CH4_PROGRESS_THROTTLE", "MPIR_CVAR_ENABLE_HEAVY_YIELD"
+_SETTINGS = {_SWITCH: 1, f"{_SWITCH}_NO_PROGRESS_COUNT": 16, _SLEEP: 1}
+_written: dict[str, int] = {}
 
 
 def _write_controls(values: dict[str, int]) -> None:
@@ -32,11 +34,29 @@ def _write_controls(values: dict[str, int]) -> None:
     library.MPI_T_finalize()
 
 
+def _is_crowded() -> bool:
+    """The launcher's cores count too, since it may have pinned each rank to one of them."""
+    with suppress(AttributeError, OSError, ValueError):
+        cores = os.sched_getaffinity(0) | os.sched_getaffinity(os.getppid())
+        return int(os.environ.get("MPI_LOCALNRANKS", 1)) > len(cores)
+    return False
+
+
 def give_way_if_crowded() -> None:
-    """Do so on this rank, unless the user has decided. It does not communicate."""
-    vendor, version = MPI.get_vendor()
-    if vendor != "MPICH" or version[0] < _YIELDS_SINCE or _SWITCH in os.environ:
+    """Sleep when waiting, unless the user has decided. This does not communicate."""
+    if MPI.get_vendor()[0] == "MPICH" and _SWITCH not in os.environ and _is_crowded():
+        _written.update({key: value for key, value in _SETTINGS.items() if key not in os.environ})
+        _write_controls(_written)
+
+
+@contextmanager
+def short_waits() -> Iterator[None]:
+    """Within the block, such a rank passes its turn but does not sleep."""
+    if _SLEEP not in _written:
+        yield
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (cores or 1):
-        _write_controls({key: value for key, value in _SETTINGS.items() if key not in os.environ})
+    _write_controls({_SLEEP: 0})
+    try:
+        yield
+    finally:
+        _write_controls({_SLEEP: 1})
