@@ -229,6 +229,20 @@ def test_a_floating_problem_with_symmetric_solvers(vector, options):
         )
         assert np.ptp(error) < 1e-3 * vector + 1e-7
         assert problem.solver.getIterationNumber() <= 40
+
+
+@pytest.mark.parametrize("modulus", [1e-9, 1e3, 2e11])
+@pytest.mark.parametrize("options", [None, {"pc_type": "gamg"}])
+def test_multigrid_on_a_floating_body_in_any_unit(modulus, options):
+    V = box(20, jitter=0.2, vector=True)
+    L = modulus * ufl.inner(4 * ufl.FacetNormal(V.mesh), ufl.TestFunction(V)) * ufl.ds
+    problem = linear_problem(modulus * coupled(V), L, [], options)
+    problem.A.setNullSpace(null_space(V))
+    exact = interpolate(V, lambda x: x[:2])
+    problem.A.getNullSpace().remove(exact.x.petsc_vec)
+    assert np.abs(gather(problem.solve()) - gather(exact)).max() < 1e-7
+    assert problem.solver.getIterationNumber() <= 30
+    assert problem.solver.getPC().getType() == ("gamg" if options else "python")
     unbalanced = linear_problem(coupled(V), load(V, np.ones(V.value_shape)), [], options)
     unbalanced.A.setNullSpace(null_space(V))
     with pytest.raises(RuntimeError, match="out of balance"):

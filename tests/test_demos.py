@@ -154,6 +154,7 @@ def test_filter(run):
     assert results["largest density"] == pytest.approx(1, abs=1e-12)
 
 
+@pytest.mark.long
 def test_block(run):
     results = run("block", "--half-cells 4 --radius 0.1 --tol 1e-3")
     assert results["patch error"] < 1e-4

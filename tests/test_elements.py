@@ -58,6 +58,7 @@ def test_3d_rows_against_a_plain_gauss_rule(cells, degree):
 
 
 @pytest.mark.parametrize(("cells", "degree"), [(boxes, 1), (grid, 2)])
+@pytest.mark.long
 def test_3d_energy_of_a_polynomial_with_a_singular_kernel(cells, degree):
     """For u = x**degree, the points that stay in the cube when moved by z form a box."""
     V, horizon, s = irregular(cells, 2, 3, degree), 0.8, 0.75

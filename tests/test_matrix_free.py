@@ -102,7 +102,9 @@ CASES = {
 
 
 @pytest.mark.usefixtures("always_a_grid")
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name == "Q1")) for name in CASES]
+)
 def test_columns_are_those_of_the_matrix(name):
     create, kernel, kind = CASES[name]
     V, tol = create(), 1e-3 if name == "3D" else 1e-4

@@ -77,6 +77,11 @@ class Preconditioner:
         if space.handle:
             P.setNearNullSpace(space)
 
+    def _regular(self, P: PETSc.Mat) -> PETSc.Mat:
+        """A matrix that can be factored, as multigrid's last level is too."""
+        space = self._system.A.getNullSpace()
+        return pin_null_space(P, space) if space.handle else P
+
     def _create(self, multigrid: bool, thinned: bool, factored: bool) -> PETSc.Mat:
         system, matrices = self._system, self._system.matrices
         if system.user_operator is not None:
@@ -85,10 +90,10 @@ class Preconditioner:
             P = matrices.thinned
         else:
             P = matrices.A
+        if multigrid or factored:
+            P = self._regular(P)
         if multigrid:
             self._add_near_null_space(P)
-        elif factored and matrices.A.getNullSpace().handle:
-            P = pin_null_space(P, matrices.A.getNullSpace())
         self._source = matrices.operator if multigrid else None
         self._iterations_then = None
         self.setups += 1
@@ -118,7 +123,7 @@ class Preconditioner:
             expansion = expand(model, operator, local)
             if expansion is None:
                 return False
-            self.P = local.matrix()
+            self.P = self._regular(local.matrix())
             self._add_near_null_space(self.P)
             self._sum = ShiftedSum(self.P, local, model, expansion, self._options.prefix)
             self._source, self._iterations_then = source, None

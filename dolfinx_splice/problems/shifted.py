@@ -4,8 +4,8 @@ On a wave, the kernel acts as a function of what the local model L does. So its 
 a short sum of ``w_j (L + a_j M)^-1``, and each of those is a multigrid cycle on a sparse matrix, or
 a sweep. The sum is applied to the region's rows, and extended to the local ones as a harmonic
 function. A cycle on L does that well enough for a mild contrast, and then no matrix depends on the
-region. Where the kernel is far softer than L, the local rows get a cycle of their own. Where
-there are none, L matters on long waves only, and its cycle may start on a coarse grid.
+region. For vectors, and where the kernel is far softer than L, the local rows get a cycle of their
+own. Where there are none, L matters on long waves only, and its cycle may use a coarse grid.
 
 In a conservative splice a share omega of the local stiffness remains near the rim. Adding
 omega / (1 - omega) times L to each term turns it off where omega is one, and keeps symmetry.
@@ -44,6 +44,12 @@ _CYCLE = {
     "mg_levels_pc_type": "sor",
     "mg_coarse_pc_type": "redundant",
     "mg_coarse_redundant_pc_type": "svd",
+}
+# An aggregate of one node cannot hold the rotations, and SOR would divide by their zero diagonal.
+_FOR_VECTORS = {
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "jacobi",
 }
 # Where the set-up counts most, fewer and smaller levels, which a W-cycle makes up for.
 _LARGE = 50_000
@@ -160,7 +166,7 @@ class ShiftedSum(Context):
         self, L: PETSc.Mat, local: Operator, model: NonlocalModel, expansion: Expansion, prefix: str
     ) -> None:
         self.L, self.model, self._local = L, model, local
-        self._is_mild = expansion.contrast < _CONTRAST
+        self._is_mild = expansion.contrast < _CONTRAST and model.space.block_size == 1
         self._interfaces: Derived[_Interface | None] = Derived(local.layout.comm)
         self._weight, self._symmetric = expansion.weights[0], expansion.fading is not None
         self._prefix = prefix + "local_"
@@ -193,10 +199,9 @@ class ShiftedSum(Context):
         coarsening: dict[str, Any] = {"pc_gamg_aggressive_coarsening": int(aggressive)}
         if self.model.space.dim == 3 or matrix.getSize()[0] > _LARGE:
             coarsening = _LEAN
-        pc, options = (
-            PETSc.PC().create(matrix.comm),
-            SolverOptions(self._prefix, _CYCLE | coarsening),
-        )
+        smoother = _FOR_VECTORS if self.model.space.block_size > 1 else {}
+        options = SolverOptions(self._prefix, _CYCLE | coarsening | smoother)
+        pc = PETSc.PC().create(matrix.comm)
         pc.setOperators(matrix)
         options.configure(pc)
         with options.active():
