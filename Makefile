@@ -11,9 +11,11 @@ RANKS ?= $(shell n=$$(nproc); echo $$((n < 8 ? n : 8)))
 MPIRUN := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 "$(BIN)/mpirun"
 PYTEST := "$(BIN)/python" -m pytest -q
 # These need the loop over pairs of cells. In serial they run beside the others.
-CELL_TESTS := $(patsubst %,tests/test_%.py,combinations convolution demos docs domain elements wrapping)
+CELL_TESTS := $(patsubst %,tests/test_%.py,combinations convolution demos docs domain wrapping)
 # These do not communicate, or only as other tests do.
 SERIAL_ONLY := tests/test_kernels.py tests/test_combinations.py
+# This long test is about communicators.
+ON_TWO := meshes_of_their_own
 
 .PHONY: demo test lint test-install test-image test-debian
 
@@ -25,8 +27,8 @@ test: export MALLOC_PERTURB_ = 165
 test: $(VENV)/.ready
 	@sh scripts/check_gmsh.sh "$(BIN)/python"
 	$(PYTEST) -p no:cacheprovider $(CELL_TESTS) & other=$$!; \
-	$(PYTEST) $(CELL_TESTS:%=--ignore=%); status=$$?; wait $$other && exit $$status
-	$(MPIRUN) -n 2 $(PYTEST) -p no:cacheprovider -m long -k meshes_of_their_own
+	$(PYTEST) $(CELL_TESTS:%=--ignore=%) -k "not $(ON_TWO)"; status=$$?; wait $$other && exit $$status
+	$(MPIRUN) -n 2 $(PYTEST) -p no:cacheprovider -m long -k $(ON_TWO)
 	$(MPIRUN) -n 3 $(PYTEST) -p no:cacheprovider -m "not long" $(SERIAL_ONLY:%=--ignore=%)
 	$(MPIRUN) -n 8 $(PYTEST) -p no:cacheprovider tests/test_parallel.py
 

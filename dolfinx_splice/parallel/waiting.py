@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from mpi4py import MPI
 
 _SWITCH, _SLEEP = "MPIR_CVAR_CH4_PROGRESS_THROTTLE", "MPIR_CVAR_ENABLE_HEAVY_YIELD"
-_SETTINGS = {_SWITCH: 1, f"{_SWITCH}_NO_PROGRESS_COUNT": 16, _SLEEP: 1}
+_SETTINGS = {_SWITCH: 1, f"{_SWITCH}_NO_PROGRESS_COUNT": 4}
 _written: dict[str, int] = {}
 
 
@@ -43,20 +43,23 @@ def _is_crowded() -> bool:
 
 
 def give_way_if_crowded() -> None:
-    """Sleep when waiting, unless the user has decided. This does not communicate."""
+    """Pass the turn when waiting, unless the user has decided. This does not communicate."""
     if MPI.get_vendor()[0] == "MPICH" and _SWITCH not in os.environ and _is_crowded():
         _written.update({key: value for key, value in _SETTINGS.items() if key not in os.environ})
         _write_controls(_written)
 
 
 @contextmanager
-def short_waits() -> Iterator[None]:
-    """Within the block, such a rank passes its turn but does not sleep."""
-    if _SLEEP not in _written:
+def long_wait() -> Iterator[None]:
+    """Within the block, where one rank works for seconds, crowded ranks sleep when they wait.
+
+    That frees more of the cores than passing the turn does, but waking up is slow.
+    """
+    if not _written or _SLEEP in os.environ:
         yield
         return
-    _write_controls({_SLEEP: 0})
+    _write_controls({_SLEEP: 1})
     try:
         yield
     finally:
-        _write_controls({_SLEEP: 1})
+        _write_controls({_SLEEP: 0})

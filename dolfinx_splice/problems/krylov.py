@@ -15,7 +15,6 @@ from ..errors import IllPosedError
 from ..parallel.collective import anywhere, reduce_array, reduce_number
 from ..parallel.lifetime import lasting
 from ..parallel.matrices import multiply
-from ..parallel.waiting import short_waits
 from .options import SolverOptions, require_convergence
 
 _ROUNDING = 32 * np.finfo(float).eps  # of a scaled residual's entry, relative to the solution
@@ -183,7 +182,7 @@ class Krylov:
                 "Robin condition."
             )
         self._options.choose_side(ksp)
-        with self._options.active(), Timer("dolfinx_splice: solve"), short_waits():
+        with self._options.active(), Timer("dolfinx_splice: solve"):
             if self._options.sees_residual and not convergence_test_is_off(ksp, self._options):
                 x.array[:] = self._improve(A, b.array_r, guess, norms, renew)
             else:
