@@ -197,7 +197,8 @@ class ShiftedSum(Context):
         if alike and self.L.getNearNullSpace().handle:
             matrix.setNearNullSpace(self.L.getNearNullSpace())
         coarsening: dict[str, Any] = {"pc_gamg_aggressive_coarsening": int(aggressive)}
-        if self.model.space.dim == 3 or matrix.getSize()[0] > _LARGE:
+        space = self.model.space
+        if space.dim == 3 or (space.degree == 1 and matrix.getSize()[0] > _LARGE):
             coarsening = _LEAN
         smoother = _FOR_VECTORS if self.model.space.block_size > 1 else {}
         options = SolverOptions(self._prefix, _CYCLE | coarsening | smoother)

@@ -103,6 +103,8 @@ def prepare(
     flat = f.times(power=-exponent).values[inside]
     is_power = bool(np.ptp(flat) < 1e-9 * np.abs(flat).max()) and not case.powers
     along = case.degree * (dim if case.is_box else 1) + bend(case) + 3 * case.is_bent
+    if case.is_bent and dim == 2 and (exponent < -0.5 or case.powers):
+        along += 4  # The nodes are those of straight rays, which a singularity feels most.
     saved = 2 * (case.continuous and integrand != PRODUCT)
     # A wall's dimension is one less, and (y - x) . n adds a power.
     rays = [
