@@ -149,9 +149,10 @@ def _add_to_matrix(
             )
     add_into(A, rows)
     if bcs and spaces[0] == spaces[1]:
-        own = (bc.dof_indices() for bc in bcs if spaces[0].contains(bc.function_space))
-        fixed = np.concatenate([[], *(dofs[:owned] for dofs, owned in own)])
-        fixed = (fixed + A.getOwnershipRange()[0]).astype(PETSc.IntType)[:, None]
+        own = (bc.dof_indices()[0] for bc in bcs if spaces[0].contains(bc.function_space))
+        fixed, (low, high) = np.concatenate([[], *own]), A.getOwnershipRange()
+        # The count of owned dofs that comes with them holds only if they were given sorted.
+        fixed = (fixed[fixed < high - low] + low).astype(PETSc.IntType)[:, None]
         A.setValuesRCV(fixed, fixed, np.full(fixed.shape, float(diag)))
         A.assemble()
     return A
