@@ -229,6 +229,10 @@ def test_a_floating_problem_with_symmetric_solvers(vector, options):
         )
         assert np.ptp(error) < 1e-3 * vector + 1e-7
         assert problem.solver.getIterationNumber() <= 40
+    unbalanced = linear_problem(coupled(V), load(V, np.ones(V.value_shape)), [], options)
+    unbalanced.A.setNullSpace(null_space(V))
+    with pytest.raises(RuntimeError, match="out of balance"):
+        unbalanced.solve()
 
 
 @pytest.mark.parametrize("modulus", [1e-9, 1e3, 2e11])
@@ -243,10 +247,6 @@ def test_multigrid_on_a_floating_body_in_any_unit(modulus, options):
     assert np.abs(gather(problem.solve()) - gather(exact)).max() < 1e-7
     assert problem.solver.getIterationNumber() <= 30
     assert problem.solver.getPC().getType() == ("gamg" if options else "python")
-    unbalanced = linear_problem(coupled(V), load(V, np.ones(V.value_shape)), [], options)
-    unbalanced.A.setNullSpace(null_space(V))
-    with pytest.raises(RuntimeError, match="out of balance"):
-        unbalanced.solve()
 
 
 def test_newton_and_actions():

@@ -101,7 +101,8 @@ def test_p2_rows_from_edges_are_those_from_cells(kernel):
     A = dense(ds.assemble_nonlocal_matrix(V, kernel))
     assert 1e-10 < row_error(A[rows][:, inner], exact[:, inner]) < tol
     # An entry is a sixth difference, and two ranks round an entry and its mirror image apart.
-    assert np.abs(A - A.T)[np.ix_(inner, inner)].max() < 1e-10 * A.max()
+    rounding = 1e-13 if V.mesh.comm.size == 1 else 1e-10
+    assert np.abs(A - A.T)[np.ix_(inner, inner)].max() < rounding * A.max()
 
 
 def test_p2_rows_do_not_depend_on_the_ranks_or_the_other_rows():

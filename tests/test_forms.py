@@ -45,9 +45,7 @@ def test_rows_come_whole_from_either_matrix(V):
     inside = gather(region.indicator())[:, None] > 0
     exact = np.where(inside, gather_matrix(full, V), gather_matrix(local, V))
     assert np.abs(dense(ds.splice(stiffness(V), KERNEL, region), V) - exact).max() < 1e-13
-    assert np.allclose(
-        gather_matrix(ds.splice_matrices(local, full, region), V), exact, rtol=0, atol=1e-13
-    )
+    assert np.array_equal(gather_matrix(ds.splice_matrices(local, full, region), V), exact)
 
 
 def test_conditions_act_as_in_dolfinx_also_inside_the_region(V):

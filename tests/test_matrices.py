@@ -49,7 +49,7 @@ def test_a_matrix_takes_new_entries(maker):
     assert np.allclose(gather_matrix(A, V), before + M, rtol=0, atol=1e-14)
     shifted = MAKERS[maker](V, kernel, region)
     shifted.shift(2.0)
-    assert np.allclose(gather_matrix(shifted, V), before + 2 * np.eye(len(M)), rtol=0, atol=1e-13)
+    assert np.array_equal(gather_matrix(shifted, V), before + 2 * np.eye(len(M)))
     A.setValue(0, len(M) - 1, 7.0)
     A.assemble()
     assert (gather_matrix(A, V) == 7.0).sum() == 1
@@ -69,7 +69,7 @@ def test_assembling_into_a_matrix_acts_as_in_dolfinx(spliced, vector):
     for _ in range(2):
         ds.assemble_matrix(A, a, bcs)
     expected = 2 * once + np.diag(gather(fixed))
-    assert np.allclose(gather_matrix(A, V), expected, rtol=0, atol=1e-13)
+    assert np.array_equal(gather_matrix(A, V), expected)
     dolfinx.fem.petsc.assemble_matrix(A, m).assemble()
     expected += gather_matrix(ds.assemble_matrix(m), V)
     assert np.abs(gather_matrix(A, V) - expected).max() < 1e-13

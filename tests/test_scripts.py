@@ -79,9 +79,7 @@ def test_assembling_again_into_the_same_matrix():
         region.update(marker)
         A.zeroEntries()
         assert ds.assemble_matrix(A, a, bcs=bcs) is A
-        assert np.allclose(
-            gather_matrix(A, V), gather_matrix(ds.assemble_matrix(a, bcs), V), rtol=0, atol=1e-13
-        )
+        assert np.array_equal(gather_matrix(A, V), gather_matrix(ds.assemble_matrix(a, bcs), V))
 
 
 def test_neumann_and_robin_terms():
