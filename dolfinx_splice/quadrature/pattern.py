@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse
 
 from ..arrays import Bools, Floats, Ints
-from .jit import entry
+from .jit import entry, inline
+from .masks import append_positions, below, count_bits
 from .search import boxes_in_reach, merge_boxes, sort_boxes
-from .simd import MASK_BITS, lowest_bit, matches
+from .simd import WIDE, aligned, load_wide
 
 _LEAF = 16
 
@@ -33,6 +34,15 @@ class Pattern(NamedTuple):
     wanted: int
 
 
+@inline
+def _in_reach(near: Floats, k: int, ball: tuple[float, float, float, float], radii: int) -> int:
+    """A bit for each of eight balls from the k-th on, whose radii are in this row of ``near``."""
+    (x, y, z, radius), n = ball, near.shape[1]
+    dx, dy = load_wide(near, k) - x, load_wide(near, n + k) - y
+    dz, reach = load_wide(near, 2 * n + k) - z, 1.0 + (load_wide(near, radii * n + k) + radius)
+    return below(dx * dx + dy * dy + dz * dz, reach * reach)
+
+
 @entry
 def _scan(
     balls: Floats,
@@ -51,35 +61,26 @@ def _scan(
         listed = candidates[leaf_starts[leaf] : leaf_starts[leaf + 1]]
         count = len(listed)
         for k in range(count):
+            other = np.uint32(listed[k])
             for axis in range(4):
-                near[axis, k] = balls[listed[k], axis]
-            near[4, k] = 0 <= row_of[listed[k]] < wanted
+                near[axis, k] = balls[other, axis]
+            near[4, k] = balls[other, 3] if np.uint64(row_of[other]) < np.uint64(wanted) else np.nan
+        for k in range(count, count + WIDE):
+            near[0, k] = np.nan
         for unknown in rows[leaf * _LEAF : (leaf + 1) * _LEAF]:
-            row = row_of[unknown]
-            x, y, z, radius = (
-                balls[unknown, 0],
-                balls[unknown, 1],
-                balls[unknown, 2],
-                balls[unknown, 3],
-            )
-            least = 0.0 if row < wanted else 1.0
-            length = 0
-            for k in range(count):
-                dx, dy, dz = near[0, k] - x, near[1, k] - y, near[2, k] - z
-                reach = 1.0 + (near[3, k] + radius)
-                is_near = (dx * dx + dy * dy + dz * dz < reach * reach) & (near[4, k] >= least)
-                kept[k] = is_near
-                length += is_near
+            row, length = row_of[unknown], 0
+            ball = balls[unknown, 0], balls[unknown, 1], balls[unknown, 2], balls[unknown, 3]
+            radii = 3 if row < wanted else 4
             if len(columns) == 0:
+                for k in range(0, count, WIDE):
+                    length += count_bits(_in_reach(near, k, ball, radii))
                 starts[row + 1] = length
                 continue
-            position = starts[row]
-            for start in range(0, count, MASK_BITS):
-                mask = matches(kept, start, 1)
-                while mask and position < starts[row + 1]:  # Stale marks follow the last.
-                    columns[np.uint64(position)] = listed[np.uint64(start + lowest_bit(mask))]
-                    mask &= mask - 1
-                    position += 1
+            for k in range(0, count, WIDE):
+                length = append_positions(kept, length, _in_reach(near, k, ball, radii), k)
+            line = columns[starts[row] : starts[row + 1]]
+            for k in range(len(line)):
+                line[k] = listed[kept[k]]
 
 
 def _candidates(boxes: Floats, order: Ints, rows: Ints) -> scipy.sparse.csc_array:
@@ -108,8 +109,8 @@ def create_pattern(balls: Floats, wanted: Bools, helpers: Bools) -> Pattern:
     candidates = _candidates(boxes, order, rows)
     leaf_starts, listed = candidates.indptr.astype(np.int64), candidates.indices.astype(np.int32)
     del candidates
-    longest = np.diff(leaf_starts).max()
-    scratch = np.empty((5, longest)), np.zeros(longest + MASK_BITS, dtype=np.uint8)
+    room = (np.diff(leaf_starts).max() // WIDE + 2) * WIDE
+    scratch = aligned(5, room), np.zeros(room, dtype=np.uint32)
 
     starts = np.zeros(len(rows) + 1, dtype=np.int64)
     search = (balls, rows, row_of, count, leaf_starts, listed, *scratch)

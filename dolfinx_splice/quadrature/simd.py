@@ -1,91 +1,68 @@
-"""A numba type for four doubles in one vector register.
+"""Packs: four or eight doubles in one vector.
 
-LLVM lowers it to whatever the processor has: AVX, two SSE or NEON registers, or scalars. It is
-here because no auto-vectoriser turns table look-ups into row loads and a transposition.
-All arrays are C-contiguous, and all indices are flat.
+LLVM lowers them to whatever the processor has: one AVX-512 register, several narrower ones, or
+scalars. They are here because no auto-vectoriser turns table look-ups into row loads and a
+transposition. All arrays are C-contiguous, and all indices are flat.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+import numpy as np
 from numba import types
-from numba.core.cgutils import get_or_insert_function
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, overload
 
+from ..arrays import Floats
+from .codegen import DOUBLE, FUSE, INT64, PackType, broadcast, call, columns, data, read, write
 from .jit import inline
 
-LANES = 4
-MASK_BITS = 64
+LANES, WIDE = 4, 8
 
-#: Annotation for a value of the vector type, which exists in compiled code only.
+#: Annotation for a value of a vector type, which exists in compiled code only.
 Pack = Any
 
-_DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
-_VECTOR = ir.VectorType(_DOUBLE, LANES)
-_HALF = ir.VectorType(_DOUBLE, 2)
-_FUSE = ("contract",)
+_PACK, _WIDE = PackType(LANES), PackType(WIDE)
 
 
-class _PackType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="dolfinx_splice.Pack")
+def aligned(*shape: int) -> Floats:
+    """Zeros that start on a cache line, so that no pack straddles two."""
+    room = np.zeros(int(np.prod(shape)) + WIDE)
+    return room[-room.ctypes.data % 64 // 8 :][: len(room) - WIDE].reshape(shape)
 
 
-_PACK = _PackType()
+def aligned_copy(array: Floats) -> Floats:
+    """The same with these values."""
+    copy = aligned(*array.shape)
+    copy[...] = array
+    return copy
 
 
-@register_model(_PackType)
-class _PackModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+def _common_type(a: Any, b: Any) -> PackType | None:
+    return next((p for p in (_PACK, _WIDE) if p in (a, b) and {a, b} <= {p, types.float64}), None)
 
 
-def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
+def _lane_by_lane(emit: Callable[[Any, Any, Any], Any]) -> Any:
+    """An intrinsic of two packs, of which one may be a number."""
 
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        kind: Any = _common_type(a, b)
 
-def _spread(builder: Any, value: Any, lanes: int = LANES) -> Any:
-    if isinstance(value.type, ir.VectorType):
-        return value
-    blank = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
-    return _shuffle(builder, builder.insert_element(blank, value, _INT32(0)), blank, [0] * lanes)
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return emit(builder, *(broadcast(builder, arg, kind.lanes) for arg in args))
 
+        return kind(a, b), generate
 
-def _data(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return context.make_array(signature.args[0])(context, builder, args[0]).data
-
-
-def _read(builder: Any, pointer: Any, index: Any, kind: Any) -> Any:
-    return builder.load(builder.bitcast(builder.gep(pointer, [index]), kind.as_pointer()), align=8)
-
-
-def _columns(builder: Any, rows: list[Any]) -> list[Any]:
-    """Load four doubles from each of four pointers, and transpose them."""
-    columns = []
-    for start in (0, 2):
-        half = [_read(builder, row, _INT64(start), _HALF) for row in rows]
-        even = _shuffle(builder, half[0], half[2], [0, 1, 2, 3])
-        odd = _shuffle(builder, half[1], half[3], [0, 1, 2, 3])
-        columns += [_shuffle(builder, even, odd, lanes) for lanes in ([0, 4, 2, 6], [1, 5, 3, 7])]
-    return columns
+    return apply
 
 
 def _define_operator(python_operator: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            left, right = (_spread(builder, arg) for arg in args)
-            return getattr(builder, instruction)(left, right, flags=_FUSE)
-
-        return _PACK(a, b), generate
+    apply = _lane_by_lane(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=FUSE))
 
     @overload(python_operator, jit_options={"forceinline": True})
     def implement(a, b):  # type: ignore[no-untyped-def]  # numba compares the two signatures
-        if _PACK in (a, b) and {a, b} <= {_PACK, types.float64}:
-            return lambda a, b: apply(a, b)
-        return None
+        return None if _common_type(a, b) is None else lambda a, b: apply(a, b)
 
 
 _define_operator(operator.add, "fadd")
@@ -93,159 +70,127 @@ _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
 
-
-@intrinsic
-def splat(_: Any, value: Any) -> Any:
-    """``splat(x)``: x in every lane."""
-    return _PACK(types.float64), lambda context, builder, _, args: _spread(builder, args[0])
-
-
-@intrinsic
-def root(_: Any, pack: Any) -> Any:
-    """``root(pack)``: the square root of each value."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(get_or_insert_function(builder.module, kind, "llvm.sqrt.v4f64"), args)
-
-    return _PACK(_PACK), generate
+#: ``at_most(a, b)``, ``at_least(a, b)``: the smaller and the larger, in each lane.
+at_most = _lane_by_lane(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+at_least = _lane_by_lane(
+    lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)
+)
 
 
-@intrinsic
-def at_most(_: Any, pack: Any, limit: Any) -> Any:
-    """``at_most(pack, limit)``: the smaller of each value and a number."""
+def _function(name: str) -> Any:
+    @intrinsic
+    def apply(_: Any, pack: Any) -> Any:
+        return pack(pack), lambda context, builder, _, args: call(builder, name, args[0])
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        limit = _spread(builder, args[1])
-        return builder.select(builder.fcmp_ordered("<", args[0], limit), args[0], limit)
+    return apply
 
-    return _PACK(_PACK, types.float64), generate
+
+#: Functions of each lane.
+root, floor, magnitude = _function("sqrt"), _function("floor"), _function("fabs")
+
+
+def _sources(kind: PackType) -> tuple[Any, Any]:
+    @intrinsic
+    def splat(_: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return broadcast(builder, args[0], kind.lanes)
+
+        return kind(types.float64), generate
+
+    @intrinsic
+    def load(_: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return read(builder, data(context, builder, signature, args), args[1], kind.vector)
+
+        return kind(array, types.int64), generate
+
+    return splat, load
+
+
+#: ``splat(x)``: x in every lane. ``load(array, i)``: the values from position i on.
+splat, load = _sources(_PACK)
+splat_wide, load_wide = _sources(_WIDE)
 
 
 @intrinsic
 def lane(_: Any, pack: Any, index: Any) -> Any:
-    """``lane(pack, i)``: one of the four values."""
-    signature = types.float64(_PACK, types.int64)
+    """``lane(pack, i)``: one of the values."""
+    signature = types.float64(pack, types.int64)
     return signature, lambda context, builder, _, args: builder.extract_element(*args)
 
 
 @inline
 def total(pack: Pack) -> float:
-    """The sum of the lanes."""
+    """The sum of four lanes."""
     return (lane(pack, 0) + lane(pack, 1)) + (lane(pack, 2) + lane(pack, 3))
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """``load(array, i)``: four values from position i on."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _read(builder, _data(context, builder, signature, args), args[1], _VECTOR)
-
-    return _PACK(array, types.int64), generate
+@inline
+def total_wide(pack: Pack) -> float:
+    """The sum of eight lanes."""
+    even = (lane(pack, 0) + lane(pack, 4)) + (lane(pack, 2) + lane(pack, 6))
+    return even + ((lane(pack, 1) + lane(pack, 5)) + (lane(pack, 3) + lane(pack, 7)))
 
 
 @intrinsic
-def spread(_: Any, array: Any, index: Any) -> Any:
-    """``spread(array, i)``: the value at position i in every lane."""
+def item(_: Any, array: Any, index: Any) -> Any:
+    """``item(array, i)``: the double at a flat position, which is not negative."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = _data(context, builder, signature, args)
-        return _spread(builder, _read(builder, data, args[1], _DOUBLE))
+        return read(builder, data(context, builder, signature, args), args[1], DOUBLE)
 
-    return _PACK(array, types.int64), generate
+    return types.float64(array, types.int64), generate
+
+
+@inline
+def spread(array: Floats, index: int) -> Pack:
+    """The value at a flat position in each of four lanes."""
+    return splat(item(array, index))
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, pack: Any) -> Any:
-    """``store(array, i, pack)``: write four values from position i on."""
+    """``store(array, i, pack)``: write the values from position i on."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        target = builder.gep(_data(context, builder, signature, args), [args[1]])
-        builder.store(args[2], builder.bitcast(target, _VECTOR.as_pointer()), align=8)
+        write(builder, data(context, builder, signature, args), args[1], args[2])
         return context.get_dummy_value()
 
-    return types.none(array, types.int64, _PACK), generate
+    return types.none(array, types.int64, pack), generate
+
+
+def _transposed(context: Any, builder: Any, signature: Any, args: Any, offsets: list[Any]) -> Any:
+    start = builder.gep(data(context, builder, signature, args), [args[1]])
+    packs = columns(builder, [builder.gep(start, [offset]) for offset in offsets])
+    return context.make_tuple(builder, signature.return_type, packs)
 
 
 @intrinsic
-def load_transposed(_: Any, array: Any, i: Any, j: Any, k: Any, m: Any) -> Any:
-    """``load_transposed(array, i, j, k, m)``: four packs; the n-th holds entries i + n, j + n..."""
+def load_strided(_: Any, array: Any, start: Any, stride: Any) -> Any:
+    """``load_strided(array, i, n)``: four wide packs. Lane k of the j-th is at ``i + k n + j``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = _data(context, builder, signature, args)
-        columns = _columns(builder, [builder.gep(data, [index]) for index in args[1:]])
-        return context.make_tuple(builder, signature.return_type, columns)
+        offsets = [builder.mul(args[2], INT64(k)) for k in range(WIDE)]
+        return _transposed(context, builder, signature, args, offsets)
 
-    return types.UniTuple(_PACK, LANES)(array, *[types.int64] * LANES), generate
+    return types.UniTuple(_WIDE, 4)(array, types.int64, types.int64), generate
+
+
+@intrinsic
+def load_listed(_: Any, array: Any, start: Any, offsets: Any, first: Any) -> Any:
+    """``load_listed(array, i, offsets, n)``: the same, at ``i + offsets[n + k] + j``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        listed = builder.gep(data(context, builder, signature, args, 2), [args[3]])
+        found = [builder.load(builder.gep(listed, [INT64(k)])) for k in range(WIDE)]
+        offsets = [builder.zext(offset, INT64) for offset in found]
+        return _transposed(context, builder, signature, args, offsets)
+
+    return types.UniTuple(_WIDE, 4)(array, types.int64, offsets, types.int64), generate
 
 
 @intrinsic
 def float_bits(_: Any, value: Any) -> Any:
     """``float_bits(x)``: the bits of x as an integer, which grows like log x."""
     signature = types.int64(types.float64)
-    return signature, lambda context, builder, _, args: builder.bitcast(args[0], _INT64)
-
-
-@intrinsic
-def matches(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """``matches(bytes, i, value)``: a bit for each of 64 bytes from i on, set where it is equal."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.VectorType(ir.IntType(8), MASK_BITS)
-        start = builder.gep(_data(context, builder, signature, args), [args[1]])
-        chunk = builder.load(builder.bitcast(start, kind.as_pointer()), align=1)
-        equal = builder.icmp_unsigned("==", chunk, _spread(builder, args[2], MASK_BITS))
-        return builder.bitcast(equal, _INT64)
-
-    return types.int64(array, types.int64, types.uint8), generate
-
-
-@intrinsic
-def lowest_bit(_: Any, mask: Any) -> Any:
-    """``lowest_bit(mask)``: the position of the lowest set bit."""
-    signature = types.int64(types.int64)
-    return signature, lambda context, builder, _, args: builder.cttz(args[0], ir.IntType(1)(1))
-
-
-@intrinsic
-def store_argument(_: Any, array: Any, index: Any, x: Any, floor: Any, shift: Any) -> Any:
-    """Write two packs from position i on: ``y = max(x, floor)``, and ``float_bits(y) >> shift``.
-
-    The second is scaled to a position in a table of cubics, and stored as integers.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        x, floor, shift = args[2], _spread(builder, args[3]), _spread(builder, args[4])
-        x = builder.select(builder.fcmp_ordered(">", x, floor), x, floor)
-        rows = builder.lshr(builder.bitcast(x, ir.VectorType(_INT64, LANES)), shift)
-        target = builder.gep(_data(context, builder, signature, args), [args[1]])
-        for k, pack in enumerate((x, builder.shl(rows, _spread(builder, _INT64(2))))):
-            pointer = builder.gep(target, [_INT64(k * LANES)])
-            builder.store(pack, builder.bitcast(pointer, pack.type.as_pointer()), align=8)
-        return context.get_dummy_value()
-
-    return types.none(array, types.int64, _PACK, types.float64, types.int64), generate
-
-
-@intrinsic
-def piecewise_cubic(_: Any, cubics: Any, offset: Any, arguments: Any, index: Any) -> Any:
-    """Evaluate cubics at what ``store_argument`` wrote. Rows are counted from ``offset``.
-
-    The arguments come from memory, since integer units read it faster than a vector register.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        stored = context.make_array(signature.args[2])(context, builder, args[2]).data
-        stored = builder.gep(stored, [args[3]])
-        base = builder.gep(
-            _data(context, builder, signature, args), [builder.shl(args[1], _INT64(2))]
-        )
-        starts = [_read(builder, stored, _INT64(LANES + k), _INT64) for k in range(LANES)]
-        *lower, value = _columns(builder, [builder.gep(base, [start]) for start in starts])
-        x = _read(builder, stored, _INT64(0), _VECTOR)
-        for coefficient in reversed(lower):
-            value = builder.fadd(builder.fmul(value, x, flags=_FUSE), coefficient, flags=_FUSE)
-        return value
-
-    return _PACK(cubics, types.int64, arguments, types.int64), generate
+    return signature, lambda context, builder, _, args: builder.bitcast(args[0], INT64)

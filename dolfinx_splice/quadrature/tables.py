@@ -14,10 +14,11 @@ from ..arrays import Floats
 from ..kernels.potentials import Potential
 from ..kernels.radial import RadialFunction
 from .jit import inline
-from .simd import LANES, Pack, float_bits, piecewise_cubic, splat, store_argument
+from .lookup import piecewise_cubic_wide, store_argument
+from .simd import WIDE, Pack, aligned, aligned_copy, float_bits
 
 MAX_BITS = 12
-_ENTRY = 2 * LANES
+_ENTRY = 2 * WIDE
 
 # Interpolating at both ends of an interval makes the table continuous.
 _KNOTS = np.array([0.0, 1 - math.sqrt(0.5), math.sqrt(0.5), 1.0])
@@ -75,10 +76,7 @@ def tabulate(
     if not has_horizon:  # The drop at r = 1 is never seen.
         slopes[:, r[1:] >= 1.0] = 0.0
     amplitude = np.lib.stride_tricks.sliding_window_view(slopes, 7, axis=1).max(axis=2)
-    # No row may straddle two cache lines.
-    aligned = create_queue(cubics.size // _ENTRY + 1)[: cubics.size].reshape(cubics.shape)
-    aligned[:] = cubics
-    return Table(aligned, first, 52 - bits, 2.0**low, np.ascontiguousarray(amplitude))
+    return Table(aligned_copy(cubics), first, 52 - bits, 2.0**low, np.ascontiguousarray(amplitude))
 
 
 @lru_cache(maxsize=8)
@@ -122,31 +120,24 @@ def table_noise(table: Table) -> float:
 
 
 def create_queue(packs: int) -> Floats:
-    """Room for this many packs of squared distances, aligned to cache lines."""
-    room = np.zeros((packs + 1) * _ENTRY)
-    return room[-room.ctypes.data % 64 // 8 :]
+    """Room for this many packs of squared distances."""
+    return aligned(packs * _ENTRY)
 
 
 @inline
 def queue(table: Table, queued: Floats, k: int, squared_distance: Pack) -> None:
-    """Make four squared distances the k-th pack of ``queued``."""
+    """Make eight squared distances the k-th pack of ``queued``.
+
+    Looking them up some time later keeps the chains of dependent instructions short.
+    """
     store_argument(queued, k * _ENTRY, squared_distance, table.floor, table.shift)
 
 
 @inline
-def weighted_sum(
-    table: Table, level: int, queued: Floats, start: int, weights: Floats, count: int
-) -> Pack:
-    """The sum of ``weights`` times the function at ``count`` queued packs, from ``start`` on.
-
-    Looking up in a pass of its own keeps the chains of dependent instructions short.
-    """
+def queued_value(table: Table, level: int, queued: Floats, k: int) -> Pack:
+    """The function at the k-th pack of ``queued``."""
     offset = level * table.cubics.shape[1] - table.first
-    total = splat(0.0)
-    for k in range(count):
-        value = piecewise_cubic(table.cubics, offset, queued, (start + k) * _ENTRY)
-        total = total + value * weights[k]
-    return total
+    return piecewise_cubic_wide(table.cubics, offset, queued, k * _ENTRY)
 
 
 @inline

@@ -3,7 +3,8 @@
 import math
 
 from ..jit import inline
-from ..simd import LANES, load, piecewise_cubic, splat, spread, store, store_argument, total
+from ..lookup import piecewise_cubic, store_argument
+from ..simd import LANES, load, splat, spread, store, total
 from .geometry import (
     NORMAL,
     PHI,

@@ -9,8 +9,9 @@ from scipy.special import roots_jacobi
 from ...arrays import Floats, Ints
 from ...kernels.radial import RadialFunction
 from ..jit import inline
-from ..simd import Pack, piecewise_cubic, store_argument
-from ..tables import create_queue, fit_cubics, interval_knots
+from ..lookup import piecewise_cubic, store_argument
+from ..simd import Pack, aligned
+from ..tables import fit_cubics, interval_knots
 from .elements import MAX_DEGREE
 from .smoothing import smoothed
 
@@ -126,7 +127,7 @@ def create_tables(
         parts.append((bits, first, x, smoothed(f, jumps, width, np.sqrt(x))))
 
     lengths = np.array([part[2].shape[1] for part in parts])
-    cubics = create_queue(lengths.sum() // 2 + 1)[: 4 * lengths.sum()].reshape(-1, 4)
+    cubics = aligned(lengths.sum(), 4)
     cubics[:] = np.vstack([fit_cubics(x, values) for _, _, x, values in parts])
     offsets = lengths.cumsum() - lengths - [part[1] for part in parts]
     shifts, floors = (

@@ -13,8 +13,8 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ..distance import Vector, corner, dot, minus, plus_scaled, precedes, simplex_distance
 from ..jit import inline, inner
-from ..simd import LANES, load, splat, total
-from ..tables import Table, amplitude_at, create_queue, queue, weighted_sum
+from ..simd import WIDE, item, load_wide, splat_wide, total_wide
+from ..tables import Table, amplitude_at, create_queue, queue, queued_value
 from .orders import ErrorModel, choose_degree, jumps_between
 from .rules import Rules
 
@@ -52,7 +52,7 @@ def create_pieces(rules: Rules) -> Pieces:
         np.zeros((size, 4), dtype=np.int64),
         np.zeros(size),
         np.zeros((rules.points.shape[-1], 3)),
-        create_queue(rules.points.shape[-1] ** 2 // LANES),
+        create_queue(rules.points.shape[-1] ** 2 // WIDE),
     )
 
 
@@ -136,20 +136,21 @@ def _tensor_mean(
     for i in range(outer_count):
         _put(points, i, plus_scaled(plus_scaled(offset, outer_rule[0, i], u), outer_rule[1, i], v))
     u, v, rule, count = lanes
-    width, packs = rule.shape[1], (count + LANES - 1) // LANES
+    width, packs = rule.shape[1], (count + WIDE - 1) // WIDE
     for j in range(packs):
-        s, t = load(rule, j * LANES), load(rule, width + j * LANES)
+        s, t = load_wide(rule, j * WIDE), load_wide(rule, width + j * WIDE)
         x, y, z = s * u[0] + t * v[0], s * u[1] + t * v[1], s * u[2] + t * v[2]
         for i in range(outer_count):
             dx, dy, dz = x - points[i, 0], y - points[i, 1], z - points[i, 2]
             queue(table, pieces.queued, j * outer_count + i, dx * dx + dy * dy + dz * dz)
-    means = splat(0.0)
+    means = splat_wide(0.0)
     for j in range(packs):
-        sums = weighted_sum(
-            table, level, pieces.queued, j * outer_count, outer_rule[2], outer_count
-        )
-        means = means + sums * load(rule, 2 * width + j * LANES)
-    return total(means)
+        sums = splat_wide(0.0)
+        for i in range(outer_count):
+            value = queued_value(table, level, pieces.queued, j * outer_count + i)
+            sums = sums + value * item(outer_rule, 2 * width + i)
+        means = means + sums * load_wide(rule, 2 * width + j * WIDE)
+    return total_wide(means)
 
 
 @inline

@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ..jit import entry, inline, inner
 from ..pattern import Pattern
-from ..simd import LANES, load, load_transposed, splat, store
+from ..simd import WIDE, aligned, load_strided, load_wide, splat_wide, store
 from .groups import GROUP, Facets
 from .tiles import Integrator, Tile, tile_means
 
@@ -39,13 +39,13 @@ class Block(NamedTuple):
 
 def create_block(unknowns: int, slots: int) -> Block:
     """Scratch space for one thread, for groups that reach at most ``slots`` unknowns."""
-    slots += 2 * LANES
+    slots += 2 * WIDE
     return Block(
         np.zeros(unknowns, dtype=np.uint32),
         np.zeros(slots, dtype=np.uint32),
-        np.zeros(slots * GROUP),
-        np.zeros(slots * GROUP),
-        np.zeros(slots),
+        aligned(slots * GROUP),
+        aligned(slots * GROUP),
+        aligned(slots),
     )
 
 
@@ -62,27 +62,30 @@ def _accumulate(
                 block.slot_of[unknown], block.unknown_of[used] = used, unknown
                 used += 1
             start, weight = block.slot_of[unknown] * GROUP, facets.weights[other * GROUP + f, i]
-            for e in range(0, GROUP, LANES):
-                value = load(block.by_slot, start + e) + load(tile.means, f * GROUP + e) * weight
+            for e in range(0, GROUP, WIDE):
+                value = (
+                    load_wide(block.by_slot, start + e)
+                    + load_wide(tile.means, f * GROUP + e) * weight
+                )
                 store(block.by_slot, start + e, value)
     return used
 
 
 @inline
 def _transpose_and_clear(block: Block, width: int) -> None:
-    for slot in range(0, width, LANES):
-        for e in range(0, GROUP, LANES):
-            i = slot * GROUP + e
-            packs = load_transposed(block.by_slot, i, i + GROUP, i + 2 * GROUP, i + 3 * GROUP)
-            for k in range(LANES):
+    for slot in range(0, width, WIDE):
+        for e in range(0, GROUP, 4):
+            packs = load_strided(block.by_slot, slot * GROUP + e, GROUP)
+            for k in range(4):
                 store(block.by_facet, (e + k) * width + slot, packs[k])
-                store(block.by_slot, i + k * GROUP, splat(0.0))
+        for k in range(0, WIDE * GROUP, WIDE):
+            store(block.by_slot, slot * GROUP + k, splat_wide(0.0))
 
 
 @inner
 def _flush(facets: Facets, group: int, block: Block, used: int, pattern: Pattern) -> None:
     """Add ``W^T`` times the block to the rows of the group's unknowns, and empty the block."""
-    width = (used + LANES - 1) // LANES * LANES
+    width = (used + WIDE - 1) // WIDE * WIDE
     _transpose_and_clear(block, width)
     unknowns = facets.unknowns[group * GROUP : (group + 1) * GROUP]
     weights = facets.weights[group * GROUP : (group + 1) * GROUP]
@@ -93,15 +96,15 @@ def _flush(facets: Facets, group: int, block: Block, used: int, pattern: Pattern
             own = max(own, int(np.int64(block.slot_of[unknowns[e, i]])))
     for slot in range(1, own + 1):
         unknown = block.unknown_of[slot]
-        for j in range(0, width, LANES):
-            store(block.line, j, splat(0.0))
+        for j in range(0, width, WIDE):
+            store(block.line, j, splat_wide(0.0))
         for e in range(GROUP):
             for i in range(unknowns.shape[1]):
                 if unknowns[e, i] == unknown:
                     weight = weights[e, i]
-                    for j in range(0, width, LANES):
-                        term = load(block.by_facet, e * width + j) * weight
-                        store(block.line, j, load(block.line, j) + term)
+                    for j in range(0, width, WIDE):
+                        term = load_wide(block.by_facet, e * width + j) * weight
+                        store(block.line, j, load_wide(block.line, j) + term)
         row = pattern.row_of[unknown]
         columns = pattern.columns[pattern.starts[row] : pattern.starts[row + 1]]
         values = pattern.values[pattern.starts[row] : pattern.starts[row + 1]]
@@ -148,6 +151,6 @@ def sum_groups(
             other = int(np.int64(neighbours.groups[k]))
             for i in range(tile_means(integrator, facets, group, other, other < 0, tile)):
                 f = tile.reached[i]
-                for e in range(0, GROUP, LANES):
-                    term = load(tile.means, f * GROUP + e) * sources[other * GROUP + f]
-                    store(sums, group * GROUP + e, load(sums, group * GROUP + e) + term)
+                for e in range(0, GROUP, WIDE):
+                    term = load_wide(tile.means, f * GROUP + e) * sources[other * GROUP + f]
+                    store(sums, group * GROUP + e, load_wide(sums, group * GROUP + e) + term)

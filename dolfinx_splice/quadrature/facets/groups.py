@@ -6,6 +6,7 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints
 from ..search import bounding_boxes, hilbert_order, merge_boxes
+from ..simd import aligned, aligned_copy
 
 GROUP = 32
 
@@ -92,7 +93,7 @@ def arrange_facets(facets: WeightedFacets, leading: Bools) -> tuple[Facets, int]
     source = np.concatenate(padded)
 
     corners, centres = facets.corners[source], centres[source]
-    frames = np.zeros((len(source), 12 if dim == 3 else 4))
+    frames = aligned(len(source), 12 if dim == 3 else 4)
     if dim == 3:
         frames[:, 0:3] = centres
         frames[:, 4:7] = corners[:, 1] - corners[:, 0]
@@ -112,9 +113,9 @@ def arrange_facets(facets: WeightedFacets, leading: Bools) -> tuple[Facets, int]
         source,
         corners,
         frames,
-        np.ascontiguousarray(centres.T),
-        np.ascontiguousarray(spokes),
-        np.ascontiguousarray((facets.normals[source] if len(facets.normals) else centres[:0]).T),
+        aligned_copy(centres.T),
+        aligned_copy(spokes),
+        aligned_copy((facets.normals[source] if len(facets.normals) else centres[:0]).T),
         np.stack([size_class, budget_class]),
         class_radii,
         1 / demands,

@@ -14,8 +14,9 @@ import numpy as np
 from ...arrays import Floats
 from ..distance import Vector, between_segments, corner, dot, minus, plus_scaled
 from ..jit import inline, inner
-from ..simd import LANES, Pack, load, piecewise_cubic, splat, store, total
-from ..tables import Table, amplitude_at, create_queue, queue
+from ..lookup import piecewise_cubic, store_argument
+from ..simd import LANES, Pack, load, splat, store, total
+from ..tables import Table, amplitude_at, create_queue
 from .close_pairs import EVALUATIONS, SHORTFALL, common_vertex, effective_gap
 from .orders import ErrorModel, choose_degree, jumps_between
 from .rules import MAX_DEGREE, Rules
@@ -112,7 +113,7 @@ def _add_piece(
         for i in range(count):
             s = outer[0, i] * s_range + (s_low + s_range / 2)
             dx, dy = x - s * a.step[0], y - s * a.step[1]
-            queue(table, queued, i, dx * dx + dy * dy)
+            store_argument(queued, 2 * LANES * i, dx * dx + dy * dy, table.floor, table.shift)
         g = gs = gt = gst = f = fs = fss = ftt = h = splat(0.0)
         for i in range(count):
             s, weight = outer[0, i] * s_range + (s_low + s_range / 2), outer[2, i]

@@ -7,7 +7,7 @@ import basix
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..simd import LANES
+from ..simd import WIDE
 
 #: The highest degree used on a simplex, by its dimension. Beyond it, the simplex is halved.
 MAX_DEGREE = (1, 39, 22)
@@ -46,7 +46,7 @@ def create_rules(facet_dim: int) -> Rules:
         for dim in range(facet_dim + 1)
         for degree in range(1, MAX_DEGREE[dim] + 1)
     }
-    width = -(-max(rule.shape[1] for rule in rules.values()) // LANES) * LANES
+    width = -(-max(rule.shape[1] for rule in rules.values()) // WIDE) * WIDE
     points = np.zeros((3, max(MAX_DEGREE) + 1, 3, width))
     counts = np.zeros(points.shape[:2], dtype=np.int64)
     for key, rule in rules.items():

@@ -13,8 +13,22 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...kernels.potentials import Potential
 from ..jit import inline, inner
+from ..lookup import store_keys
+from ..masks import MASK_BITS, append_positions, lowest_bit, matches
 from ..search import squared_box_distance
-from ..simd import LANES, MASK_BITS, float_bits, load, lowest_bit, matches, splat, store
+from ..simd import (
+    WIDE,
+    Pack,
+    aligned,
+    at_least,
+    at_most,
+    floor,
+    item,
+    load_wide,
+    root,
+    splat_wide,
+    store,
+)
 from ..tables import Table, amplitude_at
 from .close_pairs import EVALUATIONS, Pieces, close_mean, create_pieces
 from .far_pairs import Room, create_room, far_means
@@ -35,16 +49,16 @@ class Integrator(NamedTuple):
 
     Attributes:
         choices: The list of each (shallowness, budget, size, distance) class, decided on first use.
-        first_bin: The number of the first class of distance.
         distances: The edges of the classes of distance.
+        offsets: Shape (2, facet): what its classes of size and budget add to a pair's key.
     """
 
     table: Table
     model: ErrorModel
     rules: Rules
     choices: Ints
-    first_bin: int
     distances: Floats
+    offsets: Floats
 
 
 class Tile(NamedTuple):
@@ -79,17 +93,19 @@ def create_integrator(facets: Facets, potential: Potential, table: Table) -> Int
     depths = _DEPTHS + 1 if dim == 3 and len(potential.roughness) else 1
     choices = np.zeros((depths, len(facets.budgets), len(facets.radii), len(edges) - 1), np.uint8)
     model, rules = create_error_model(potential, dim), create_rules(dim - 1)
-    return Integrator(table, model, rules, choices.reshape(-1), int(ends[0]), distances)
+    offsets = aligned(*facets.classes.shape)
+    offsets[:] = facets.classes * np.array(choices.strides[2:0:-1])[:, None] - [[ends[0]], [0]]
+    return Integrator(table, model, rules, choices.reshape(-1), distances, offsets)
 
 
 def create_tile(rules: Rules) -> Tile:
     """Scratch space for one thread."""
     return Tile(
-        np.zeros(GROUP * GROUP),
+        aligned(GROUP * GROUP),
         np.zeros(GROUP, dtype=np.int64),
-        np.zeros(GROUP, dtype=np.uint64),
+        np.zeros(GROUP * GROUP, dtype=np.uint32),
         np.zeros(GROUP * GROUP, dtype=np.uint8),
-        np.zeros(GROUP * GROUP + LANES, dtype=np.uint16),
+        np.zeros(GROUP * GROUP + WIDE, dtype=np.uint16),
         create_room(rules.points.shape[-1]),
         create_pieces(rules),
         np.zeros(2),
@@ -134,81 +150,80 @@ def _decide(integrator: Integrator, facets: Facets, key: int) -> int:
 
 
 @inline
-def _class_keys(integrator: Integrator, facets: Facets, e_start: int, f: int, keys: Ints) -> None:
-    """For facet f and each facet of a group, the position of the pair in ``choices``."""
-    bins = len(integrator.distances) - 1
-    end = e_start + GROUP
-    xs, ys, zs = (
-        facets.centres[0, e_start:end],
-        facets.centres[1, e_start:end],
-        facets.centres[2, e_start:end],
+def _shallowness(facets: Facets, e: int, f: int, axis: tuple[Pack, Pack, Pack]) -> Pack:
+    """The class of how little triangles dip into the horizon, along their centres' line."""
+    spokes, n, (dx, dy, dz) = facets.spokes, facets.spokes.shape[1], axis
+    a = (
+        load_wide(spokes, e) * dx
+        + load_wide(spokes, n + e) * dy
+        + load_wide(spokes, 2 * n + e) * dz
     )
-    sizes, budgets = facets.classes[0, e_start:end], facets.classes[1, e_start:end]
-    x, y, z = facets.centres[0, f], facets.centres[1, f], facets.centres[2, f]
-    size, budget = facets.classes[0, f], facets.classes[1, f]
-    size_stride, budget_stride = np.uint32(bins), np.uint32(bins * len(facets.radii))
-    for e in range(len(xs)):
-        dx, dy, dz = xs[e] - x, ys[e] - y, zs[e] - z
-        squared = _STRETCH * (dx * dx + dy * dy + dz * dz) + integrator.table.floor
-        keys[e] = (
-            np.uint32(max(budgets[e], budget)) * budget_stride
-            + np.uint32(max(sizes[e], size)) * size_stride
-            + (np.uint64(float_bits(squared)) >> np.uint64(52 - _BIN_BITS))
-            - np.uint64(integrator.first_bin)
-        )
-
-
-@inner
-def _add_depths(facets: Facets, e_start: int, f: int, stride: int, keys: Ints) -> None:
-    """Add to the keys how little the pairs dip into the horizon, along their centres' line."""
-    centres, spokes, own = facets.centres, facets.spokes, facets.spokes[:, f]
-    x, y, z, radius = centres[0, f], centres[1, f], centres[2, f], own[6]
-    ax, ay, az, bx, by, bz = own[0], own[1], own[2], own[3], own[4], own[5]
-    for k in range(len(keys)):
-        e = np.uint64(e_start + k)
-        dx, dy, dz = x - centres[0, e], y - centres[1, e], z - centres[2, e]
-        squared = dx * dx + dy * dy + dz * dz + 1e-300
-        a = spokes[0, e] * dx + spokes[1, e] * dy + spokes[2, e] * dz
-        b = spokes[3, e] * dx + spokes[4, e] * dy + spokes[5, e] * dz
-        c, d = ax * dx + ay * dy + az * dz, bx * dx + by * dy + bz * dz
-        closing = max(max(a, b), -(a + b)) - min(min(c, d), -(c + d))
-        depth = 1 - (squared - closing) / math.sqrt(squared)
-        shallowness = _DEPTHS - _DEPTHS * _STRETCH * depth / max(spokes[6, e], radius)
-        keys[k] += np.uint64(np.int32(min(max(shallowness, 0.0), _DEPTHS)) * stride)
+    b = load_wide(spokes, 3 * n + e) * dx + load_wide(spokes, 4 * n + e) * dy
+    b = b + load_wide(spokes, 5 * n + e) * dz
+    c = dx * item(spokes, f) + dy * item(spokes, n + f) + dz * item(spokes, 2 * n + f)
+    d = dx * item(spokes, 3 * n + f) + dy * item(spokes, 4 * n + f) + dz * item(spokes, 5 * n + f)
+    closing = at_least(at_least(a, b), 0.0 - (a + b)) - at_most(at_most(c, d), 0.0 - (c + d))
+    squared = dx * dx + dy * dy + dz * dz + 1e-300
+    length, radius = root(squared), at_least(load_wide(spokes, 6 * n + e), item(spokes, 6 * n + f))
+    depth = (length - (squared - closing)) / (length * radius)
+    return floor(at_most(at_least(1.0 * _DEPTHS - _DEPTHS * _STRETCH * depth, 0.0), 1.0 * _DEPTHS))
 
 
 @inline
+def _class_keys(
+    integrator: Integrator, facets: Facets, start: int, f: int, row: int, keys: Ints
+) -> None:
+    """For facet f and each facet of a group, the position of the pair in ``choices``."""
+    centres, offsets, n = facets.centres, integrator.offsets, facets.centres.shape[1]
+    stride = len(facets.budgets) * len(facets.radii) * (len(integrator.distances) - 1)
+    for k in range(0, GROUP, WIDE):
+        e = start + k
+        dx, dy = (
+            item(centres, f) - load_wide(centres, e),
+            item(centres, n + f) - load_wide(centres, n + e),
+        )
+        dz = item(centres, 2 * n + f) - load_wide(centres, 2 * n + e)
+        offset = at_least(load_wide(offsets, e), item(offsets, f))
+        offset = offset + at_least(load_wide(offsets, n + e), item(offsets, n + f))
+        if len(integrator.choices) > stride:
+            offset = offset + _shallowness(facets, e, f, (dx, dy, dz)) * float(stride)
+        squared = _STRETCH * (dx * dx + dy * dy + dz * dz) + integrator.table.floor
+        store_keys(keys, row + k, squared, 52 - _BIN_BITS, offset)
+
+
+@inner
 def _choose_lists(
     integrator: Integrator, facets: Facets, group: int, other: int, triangle: bool, tile: Tile
 ) -> tuple[int, int]:
     """Fill ``tile.choices``. Returns the length of ``tile.reached``, and a bit for each list."""
-    choices, keys = integrator.choices, tile.keys
+    choices, keys, reached = integrator.choices, tile.keys, 0
+    for f in range(GROUP):
+        tile.reached[np.uint64(reached)] = f
+        reached += (
+            squared_box_distance(facets.boxes[other * GROUP + f], facets.group_boxes[group]) < 1.0
+        )
     for pair in range(GROUP * GROUP):
         tile.choices[pair] = _OUT_OF_REACH
-    stride = len(facets.budgets) * len(facets.radii) * (len(integrator.distances) - 1)
-    reached = used = 0
-    for f in range(GROUP):
-        if squared_box_distance(facets.boxes[other * GROUP + f], facets.group_boxes[group]) >= 1.0:
-            continue
-        tile.reached[reached] = f
-        reached += 1
-        for e in range(0, GROUP, LANES):
-            store(tile.means, f * GROUP + e, splat(0.0))
-        _class_keys(integrator, facets, group * GROUP, other * GROUP + f, keys)
-        if len(choices) > stride:
-            _add_depths(facets, group * GROUP, other * GROUP + f, stride, keys)
-        row, seen = tile.choices[f * GROUP : (f + 1) * GROUP], 0
+    for k in range(reached):
+        f = tile.reached[np.uint64(k)]
+        _class_keys(integrator, facets, group * GROUP, other * GROUP + f, f * GROUP, keys)
+        for e in range(0, GROUP, WIDE):
+            store(tile.means, f * GROUP + e, splat_wide(0.0))
+    used = 0
+    for k in range(reached):
+        row = np.uint64(tile.reached[np.uint64(k)] * GROUP)
         for e in range(GROUP):
-            choice = choices[keys[e]]
-            row[e] = choice
-            seen |= 1 << choice
-        if seen & (1 << _UNDECIDED) or triangle:
-            for e in range(GROUP):
-                if choices[keys[e]] == _UNDECIDED:
-                    choices[keys[e]] = _decide(integrator, facets, int(np.int64(keys[e])))
-                row[e] = _OUT_OF_REACH if triangle and e > f else choices[keys[e]]
-                seen |= 1 << row[e]
-        used |= seen
+            choice = choices[keys[row + np.uint64(e)]]
+            tile.choices[row + np.uint64(e)] = choice
+            used |= 1 << (choice & 63)
+    if used & (1 << _UNDECIDED) or triangle:
+        for f in tile.reached[:reached]:
+            for pair in range(f * GROUP, (f + 1) * GROUP):
+                if choices[keys[pair]] == _UNDECIDED:
+                    choices[keys[pair]] = _decide(integrator, facets, int(np.int64(keys[pair])))
+                is_mirror = triangle and pair % GROUP > f
+                tile.choices[pair] = _OUT_OF_REACH if is_mirror else choices[keys[pair]]
+                used |= 1 << tile.choices[pair]
     return reached, used
 
 
@@ -218,14 +233,13 @@ def _list_pairs(tile: Tile, choice: int) -> int:
     length = 0
     for start in range(0, GROUP * GROUP, MASK_BITS):
         mask = matches(tile.choices, start, choice)
-        while mask:
-            tile.pairs[np.uint64(length)] = start + lowest_bit(mask)
-            mask &= mask - 1
-            length += 1
+        if mask:
+            for bit in range(0, MASK_BITS, 8):
+                length = append_positions(tile.pairs, length, (mask >> bit) & 255, start + bit)
     return length
 
 
-@inline
+@inner
 def _close_means(
     integrator: Integrator, facets: Facets, starts: tuple[int, int], length: int, tile: Tile
 ) -> None:
@@ -254,12 +268,12 @@ def _weigh_by_normals(facets: Facets, starts: tuple[int, int], reached: int, til
     normals, stride = facets.normals, facets.normals.shape[1]
     for k in range(reached):
         f = tile.reached[k]
-        for e in range(0, GROUP, LANES):
-            mean = load(tile.means, f * GROUP + e)
+        for e in range(0, GROUP, WIDE):
+            mean = load_wide(tile.means, f * GROUP + e)
             for first in range(0, len(normals), 3):
-                cosine = splat(0.0)
+                cosine = splat_wide(0.0)
                 for axis in range(3):
-                    along = load(normals, (first + axis) * stride + starts[0] + e)
+                    along = load_wide(normals, (first + axis) * stride + starts[0] + e)
                     cosine = cosine + along * normals[first + axis, starts[1] + f]
                 mean = mean * cosine
             store(tile.means, f * GROUP + e, mean)
@@ -283,9 +297,6 @@ def tile_means(
         if choice == _CLOSE:
             _close_means(integrator, facets, starts, length, tile)
             continue
-        while length % LANES:
-            tile.pairs[length] = tile.pairs[length - 1]
-            length += 1
         rule = integrator.rules.points[facet_dim, choice - _CLOSE]
         n = integrator.rules.counts[facet_dim, choice - _CLOSE]
         pairs = tile.pairs[:length]

@@ -1,0 +1,80 @@
+"""What the intrinsics share: numba's types for vectors of doubles, and pieces of LLVM code."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core.cgutils import get_or_insert_function
+from numba.extending import models, register_model
+
+DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+FUSE = ("contract",)
+
+
+class PackType(types.Type):
+    """Doubles in one vector."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes, self.vector = lanes, ir.VectorType(DOUBLE, lanes)
+        super().__init__(name=f"dolfinx_splice.Pack{lanes}")
+
+
+@register_model(PackType)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, numba_type.vector)
+
+
+def shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    """These lanes of a and b, counted on from a's."""
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(INT32, len(lanes)), lanes))
+
+
+def broadcast(builder: Any, value: Any, lanes: int) -> Any:
+    """A vector as it is, and a number in every lane."""
+    if isinstance(value.type, ir.VectorType):
+        return value
+    blank = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
+    return shuffle(builder, builder.insert_element(blank, value, INT32(0)), blank, [0] * lanes)
+
+
+def data(context: Any, builder: Any, signature: Any, args: Any, position: int = 0) -> Any:
+    """The address of the array at this position among the arguments."""
+    return context.make_array(signature.args[position])(context, builder, args[position]).data
+
+
+def read(builder: Any, pointer: Any, index: Any, kind: Any) -> Any:
+    """Load a value of any type from ``pointer + index``."""
+    return builder.load(builder.bitcast(builder.gep(pointer, [index]), kind.as_pointer()), align=1)
+
+
+def write(builder: Any, pointer: Any, index: Any, value: Any) -> None:
+    """Store a value of any type at ``pointer + index``."""
+    target = builder.bitcast(builder.gep(pointer, [index]), value.type.as_pointer())
+    builder.store(value, target, align=1)
+
+
+def call(builder: Any, name: str, pack: Any) -> Any:
+    """Apply one of LLVM's functions of a double to each lane."""
+    kind, name = ir.FunctionType(pack.type, [pack.type]), f"llvm.{name}.v{pack.type.count}f64"
+    return builder.call(get_or_insert_function(builder.module, kind, name), [pack])
+
+
+def columns(builder: Any, rows: list[Any]) -> list[Any]:
+    """Load four doubles from each of four or eight pointers, and transpose them."""
+    half = len(rows) // 2  # Joining two rows as they are loaded saves a round of shuffles.
+    both, found = list(range(2 * half)), []
+    for start in range(0, 4, half):
+        parts = [read(builder, row, INT64(start), ir.VectorType(DOUBLE, half)) for row in rows]
+        joined = [shuffle(builder, parts[k], parts[k + half], both) for k in range(half)]
+        woven = [
+            shuffle(builder, a, b, [k - k % 2 + odd + k % 2 * 2 * half for k in both])
+            for odd in (0, 1)
+            for a, b in zip(joined[::2], joined[1::2], strict=True)
+        ]
+        if half == 2:
+            found += woven
+            continue
+        for lanes in ([0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15]):
+            found += [shuffle(builder, *woven[k : k + 2], lanes) for k in (0, 2)]
+    return found

@@ -1,0 +1,87 @@
+"""Look up packs in tables that are indexed by the leading bits of a double."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from .codegen import FUSE, INT32, INT64, PackType, broadcast, columns, data, read, write
+from .simd import LANES, WIDE
+
+
+def _leading_bits(builder: Any, x: Any, shift: Any) -> Any:
+    lanes = x.type.count
+    bits = builder.bitcast(x, ir.VectorType(INT64, lanes))
+    return builder.lshr(bits, broadcast(builder, shift, lanes))
+
+
+@intrinsic
+def store_argument(_: Any, array: Any, index: Any, x: Any, floor: Any, shift: Any) -> Any:
+    """Fill the room of two packs from position i on: ``y = max(x, floor)``, and its rows.
+
+    These are ``float_bits(y) >> shift``, scaled to positions in a table of cubics.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        floor = broadcast(builder, args[3], x.lanes)
+        y = builder.select(builder.fcmp_ordered(">", args[2], floor), args[2], floor)
+        rows = _leading_bits(builder, y, args[4])
+        if x.lanes == WIDE:
+            rows = builder.trunc(rows, ir.VectorType(INT32, WIDE))
+        target = builder.gep(data(context, builder, signature, args), [args[1]])
+        write(builder, target, INT64(0), y)
+        write(builder, target, INT64(x.lanes), builder.shl(rows, rows.type([2] * x.lanes)))
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, x, types.float64, types.int64), generate
+
+
+def _stored_rows(builder: Any, stored: Any, lanes: int) -> list[Any]:
+    """They come from memory, since integer units read it faster than a vector register."""
+    if lanes == LANES:
+        return [read(builder, stored, INT64(lanes + k), INT64) for k in range(lanes)]
+    rows = []
+    for k in range(lanes // 2):  # Loads are the bottleneck, and LLVM does not split an atomic one.
+        pointer = builder.bitcast(builder.gep(stored, [INT64(lanes + k)]), INT64.as_pointer())
+        two = builder.load_atomic(pointer, "unordered", 8)
+        rows += [builder.and_(two, INT64(0xFFFFFFFF)), builder.lshr(two, INT64(32))]
+    return rows
+
+
+def _cubic(kind: PackType) -> Any:
+    @intrinsic
+    def evaluate(_: Any, cubics: Any, offset: Any, arguments: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            stored = builder.gep(data(context, builder, signature, args, 2), [args[3]])
+            first = builder.shl(args[1], INT64(2))
+            base = builder.gep(data(context, builder, signature, args), [first])
+            rows = [builder.gep(base, [row]) for row in _stored_rows(builder, stored, kind.lanes)]
+            *lower, value = columns(builder, rows)
+            x = read(builder, stored, INT64(0), kind.vector)
+            for coefficient in reversed(lower):
+                value = builder.fadd(builder.fmul(value, x, flags=FUSE), coefficient, flags=FUSE)
+            return value
+
+        return kind(cubics, types.int64, arguments, types.int64), generate
+
+    return evaluate
+
+
+#: ``piecewise_cubic(cubics, offset, array, i)``: the values at what ``store_argument`` wrote.
+#: Rows are counted from ``offset``.
+piecewise_cubic, piecewise_cubic_wide = _cubic(PackType(LANES)), _cubic(PackType(WIDE))
+
+
+@intrinsic
+def store_keys(_: Any, keys: Any, index: Any, x: Any, shift: Any, offsets: Any) -> Any:
+    """Write ``(float_bits(x) >> shift) + int(offsets)`` to 32-bit keys, from position i on."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(INT32, x.lanes)
+        bins = builder.trunc(_leading_bits(builder, args[2], args[3]), kind)
+        found = builder.add(bins, builder.fptosi(args[4], kind))
+        write(builder, data(context, builder, signature, args), args[1], found)
+        return context.get_dummy_value()
+
+    return types.none(keys, types.int64, x, types.int64, offsets), generate
