@@ -56,7 +56,8 @@ def write(builder: Any, pointer: Any, index: Any, value: Any) -> None:
 
 def call(builder: Any, name: str, pack: Any) -> Any:
     """Apply one of LLVM's functions of a double to each lane."""
-    kind, name = ir.FunctionType(pack.type, [pack.type]), f"llvm.{name}.v{pack.type.count}f64"
+    lanes = f"v{pack.type.count}" if isinstance(pack.type, ir.VectorType) else ""
+    kind, name = ir.FunctionType(pack.type, [pack.type]), f"llvm.{name}.{lanes}f64"
     return builder.call(get_or_insert_function(builder.module, kind, name), [pack])
 
 

@@ -1,11 +1,17 @@
-"""Exact distances between points, segments and triangles that do not cross."""
+"""Exact distances between points, segments and triangles that do not cross.
+
+A coordinate may be a pack, with another simplex in each lane.
+"""
 
 import math
 
 from ..arrays import Bools, Floats, Ints
 from .jit import entry, inline, inner
+from .simd import at_least, at_most, if_below, root
 
 Vector = tuple[float, float, float]
+#: A segment has its first corner again as the third, and a point has it three times.
+Simplex = tuple[Vector, Vector, Vector]
 
 
 @inline
@@ -35,53 +41,61 @@ def dot(a: Vector, b: Vector) -> float:
 @inline
 def _fraction(numerator: float, denominator: float) -> float:
     """The quotient, clamped to [0, 1]."""
-    return min(max(numerator, 0.0), denominator) / (denominator + 1e-300)
+    return at_most(at_least(numerator, 0.0), denominator) / (denominator + 1e-300)
 
 
-@inner
+@inline
 def between_segments(p: Vector, p_end: Vector, q: Vector, q_end: Vector) -> float:
     """The squared distance. Either segment may be a single point."""
     u, v, w = minus(p_end, p), minus(q_end, q), minus(p, q)
     uu, uv, vv, uw, vw = dot(u, u), dot(u, v), dot(v, v), dot(u, w), dot(v, w)
-    s = _fraction(uv * vw - vv * uw, max(uu * vv - uv * uv, 0.0))
+    s = _fraction(uv * vw - vv * uw, at_least(uu * vv - uv * uv, 0.0))
     t = _fraction(uv * s + vw, vv)
     s = _fraction(uv * t - uw, uu)
-    gap = plus_scaled(plus_scaled(w, s, u), -t, v)
+    gap = plus_scaled(plus_scaled(w, s, u), 0.0 - t, v)
     return dot(gap, gap)
 
 
-@inner
-def _above_triangle(points: Floats, count: int, triangle: Floats) -> float:
-    """The least squared height of those points that project into the triangle."""
-    origin = corner(triangle, 0)
-    u, v = minus(corner(triangle, 1), origin), minus(corner(triangle, 2), origin)
-    uu, uv, vv = dot(u, u), dot(u, v), dot(v, v)
-    scale = 1.0 / (uu * vv - uv * uv)
-    best = math.inf
-    for k in range(count):
-        w = minus(corner(points, k), origin)
-        s = (vv * dot(u, w) - uv * dot(v, w)) * scale
-        t = (uu * dot(v, w) - uv * dot(u, w)) * scale
-        if s >= 0.0 and t >= 0.0 and s + t <= 1.0:
-            gap = plus_scaled(plus_scaled(w, -s, u), -t, v)
-            best = min(best, dot(gap, gap))
-    return best
+@inline
+def rotated(simplex: Simplex) -> Simplex:
+    """The same, from its second corner on."""
+    return simplex[1], simplex[2], simplex[0]
+
+
+@inline
+def _above_triangle(point: Vector, triangle: Simplex) -> float:
+    """The squared height of a point if it projects into the triangle, and else infinity."""
+    u, v, w = (
+        minus(triangle[1], triangle[0]),
+        minus(triangle[2], triangle[0]),
+        minus(triangle[0], point),
+    )
+    uu, uv, vv, uw, vw = dot(u, u), dot(u, v), dot(v, v), dot(u, w), dot(v, w)
+    scale = 1.0 / (uu * vv - uv * uv)  # Without an area, s and t are NaN.
+    s, t = (uv * vw - vv * uw) * scale, (uv * uw - uu * vw) * scale
+    gap = plus_scaled(plus_scaled(w, s, u), t, v)
+    return if_below(-1e-300, at_most(at_most(s, t), 1.0 - (s + t)), dot(gap, gap), math.inf)
 
 
 @inner
-def simplex_distance(a: Floats, a_dim: int, b: Floats, b_dim: int) -> float:
-    """The distance between two simplices of dimension at most two."""
-    best = math.inf
-    for i in range(3 if a_dim == 2 else 1):
-        p, p_end = corner(a, i), corner(a, i + 1 if i < a_dim else 0)
-        for j in range(3 if b_dim == 2 else 1):
-            q, q_end = corner(b, j), corner(b, j + 1 if j < b_dim else 0)
-            best = min(best, between_segments(p, p_end, q, q_end))
-    if b_dim == 2:
-        best = min(best, _above_triangle(a, a_dim + 1, b))
-    if a_dim == 2:
-        best = min(best, _above_triangle(b, b_dim + 1, a))
-    return math.sqrt(best)
+def simplex_distance(a: Simplex, b: Simplex, triangles: bool) -> float:
+    """The distance between two simplices. Unless ``triangles`` is set, neither may be one."""
+    best = 0.0 * a[0][0] + math.inf
+    for _ in range(3 if triangles else 1):
+        for _ in range(3 if triangles else 1):
+            best, b = at_most(between_segments(a[0], a[1], b[0], b[1]), best), rotated(b)
+        a = rotated(a)
+    for _ in range(2 if triangles else 0):
+        points = a
+        for _ in range(3):
+            best, points = at_most(_above_triangle(points[0], b), best), rotated(points)
+        a, b = b, a
+    return root(best)
+
+
+@inline
+def _simplex(corners: Floats) -> Simplex:
+    return corner(corners, 0), corner(corners, 1 % len(corners)), corner(corners, 2 % len(corners))
 
 
 @entry
@@ -89,11 +103,12 @@ def mark_within(
     faces: Floats, reach: Floats, starts: Ints, listed: Ints, walls: Floats, found: Bools
 ) -> None:
     """Mark each cell, given by its ``faces``, that is within its reach of a listed wall."""
-    dim = walls.shape[1] - 1
+    triangles = walls.shape[1] == 3
     for cell in range(len(faces)):
         for k in range(starts[cell], starts[cell + 1]):
             for face in range(faces.shape[1]):
-                if simplex_distance(faces[cell, face], dim, walls[listed[k]], dim) < reach[cell]:
+                a, b = _simplex(faces[cell, face]), _simplex(walls[listed[k]])
+                if simplex_distance(a, b, triangles) < reach[cell]:
                     found[cell] = True
             if found[cell]:
                 break

@@ -32,17 +32,6 @@ def matches(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def below(_: Any, a: Any, b: Any) -> Any:
-    """``below(a, b)``: a bit for each lane of two packs, set where a < b."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(a.lanes))
-        return builder.zext(bits, INT64)
-
-    return types.int64(a, b), generate
-
-
-@intrinsic
 def lowest_bit(_: Any, mask: Any) -> Any:
     """``lowest_bit(mask)``: the position of the lowest set bit."""
     signature = types.int64(types.int64)

@@ -7,9 +7,9 @@ import scipy.sparse
 
 from ..arrays import Bools, Floats, Ints
 from .jit import entry, inline
-from .masks import append_positions, below, count_bits
+from .masks import append_positions, count_bits
 from .search import boxes_in_reach, merge_boxes, sort_boxes
-from .simd import WIDE, aligned, load_wide
+from .simd import WIDE, aligned, below, load_wide, prefetch
 
 _LEAF = 16
 
@@ -132,6 +132,8 @@ def add_transpose(pattern: Pattern, cursors: Ints) -> None:
             if mirror_row < row:
                 continue
             mirror = np.uint64(cursors[mirror_row])
+            prefetch(values, cursors[mirror_row] + 8)  # The processor cannot follow so many rows.
+            prefetch(columns, cursors[mirror_row] + 16)
             while columns[mirror] < unknown:
                 mirror += np.uint64(1)
             cursors[mirror_row] = mirror + np.uint64(1)

@@ -2,7 +2,8 @@
 
 LLVM lowers them to whatever the processor has: one AVX-512 register, several narrower ones, or
 scalars. They are here because no auto-vectoriser turns table look-ups into row loads and a
-transposition. All arrays are C-contiguous, and all indices are flat.
+transposition. All arrays are C-contiguous, and all indices are flat. The functions of lanes also
+take plain doubles, so that one formula can serve both.
 """
 
 import operator
@@ -10,11 +11,25 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
+from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, overload
 
 from ..arrays import Floats
-from .codegen import DOUBLE, FUSE, INT64, PackType, broadcast, call, columns, data, read, write
+from .codegen import (
+    DOUBLE,
+    FUSE,
+    INT32,
+    INT64,
+    PackType,
+    broadcast,
+    call,
+    columns,
+    data,
+    read,
+    write,
+)
 from .jit import inline
 
 LANES, WIDE = 4, 8
@@ -38,19 +53,24 @@ def aligned_copy(array: Floats) -> Floats:
     return copy
 
 
-def _common_type(a: Any, b: Any) -> PackType | None:
-    return next((p for p in (_PACK, _WIDE) if p in (a, b) and {a, b} <= {p, types.float64}), None)
+def _common_type(*kinds: Any) -> Any:
+    """The type of the packs among doubles, or of a double. None if they do not mix."""
+    return next((p for p in (types.float64, _PACK, _WIDE) if {*kinds} <= {p, types.float64}), None)
+
+
+def _widened(builder: Any, kind: Any, args: Any) -> list[Any]:
+    return [arg if kind == types.float64 else broadcast(builder, arg, kind.lanes) for arg in args]
 
 
 def _lane_by_lane(emit: Callable[[Any, Any, Any], Any]) -> Any:
-    """An intrinsic of two packs, of which one may be a number."""
+    """An intrinsic of two packs or doubles."""
 
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
-        kind: Any = _common_type(a, b)
+        kind = _common_type(a, b)
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return emit(builder, *(broadcast(builder, arg, kind.lanes) for arg in args))
+            return emit(builder, *_widened(builder, kind, args))
 
         return kind(a, b), generate
 
@@ -62,7 +82,7 @@ def _define_operator(python_operator: Callable[..., Any], instruction: str) -> N
 
     @overload(python_operator, jit_options={"forceinline": True})
     def implement(a, b):  # type: ignore[no-untyped-def]  # numba compares the two signatures
-        return None if _common_type(a, b) is None else lambda a, b: apply(a, b)
+        return (lambda a, b: apply(a, b)) if _common_type(a, b) in (_PACK, _WIDE) else None
 
 
 _define_operator(operator.add, "fadd")
@@ -75,6 +95,30 @@ at_most = _lane_by_lane(lambda builder, a, b: builder.select(builder.fcmp_ordere
 at_least = _lane_by_lane(
     lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)
 )
+
+
+@intrinsic
+def if_below(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """``if_below(a, b, x, y)``: x in the lanes where a < b, and y in the others."""
+    kind = _common_type(a, b, then, otherwise)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right, *choices = _widened(builder, kind, args)
+        return builder.select(builder.fcmp_ordered("<", left, right), *choices)
+
+    return kind(a, b, then, otherwise), generate
+
+
+@intrinsic
+def below(_: Any, a: Any, b: Any) -> Any:
+    """``below(a, b)``: an integer with a bit for each lane, set where a < b."""
+    kind = _common_type(a, b)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        found = builder.fcmp_ordered("<", *_widened(builder, kind, args))
+        return builder.zext(builder.bitcast(found, ir.IntType(getattr(kind, "lanes", 1))), INT64)
+
+    return types.int64(a, b), generate
 
 
 def _function(name: str) -> Any:
@@ -194,3 +238,18 @@ def float_bits(_: Any, value: Any) -> Any:
     """``float_bits(x)``: the bits of x as an integer, which grows like log x."""
     signature = types.int64(types.float64)
     return signature, lambda context, builder, _, args: builder.bitcast(args[0], INT64)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """``prefetch(array, i)``: ask the cache for position i, which may lie beyond the end."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.gep(data(context, builder, signature, args), [args[1]])
+        address = builder.bitcast(address, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, INT32, INT32, INT32])
+        function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, INT32(0), INT32(2), INT32(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), generate

@@ -3,6 +3,9 @@
 A product of two simplices with a common vertex is two cones from that vertex. Along each ray the
 integral is a tabulated radial mean, so what remains is a pair with one dimension and one common
 vertex less. This ends with pairs that are apart, and these are halved until a rule is enough.
+
+Eight pieces are measured at once. They wait in a queue, so that those of one pair keep their order
+whatever other pairs there are.
 """
 
 import math
@@ -11,230 +14,291 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..distance import Vector, corner, dot, minus, plus_scaled, precedes, simplex_distance
+from ..distance import Simplex, Vector, dot, minus, plus_scaled, rotated, simplex_distance
 from ..jit import inline, inner
-from ..simd import WIDE, item, load_wide, splat_wide, total_wide
+from ..masks import lowest_bit
+from ..simd import (
+    LANES,
+    WIDE,
+    Pack,
+    aligned,
+    at_least,
+    at_most,
+    below,
+    if_below,
+    item,
+    lane,
+    load,
+    load_strided,
+    load_wide,
+    root,
+    splat_wide,
+    store,
+    total_wide,
+)
 from ..tables import Table, amplitude_at, create_queue, queue, queued_value
-from .orders import ErrorModel, choose_degree, jumps_between
+from .groups import GROUP, Facets
+from .orders import ErrorModel, choose_degree, effective_gap, jumps_between
+from .pieces import (
+    DEPTH,
+    DIMS,
+    LEVEL,
+    PAIR,
+    SIDE,
+    WEIGHT,
+    WIDTH,
+    add_cones,
+    add_halves,
+    copy_piece,
+    create_pieces,
+    start_piece,
+)
 from .rules import Rules
 
-_MAX_DEPTH = (0, 40, 16)  # halvings of a pair, by the facets' dimension
-_MAX_PIECES = (0, 4096, 256)
-_LEVEL, _DEPTH = 2, 3
+_MAX_DEPTH = (0, 40, 16)  # halvings of a piece, by the facets' dimension
+_MAX_HALVINGS = (0, 4096, 256)  # of all pieces of a pair
+_RECYCLED = 64  # pieces, after which the queue moves back to its start
+_APART = 9.0  # in place of ``3 i + j`` for the common vertices i and j
 
 #: Positions in an array of counts: values of the potential, and pairs that missed their budget.
 EVALUATIONS, SHORTFALL = 0, 1
 
+# Where ``_measure`` leaves its packs. Each side has its own gap, amplitude, degree and error.
+_COMMON, _GAPS, _AMPLITUDES, _DEGREES, _ERRORS = (WIDE * k for k in (0, 1, 3, 5, 7))
 
-class Pieces(NamedTuple):
-    """A stack of the pairs of simplices that remain to be integrated.
+
+class Bench(NamedTuple):
+    """Scratch space for close pairs.
 
     Attributes:
-        corners: By piece, side and corner.
-        state: The two dimensions, the table's level and the number of halvings.
-        weights: The share of the whole.
+        budgets: Of each pair in the list, to be filled in by the caller.
+        measures: Of the pieces at the head of the queue.
+        halvings: Of each pair so far.
+        excess: By how much each pair misses its budget.
         points: Room for the points of one rule.
         queued: Room for the squared distances of a pair of rules.
     """
 
-    corners: Floats
-    state: Ints
-    weights: Floats
+    budgets: Floats
+    pieces: Floats
+    measures: Floats
+    halvings: Ints
+    excess: Floats
     points: Floats
     queued: Floats
 
 
-def create_pieces(rules: Rules) -> Pieces:
+def create_bench(rules: Rules, facet_dim: int) -> Bench:
     """Scratch space for one thread."""
-    size = max(_MAX_DEPTH) + 8
-    return Pieces(
-        np.zeros((size, 2, 3, 3)),
-        np.zeros((size, 4), dtype=np.int64),
-        np.zeros(size),
-        np.zeros((rules.points.shape[-1], 3)),
-        create_queue(rules.points.shape[-1] ** 2 // WIDE),
+    pairs, width = GROUP * GROUP, rules.points.shape[-1]
+    return Bench(
+        np.zeros(pairs),
+        create_pieces(_RECYCLED + 2 * WIDE * 2 * (_MAX_HALVINGS[facet_dim] + 16)),
+        aligned(_ERRORS + 2 * WIDE),
+        np.zeros(pairs, dtype=np.int64),
+        np.zeros(pairs),
+        aligned(LANES * width),
+        create_queue(width**2 // WIDE),
     )
 
 
 @inline
-def _put(simplex: Floats, k: int, point: Vector) -> None:
-    simplex[k, 0], simplex[k, 1], simplex[k, 2] = point
+def _simplices(pieces: Floats, at: int) -> Simplex:
+    p, q = load_strided(pieces, at, WIDTH), load_strided(pieces, at + LANES, WIDTH)
+    r = load_strided(pieces, at + 2 * LANES, WIDTH)
+    return (p[0], p[1], p[2]), (q[0], q[1], q[2]), (r[0], r[1], r[2])
 
 
 @inline
-def _duplicate(pieces: Pieces, top: int) -> None:
-    for side in range(2):
-        for k in range(3):
-            _put(pieces.corners[top + 1, side], k, corner(pieces.corners[top, side], k))
-    for k in range(4):
-        pieces.state[top + 1, k] = pieces.state[top, k]
-    pieces.weights[top + 1] = pieces.weights[top]
+def _ball(simplex: Simplex, dim: Pack) -> tuple[Vector, Pack]:
+    """The centre and the radius."""
+    u, v = minus(simplex[1], simplex[0]), minus(simplex[2], simplex[0])
+    share = if_below(dim, 2.0, 0.5, 1 / 3)
+    offset = (u[0] + v[0]) * share, (u[1] + v[1]) * share, (u[2] + v[2]) * share
+    to_u, to_v = minus(u, offset), minus(v, offset)
+    squared = at_least(dot(offset, offset), at_least(dot(to_u, to_u), dot(to_v, to_v)))
+    return plus_scaled(simplex[0], 1.0, offset), root(squared)
 
 
 @inline
-def common_vertex(a: Floats, a_dim: int, b: Floats, b_dim: int) -> tuple[int, int]:
-    for i in range(a_dim + 1):
-        for j in range(b_dim + 1):
-            if a[i, 0] == b[j, 0] and a[i, 1] == b[j, 1] and a[i, 2] == b[j, 2]:
-                return i, j
-    return -1, -1
+def _common_vertices(a: Simplex, b: Simplex, count: int) -> Pack:
+    found = splat_wide(_APART)
+    for i in range(count):
+        corners = b
+        for j in range(count):
+            apart = minus(a[0], corners[0])
+            found = at_most(if_below(dot(apart, apart), 1e-300, 3.0 * i + j, _APART), found)
+            corners = rotated(corners)
+        a = rotated(a)
+    return found
 
 
 @inline
-def _drop_vertex(pieces: Pieces, slot: int, side: int, vertex: int) -> None:
-    """Replace a piece by the base of one of its two cones."""
-    simplex, dim = pieces.corners[slot, side], pieces.state[slot, side]
-    pieces.weights[slot] *= dim / (pieces.state[slot, 0] + pieces.state[slot, 1])
-    _put(simplex, vertex, corner(simplex, dim))
-    pieces.state[slot, side] -= 1
-    pieces.state[slot, _LEVEL] += 1
+def _separation(a: Simplex, b: Simplex, axis: Vector) -> Pack:
+    """How far a lies beyond b along ``axis``: a cheap lower bound on their distance."""
+    low = at_most(at_most(dot(a[0], axis), dot(a[1], axis)), dot(a[2], axis))
+    return low - at_least(at_least(dot(b[0], axis), dot(b[1], axis)), dot(b[2], axis))
 
 
 @inner
-def _halve(pieces: Pieces, top: int, side: int) -> None:
-    """Replace the top piece by two, cutting one of its simplices at its longest edge."""
-    simplex = pieces.corners[top, side]
-    start, end, longest = 0, 1, 0.0
-    for i in range(pieces.state[top, side]):
-        for j in range(i + 1, pieces.state[top, side] + 1):
-            edge = minus(corner(simplex, i), corner(simplex, j))
-            if dot(edge, edge) > longest * (1 + 1e-6):
-                start, end, longest = i, j, dot(edge, edge)
-    edge = minus(corner(simplex, end), corner(simplex, start))
-    middle = plus_scaled(corner(simplex, start), 0.5, edge)
-    pieces.weights[top] *= 0.5
-    pieces.state[top, _DEPTH] += 1
-    _duplicate(pieces, top)
-    _put(simplex, start, middle)
-    _put(pieces.corners[top + 1, side], end, middle)
+def _measure(
+    table: Table,
+    model: ErrorModel,
+    pieces: Floats,
+    head: int,
+    count: int,
+    facet_dim: int,
+    measures: Floats,
+) -> tuple[int, int]:
+    """Fill ``measures``. Returns bits for the pieces that touch, and for those out of reach."""
+    a, b = _simplices(pieces, head * WIDTH), _simplices(pieces, head * WIDTH + SIDE)
+    a_dim, b_dim, budget, depth = load_strided(pieces, head * WIDTH + DIMS, WIDTH)
+    common = _common_vertices(a, b, facet_dim + 1) + _APART * depth
+    listed, touching = (1 << count) - 1, below(common, _APART)
+    store(measures, _COMMON, common)
+    if touching & listed == listed:
+        return listed, 0
+
+    (a_centre, a_radius), (b_centre, b_radius) = _ball(a, a_dim), _ball(b, b_dim)
+    axis = minus(a_centre, b_centre)
+    distance = root(dot(axis, axis))
+    gap, enough = _separation(a, b, axis) / distance, 0.7 * at_least(a_radius, b_radius)
+    if listed & ~touching & ~below(enough, gap):
+        gap = if_below(enough, gap, gap, simplex_distance(a, b, facet_dim > 1))
+    jump = jumps_between(model, gap, distance + a_radius + b_radius)
+    store(measures, _GAPS, effective_gap(gap, distance - b_radius, a_radius))
+    store(measures, _GAPS + WIDE, effective_gap(gap, distance - a_radius, b_radius))
+    for k in range(2 * WIDE):
+        level = int(item(pieces, (head + k % WIDE) * WIDTH + LEVEL))
+        measures[_AMPLITUDES + k] = amplitude_at(table, level, measures[_GAPS + k])
+    budget = if_below(common, _APART, math.inf, budget)
+    for side in (0, WIDE):
+        amplitude, own = load_wide(measures, _AMPLITUDES + side), load_wide(measures, _GAPS + side)
+        dim, radius = (b_dim, b_radius) if side else (a_dim, a_radius)
+        degree, error = choose_degree(model, amplitude, dim, radius, own, jump, budget)
+        store(measures, _DEGREES + side, degree)
+        store(measures, _ERRORS + side, error)
+    return touching & listed, ~below(gap, 1.0) & listed
 
 
 @inline
-def _frame(simplex: Floats, dim: int) -> tuple[Vector, Vector, Vector, float]:
-    """The centre, two edges (zero where there is none) and the radius."""
-    origin = corner(simplex, 0)
-    u = minus(corner(simplex, 1 if dim > 0 else 0), origin)
-    v = minus(corner(simplex, 2 if dim > 1 else 0), origin)
-    share = 1 / 3 if dim > 1 else 0.5
-    offset = plus_scaled(plus_scaled((0.0, 0.0, 0.0), share, u), share, v)
-    to_u, to_v = minus(u, offset), minus(v, offset)
-    radius = math.sqrt(max(dot(offset, offset), max(dot(to_u, to_u), dot(to_v, to_v))))
-    return plus_scaled(origin, 1.0, offset), u, v, radius
+def _frame(piece: Floats, side: int) -> tuple[Pack, Pack, Pack]:
+    """The centre and two edges, with an axis in each lane."""
+    origin = load(piece, side * SIDE)
+    u, v = load(piece, side * SIDE + LANES) - origin, load(piece, side * SIDE + 2 * LANES) - origin
+    return origin + (u + v) * if_below(item(piece, DIMS + side), 2.0, 0.5, 1 / 3), u, v
 
 
 @inline
 def _tensor_mean(
-    table: Table,
-    level: int,
-    offset: Vector,
-    outer: tuple[Vector, Vector, Floats, int],
-    lanes: tuple[Vector, Vector, Floats, int],
-    pieces: Pieces,
-) -> float:
-    """Apply two rules, each given as (edge, edge, points, count). The second fills the lanes."""
-    points, (u, v, outer_rule, outer_count) = pieces.points, outer
+    table: Table, rules: Rules, piece: Floats, k: int, bench: Bench
+) -> tuple[float, int]:
+    """Apply the rules of the k-th measured piece. Also returns the number of points."""
+    width, degrees = rules.points.shape[-1], rules.points.shape[1]
+    first = int(piece[DIMS]) * degrees + int(item(bench.measures, _DEGREES + k))
+    second = int(piece[DIMS + 1]) * degrees + int(item(bench.measures, _DEGREES + WIDE + k))
+    counts = rules.counts.flat[first], rules.counts.flat[second]
+    side, outer_count, count = int(counts[0] > counts[1]), min(counts), max(counts)
+    outer, inner = (second, first) if side else (first, second)
+    outer, inner, points, rule = 3 * width * outer, 3 * width * inner, bench.points, rules.points
+
+    (centre, u, v), (other, p, q) = _frame(piece, side), _frame(piece, 1 - side)
     for i in range(outer_count):
-        _put(points, i, plus_scaled(plus_scaled(offset, outer_rule[0, i], u), outer_rule[1, i], v))
-    u, v, rule, count = lanes
-    width, packs = rule.shape[1], (count + WIDE - 1) // WIDE
+        point = (centre - other) + u * item(rule, outer + i) + v * item(rule, outer + width + i)
+        store(points, LANES * i, point)
+    packs, level = (count + WIDE - 1) // WIDE, int(piece[LEVEL])
     for j in range(packs):
-        s, t = load_wide(rule, j * WIDE), load_wide(rule, width + j * WIDE)
-        x, y, z = s * u[0] + t * v[0], s * u[1] + t * v[1], s * u[2] + t * v[2]
+        s, t = load_wide(rule, inner + j * WIDE), load_wide(rule, inner + width + j * WIDE)
+        x, y = s * lane(p, 0) + t * lane(q, 0), s * lane(p, 1) + t * lane(q, 1)
+        z = s * lane(p, 2) + t * lane(q, 2)
         for i in range(outer_count):
-            dx, dy, dz = x - points[i, 0], y - points[i, 1], z - points[i, 2]
-            queue(table, pieces.queued, j * outer_count + i, dx * dx + dy * dy + dz * dz)
+            dx, dy = x - item(points, LANES * i), y - item(points, LANES * i + 1)
+            dz = z - item(points, LANES * i + 2)
+            queue(table, bench.queued, j * outer_count + i, dx * dx + dy * dy + dz * dz)
     means = splat_wide(0.0)
     for j in range(packs):
         sums = splat_wide(0.0)
         for i in range(outer_count):
-            value = queued_value(table, level, pieces.queued, j * outer_count + i)
-            sums = sums + value * item(outer_rule, 2 * width + i)
-        means = means + sums * load_wide(rule, 2 * width + j * WIDE)
-    return total_wide(means)
+            value = queued_value(table, level, bench.queued, j * outer_count + i)
+            sums = sums + value * item(rule, outer + 2 * width + i)
+        means = means + sums * load_wide(rule, inner + 2 * width + j * WIDE)
+    return total_wide(means), outer_count * count
 
 
 @inline
-def _separation(a: Floats, a_dim: int, b: Floats, b_dim: int, axis: Vector) -> float:
-    """How far a lies beyond b along ``axis``: a cheap lower bound on their distance."""
-    low, high = math.inf, -math.inf
-    for k in range(3):
-        low = min(low, dot(corner(a, min(k, a_dim)), axis))
-        high = max(high, dot(corner(b, min(k, b_dim)), axis))
-    return low - high
+def _admit(
+    facets: Facets, starts: tuple[int, int], pair: int, budget: float, piece: Floats
+) -> None:
+    """The facet with the lower centre goes first, whichever of the two lists the pair."""
+    e, f = starts[0] + (pair & (GROUP - 1)), starts[1] + pair // GROUP
+    centres, n, order = facets.centres, facets.centres.shape[1], 0
+    for axis in range(3):
+        x, y = item(centres, axis * n + e), item(centres, axis * n + f)
+        order = 2 * order + int(x > y) - int(x < y)
+    a, b = (f, e) if order > 0 else (e, f)
+    start_piece(
+        piece,
+        facets.corners[np.uint64(a)],
+        facets.corners[np.uint64(b)],
+        facets.dim - 1,
+        budget,
+        pair,
+    )
 
 
 @inline
-def effective_gap(gap: float, centre_distance: float, radius: float) -> float:
-    """A singularity far from a simplex's centre does less harm than its gap suggests."""
-    reach = max(centre_distance, radius)
-    return max(gap, math.sqrt(reach * reach - radius * radius))
-
-
-@inner
-def close_mean(
+def close_means(
     table: Table,
     model: ErrorModel,
     rules: Rules,
-    e: Floats,
-    f: Floats,
-    budget: float,
-    pieces: Pieces,
+    facets: Facets,
+    starts: tuple[int, int],
+    pairs: Ints,
+    bench: Bench,
+    means: Floats,
     counts: Floats,
-) -> float:
-    """The mean of the potential over the facets with corners ``e`` and ``f``."""
-    facet_dim = len(e) - 1
-    first = 0 if precedes(e, f) else 1  # The result must not depend on the order of the pair.
-    for k in range(len(e)):
-        _put(pieces.corners[0, first], k, corner(e, k))
-        _put(pieces.corners[0, 1 - first], k, corner(f, k))
-    state = pieces.state
-    state[0, 0], state[0, 1], state[0, _LEVEL], state[0, _DEPTH] = facet_dim, facet_dim, 0, 0
-    pieces.weights[0] = 1.0
+) -> None:
+    """Add to ``means`` for ``pairs``, which are coded as for ``far_means``."""
+    pieces, measures, facet_dim = bench.pieces, bench.measures, facets.dim - 1
+    head = end = admitted = evaluations = 0
+    while admitted < len(pairs) or head < end:
+        if end - head < WIDE:
+            if head > _RECYCLED:
+                for k in range(end - head):
+                    copy_piece(pieces[head + k], pieces[k])
+                head, end = 0, end - head
+            for k in range(admitted, min(admitted + WIDE, len(pairs))):
+                pair = np.int64(pairs[np.uint64(k)])
+                _admit(facets, starts, pair, item(bench.budgets, k), pieces[np.uint64(end)])
+                bench.halvings[pair], bench.excess[pair] = 0, 0.0
+                admitted, end = admitted + 1, end + 1
 
-    mean, excess, top, halvings = 0.0, 0.0, 0, 0
-    while top >= 0:
-        a, b = pieces.corners[top, 0], pieces.corners[top, 1]
-        a_dim, b_dim, level = state[top, 0], state[top, 1], state[top, _LEVEL]
-        i, j = common_vertex(a, a_dim, b, b_dim)
-        if i >= 0 and state[top, _DEPTH] == 0:
-            if a_dim > 0 and b_dim > 0:
-                _duplicate(pieces, top)
-                _drop_vertex(pieces, top, 0, i)
-                top += 1
-            side = 1 if b_dim > 0 else 0
-            _drop_vertex(pieces, top, side, j if side == 1 else i)
-            continue
-
-        a_centre, au, av, a_radius = _frame(a, a_dim)
-        b_centre, bu, bv, b_radius = _frame(b, b_dim)
-        offset = minus(a_centre, b_centre)
-        distance = math.sqrt(dot(offset, offset))
-        gap = _separation(a, a_dim, b, b_dim, offset) / distance
-        if not gap > 0.7 * max(a_radius, b_radius):
-            gap = simplex_distance(a, a_dim, b, b_dim)
-        if level == 0 and gap >= 1.0:
-            top -= 1
-            continue
-        jump = jumps_between(model, gap, distance + a_radius + b_radius)
-        a_gap = effective_gap(gap, distance - b_radius, a_radius)
-        b_gap = effective_gap(gap, distance - a_radius, b_radius)
-        a_size, b_size = amplitude_at(table, level, a_gap), amplitude_at(table, level, b_gap)
-        a_degree, a_error = choose_degree(model, a_size, a_dim, a_radius, a_gap, jump, budget)
-        b_degree, b_error = choose_degree(model, b_size, b_dim, b_radius, b_gap, jump, budget)
-        if max(a_error, b_error) > 1.0:
-            if state[top, _DEPTH] < _MAX_DEPTH[facet_dim] and halvings < _MAX_PIECES[facet_dim]:
-                _halve(pieces, top, 0 if a_error > b_error * (1 + 1e-6) else 1)
-                halvings += 1
-                top += 1
+        count = min(end - head, WIDE)
+        touching, remote = _measure(table, model, pieces, head, count, facet_dim, measures)
+        apart = ((1 << count) - 1) & ~touching
+        while touching:
+            k, touching = lowest_bit(touching), touching & (touching - 1)
+            common = int(item(measures, _COMMON + k))
+            end = add_cones(pieces, head + k, (common // 3, common % 3), end)
+        while apart:
+            k, apart = lowest_bit(apart), apart & (apart - 1)
+            piece = pieces[np.uint64(head + k)]
+            if (remote >> k) & 1 and piece[LEVEL] == 0:
                 continue
-            excess += pieces.weights[top] * max(a_error, b_error)
-
-        outer = (au, av, rules.points[a_dim, a_degree], rules.counts[a_dim, a_degree])
-        lanes = (bu, bv, rules.points[b_dim, b_degree], rules.counts[b_dim, b_degree])
-        if outer[3] > lanes[3]:
-            outer, lanes, offset = lanes, outer, minus(b_centre, a_centre)
-        mean += pieces.weights[top] * _tensor_mean(table, level, offset, outer, lanes, pieces)
-        counts[EVALUATIONS] += outer[3] * lanes[3]
-        top -= 1
-    counts[SHORTFALL] = max(counts[SHORTFALL], excess)
-    return mean
+            pair = np.uint64(np.int64(piece[PAIR]))
+            a_error, b_error = item(measures, _ERRORS + k), item(measures, _ERRORS + WIDE + k)
+            if max(a_error, b_error) > 1.0:
+                if (
+                    piece[DEPTH] < _MAX_DEPTH[facet_dim]
+                    and bench.halvings[pair] < _MAX_HALVINGS[facet_dim]
+                ):
+                    end = add_halves(pieces, head + k, int(a_error <= b_error * (1 + 1e-6)), end)
+                    bench.halvings[pair] += 1
+                    continue
+                bench.excess[pair] += piece[WEIGHT] * max(a_error, b_error)
+                counts[SHORTFALL] = max(counts[SHORTFALL], bench.excess[pair])
+            mean, points = _tensor_mean(table, rules, piece, k, bench)
+            means[pair] += piece[WEIGHT] * mean
+            evaluations += points
+        head += count
+    counts[EVALUATIONS] += evaluations

@@ -55,7 +55,7 @@ def _accumulate(
 ) -> int:
     """Add a tile to the block, and return the number of slots in use."""
     for k in range(reached):
-        f = tile.reached[k]
+        f = np.int64(tile.reached[k])
         for i in range(facets.unknowns.shape[1]):
             unknown = np.uint32(facets.unknowns[other * GROUP + f, i])
             if block.slot_of[unknown] == 0:
@@ -150,7 +150,7 @@ def sum_groups(
         for k in range(neighbours.starts[group], neighbours.starts[group + 1]):
             other = int(np.int64(neighbours.groups[k]))
             for i in range(tile_means(integrator, facets, group, other, other < 0, tile)):
-                f = tile.reached[i]
+                f = np.int64(tile.reached[i])
                 for e in range(0, GROUP, WIDE):
                     term = load_wide(tile.means, f * GROUP + e) * sources[other * GROUP + f]
                     store(sums, group * GROUP + e, load_wide(sums, group * GROUP + e) + term)

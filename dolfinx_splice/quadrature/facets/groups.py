@@ -39,7 +39,9 @@ class Facets(NamedTuple):
     """``WeightedFacets`` in groups of ``GROUP`` neighbours, padded with weightless copies.
 
     Attributes:
+        dim: That of the mesh.
         source: The index of each facet in the input.
+        corners: Shape (facet, 3, 4): three corners, as in a ``Simplex``, with a zero after each.
         frames: Packs of the centre and the edges: one for a segment, three for a triangle.
         centres: Shape (3, facet).
         spokes: Shape (7, facet): the ways from a triangle's centre to two corners, and its radius.
@@ -47,10 +49,11 @@ class Facets(NamedTuple):
         classes: Shape (2, facet): the class of size and of budget. Higher is more demanding.
         radii: The largest radius of each size class.
         budgets: By budget class. Times a size class's entry of ``size_factors``, a pair's budget.
-        boxes: The bounding box of each facet.
+        boxes: Shape (6, facet): the lower and the upper corner of its bounding box.
         group_boxes: The bounding box of each group.
     """
 
+    dim: int
     source: Ints
     corners: Floats
     frames: Floats
@@ -109,9 +112,12 @@ def arrange_facets(facets: WeightedFacets, leading: Bools) -> tuple[Facets, int]
     boxes, spokes = bounding_boxes(corners), np.zeros((0, 0))
     if dim == 3:
         spokes = np.vstack([(corners[:, 0] - centres).T, (corners[:, 1] - centres).T, radii])
+    packed = aligned(len(source), 3, 4)
+    packed[:, :, :3] = corners[:, np.arange(3) % dim]
     arranged = Facets(
+        dim,
         source,
-        corners,
+        packed,
         frames,
         aligned_copy(centres.T),
         aligned_copy(spokes),
@@ -120,7 +126,7 @@ def arrange_facets(facets: WeightedFacets, leading: Bools) -> tuple[Facets, int]
         class_radii,
         1 / demands,
         class_radii**-facets.scaling,
-        boxes,
+        aligned_copy(boxes.reshape(-1, 6).T),
         merge_boxes(boxes, GROUP),
         facets.unknowns[source].astype(np.int32),
         facets.weights[source] * real[:, None],

@@ -3,6 +3,7 @@
 A rule of degree p on a simplex of radius R has two errors. The singularity at zero distance gives
 ``amplitude * rho**-(p + 1)``, where rho is the Bernstein ellipse that the gap allows. A jump J in
 the m-th derivative of the potential gives ``J * R**m`` times a power of p.
+The compiled functions take numbers, or packs with a pair in each lane.
 ``benchmarks/accuracy.py`` measures how well the constants here hold ``tol``.
 """
 
@@ -14,9 +15,10 @@ import numpy as np
 from ...arrays import Floats
 from ...kernels.potentials import Potential
 from ..jit import inline
+from ..simd import at_least, at_most, below, if_below, item, root
 from .rules import MAX_DEGREE
 
-_SMOOTH = (0.0, 1.5, 0.05)  # by the simplex's dimension
+_SMOOTH = (1.5, 0.05)  # on segments and on triangles
 
 # (factor, exponent) of p + 2 in the error at a jump, by the mesh's dimension and m.
 _ROUGH = {
@@ -33,29 +35,49 @@ class ErrorModel(NamedTuple):
     Attributes:
         roughness: Rows ``(from, to, jump)``.
         order: The derivative that jumps.
-        decay: The error of a unit jump on a simplex of unit radius, by degree.
+        factors: By degree: the error of a unit jump on a simplex of unit radius; the factor of the
+            singularity's error, on segments and on triangles; and for each, infinity or zero, as it
+            lacks that degree or has it.
     """
 
     roughness: Floats
     order: int
-    decay: Floats
+    factors: Floats
 
 
 def create_error_model(potential: Potential, dim: int) -> ErrorModel:
     """The error model of ``potential`` on facets of a ``dim``-dimensional mesh."""
     factor, exponent = _ROUGH[max(dim, 2), potential.order]
-    decay = factor * (np.arange(max(MAX_DEGREE) + 3) + 2.0) ** -exponent
-    return ErrorModel(np.ascontiguousarray(potential.roughness), potential.order, decay)
+    degrees = np.arange(max(MAX_DEGREE) + 1)
+    # The mean over a triangle weakens the singularity, which shows at high degrees.
+    weakening = np.minimum(7 / (degrees + 1), 1.0)
+    factors = np.column_stack(
+        [
+            factor * (degrees + 2.0) ** -exponent,
+            _SMOOTH[0] / (degrees + 1),
+            _SMOOTH[1] / (degrees + 1) * weakening,
+            np.where(degrees % 2, 0.0, np.inf),
+            np.where(degrees <= MAX_DEGREE[2], 0.0, np.inf),
+        ]
+    )
+    return ErrorModel(np.ascontiguousarray(potential.roughness), potential.order, factors)
 
 
 @inline
 def jumps_between(model: ErrorModel, near: float, far: float) -> float:
     """The sum of the jumps that a pair spanning these distances straddles."""
-    total = 0.0
+    total = 0.0 * far
     for k in range(len(model.roughness)):
-        if near < model.roughness[k, 1] and far > model.roughness[k, 0]:
-            total += model.roughness[k, 2]
+        start, end, jump = model.roughness[k, 0], model.roughness[k, 1], model.roughness[k, 2]
+        total = total + if_below(near, end, if_below(start, far, jump, 0.0), 0.0)
     return total
+
+
+@inline
+def effective_gap(gap: float, centre_distance: float, radius: float) -> float:
+    """A singularity far from a simplex's centre does less harm than its gap suggests."""
+    reach = at_least(centre_distance, radius)
+    return at_least(root((reach - radius) * (reach + radius)), gap)
 
 
 @inline
@@ -71,29 +93,31 @@ def partners(radii: float, dim: int) -> float:
 def choose_degree(
     model: ErrorModel,
     amplitude: float,
-    dim: int,
+    dim: float,
     radius: float,
     gap: float,
     jump: float,
     budget: float,
-) -> tuple[int, float]:
-    """The lowest degree that keeps to ``budget``, and its error as a multiple of the budget.
+) -> tuple[float, float]:
+    """The lowest degree that keeps to ``budget``, and a multiple of the budget.
 
-    The multiple exceeds one when the highest degree is not enough.
+    That exceeds one if the highest degree is not enough, and is then its error.
     """
-    if dim == 0:
-        return 1, 0.0
-    decay = radius / (gap + math.sqrt(radius * radius + gap * gap))
-    budget = max(budget, 2e-17 * amplitude)
-    smooth = _SMOOTH[dim] * amplitude * decay * decay
-    rough = jump * radius * radius * (radius * radius if model.order == 4 else 1.0)
-    step, factor = (2, decay * decay) if dim == 1 else (1, decay)
-    degree = 1
-    while True:
-        # The mean over a triangle weakens the singularity, which shows at high degrees.
-        error = smooth * 7 / (degree + 1) if dim == 2 and degree > 6 else smooth
-        error += rough * model.decay[degree] * (degree + 1)
-        if error <= budget * (degree + 1) or degree >= MAX_DEGREE[dim]:
-            return degree, error / (budget * (degree + 1))
-        degree += step
-        smooth *= factor
+    square = radius * radius
+    decay = radius / (gap + root(square + gap * gap) + 1e-300)
+    budget = at_least(budget, 2e-17 * amplitude)
+    smooth, rough = (
+        amplitude * decay * decay,
+        jump * (square * square if model.order == 4 else square),
+    )
+    step, factor = (1, decay) if below(1.0, dim) else (2, decay * decay)
+    degree, error = 0.0 * radius + 1.0, 0.0 * radius + math.inf
+    for trial in range(1, len(model.factors), step):
+        factors = model.factors[np.uint64(trial)]
+        own = rough * item(factors, 0) + if_below(dim, 2.0, item(factors, 3), item(factors, 4))
+        own = own + smooth * if_below(dim, 2.0, item(factors, 1), item(factors, 2))
+        degree, error = if_below(budget, error, float(trial), degree), at_most(own, error)
+        if not below(budget, error):
+            break
+        smooth = smooth * factor
+    return if_below(dim, 2.0, degree, at_most(degree, float(MAX_DEGREE[2]))), error / budget

@@ -17,8 +17,8 @@ from ..jit import inline, inner
 from ..lookup import piecewise_cubic, store_argument
 from ..simd import LANES, Pack, load, splat, store, total
 from ..tables import Table, amplitude_at, create_queue
-from .close_pairs import EVALUATIONS, SHORTFALL, common_vertex, effective_gap
-from .orders import ErrorModel, choose_degree, jumps_between
+from .close_pairs import EVALUATIONS, SHORTFALL
+from .orders import ErrorModel, choose_degree, effective_gap, jumps_between
 from .rules import MAX_DEGREE, Rules
 
 #: The table's levels. After the three functions come the integrals of t**(k + 1) f(t r) over the
@@ -156,7 +156,18 @@ def _degree(
         return 1, 0.0
     on_edges = amplitude_at(integrand.table, CONE_G if is_cone else G, gap) * (1 + gap / radius)
     in_cells = amplitude_at(integrand.table, CONE_H if is_cone else H, gap) * steepness
-    return choose_degree(integrand.model, on_edges + in_cells, 1, radius, gap, jump, budget)
+    size = on_edges + in_cells
+    degree, error = choose_degree(integrand.model, size, 1.0, radius, gap, jump, budget)
+    return int(degree), error
+
+
+@inline
+def _common_vertex(a: Floats, b: Floats) -> tuple[int, int]:
+    for i in range(2):
+        for j in range(2):
+            if a[i, 0] == b[j, 0] and a[i, 1] == b[j, 1]:
+                return i, j
+    return -1, -1
 
 
 @inline
@@ -232,7 +243,7 @@ def pair_matrix(
     ``sides`` holds each edge's normal and steepness.
     """
     (e, f), matrix = pair, scratch.matrix
-    i, j = common_vertex(corners[e], 1, corners[f], 1)
+    i, j = _common_vertex(corners[e], corners[f])
     touching, i, j = i >= 0, max(i, 0), max(j, 0)
     x, y = corner(corners[e], i), corner(corners[f], j)
     a = Edge(x, minus(corner(corners[e], 1 - i), x), corner(sides, e), sides[e, 3])

@@ -68,7 +68,8 @@ def compute_rows(
     neighbours = Neighbours(*boxes_in_reach(facets.group_boxes[:leading], facets.group_boxes, 1.0))
     slots = min(np.diff(neighbours.starts).max() * GROUP * facets.unknowns.shape[1], len(wanted))
     scratch = [
-        (create_tile(integrator.rules), create_block(len(wanted), slots)) for _ in range(threads)
+        (create_tile(integrator.rules, facets.dim), create_block(len(wanted), slots))
+        for _ in range(threads)
     ]
 
     def work(groups: Ints, space: tuple[Tile, Block]) -> None:
@@ -115,7 +116,7 @@ def apply_potential(
     neighbours = Neighbours(*boxes_in_reach(facets.group_boxes, facets.group_boxes[:leading], 1.0))
     arranged = sources[listed[facets.source]] * facets.weights.any(axis=1)
     sums = np.zeros(len(arranged))
-    tiles = [create_tile(integrator.rules) for _ in range(threads)]
+    tiles = [create_tile(integrator.rules, facets.dim) for _ in range(threads)]
 
     def work(groups: Ints, tile: Tile) -> None:
         sum_groups(integrator, facets, neighbours, groups, tile, arranged, sums)

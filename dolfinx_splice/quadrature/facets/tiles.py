@@ -15,13 +15,13 @@ from ...kernels.potentials import Potential
 from ..jit import inline, inner
 from ..lookup import store_keys
 from ..masks import MASK_BITS, append_positions, lowest_bit, matches
-from ..search import squared_box_distance
 from ..simd import (
     WIDE,
     Pack,
     aligned,
     at_least,
     at_most,
+    below,
     floor,
     item,
     load_wide,
@@ -30,7 +30,7 @@ from ..simd import (
     store,
 )
 from ..tables import Table, amplitude_at
-from .close_pairs import EVALUATIONS, Pieces, close_mean, create_pieces
+from .close_pairs import EVALUATIONS, Bench, close_means, create_bench
 from .far_pairs import Room, create_room, far_means
 from .groups import GROUP, Facets
 from .orders import ErrorModel, choose_degree, create_error_model, jumps_between, partners
@@ -78,13 +78,13 @@ class Tile(NamedTuple):
     choices: Ints
     pairs: Ints
     room: Room
-    pieces: Pieces
+    bench: Bench
     counts: Floats
 
 
 def create_integrator(facets: Facets, potential: Potential, table: Table) -> Integrator:
     """Prepare the pair loop for these facets."""
-    dim = facets.corners.shape[1]
+    dim = facets.dim
     extent = np.linalg.norm(np.ptp(facets.group_boxes.reshape(-1, 3), axis=0))
     ends = np.array([table.floor, 2 * extent**2 + 2]).view(np.int64) >> (52 - _BIN_BITS)
     edges = (np.arange(ends[0], ends[1] + 2) << (52 - _BIN_BITS)).view(np.float64)
@@ -98,16 +98,16 @@ def create_integrator(facets: Facets, potential: Potential, table: Table) -> Int
     return Integrator(table, model, rules, choices.reshape(-1), distances, offsets)
 
 
-def create_tile(rules: Rules) -> Tile:
+def create_tile(rules: Rules, dim: int) -> Tile:
     """Scratch space for one thread."""
     return Tile(
         aligned(GROUP * GROUP),
-        np.zeros(GROUP, dtype=np.int64),
+        np.zeros(GROUP + WIDE, dtype=np.uint16),
         np.zeros(GROUP * GROUP, dtype=np.uint32),
         np.zeros(GROUP * GROUP, dtype=np.uint8),
         np.zeros(GROUP * GROUP + WIDE, dtype=np.uint16),
         create_room(rules.points.shape[-1]),
-        create_pieces(rules),
+        create_bench(rules, dim - 1),
         np.zeros(2),
     )
 
@@ -115,7 +115,7 @@ def create_tile(rules: Rules) -> Tile:
 @inline
 def _pair_budget(facets: Facets, budget_class: int, size_class: int, distance: float) -> float:
     """A row's budget is shared among the facets at one distance, and larger ones weigh more."""
-    sharers = partners(distance / facets.radii[size_class], facets.corners.shape[1])
+    sharers = partners(distance / facets.radii[size_class], facets.dim)
     return facets.budgets[budget_class] * facets.size_factors[size_class] / sharers
 
 
@@ -126,7 +126,7 @@ def _decide(integrator: Integrator, facets: Facets, key: int) -> int:
     rest, size_class = divmod(rest, len(facets.radii))
     shallowness, budget_class = divmod(rest, len(facets.budgets))
     near, far = integrator.distances[distance_class], integrator.distances[distance_class + 1]
-    radius, facet_dim = facets.radii[size_class], facets.corners.shape[1] - 1
+    radius, facet_dim = facets.radii[size_class], facets.dim - 1
     if near - 2 * radius >= 1.0 or shallowness == _DEPTHS:
         return _OUT_OF_REACH
     if facet_dim == 0:
@@ -141,7 +141,8 @@ def _decide(integrator: Integrator, facets: Facets, key: int) -> int:
     if depth * radius < _SHALLOW:  # The errors fall at least this fast.
         budget /= depth ** (2.0 if integrator.model.order == 4 else 0.5)
     amplitude = amplitude_at(integrator.table, 0, gap)
-    degree, error = choose_degree(integrator.model, amplitude, facet_dim, radius, gap, jump, budget)
+    found = choose_degree(integrator.model, amplitude, float(facet_dim), radius, gap, jump, budget)
+    degree, error = int(found[0]), found[1]
     if error > 1.0:
         return _CLOSE
     # A Gauss rule has no point at a segment's ends, and may then see nothing within the horizon.
@@ -191,40 +192,44 @@ def _class_keys(
         store_keys(keys, row + k, squared, 52 - _BIN_BITS, offset)
 
 
-@inner
+@inline
+def _list_reached(facets: Facets, group: int, other: int, reached: Ints) -> int:
+    """List the facets of the other group that are in reach of the group's box, and count them."""
+    boxes, box, n, count = facets.boxes, facets.group_boxes[group], facets.boxes.shape[1], 0
+    for f in range(0, GROUP, WIDE):
+        squared, at = splat_wide(0.0), other * GROUP + f
+        for axis in range(3):
+            before = item(box, axis) - load_wide(boxes, (3 + axis) * n + at)
+            gap = at_least(
+                at_least(load_wide(boxes, axis * n + at) - item(box, 3 + axis), before), 0.0
+            )
+            squared = squared + gap * gap
+        count = append_positions(reached, count, below(squared, 1.0), f)
+    return count
+
+
+@inline
 def _choose_lists(
-    integrator: Integrator, facets: Facets, group: int, other: int, triangle: bool, tile: Tile
-) -> tuple[int, int]:
-    """Fill ``tile.choices``. Returns the length of ``tile.reached``, and a bit for each list."""
-    choices, keys, reached = integrator.choices, tile.keys, 0
-    for f in range(GROUP):
-        tile.reached[np.uint64(reached)] = f
-        reached += (
-            squared_box_distance(facets.boxes[other * GROUP + f], facets.group_boxes[group]) < 1.0
-        )
+    integrator: Integrator, facets: Facets, starts: tuple[int, int], reached: int, tile: Tile
+) -> None:
+    """Fill ``tile.choices``, and clear the means."""
+    choices, keys = integrator.choices, tile.keys
     for pair in range(GROUP * GROUP):
         tile.choices[pair] = _OUT_OF_REACH
     for k in range(reached):
-        f = tile.reached[np.uint64(k)]
-        _class_keys(integrator, facets, group * GROUP, other * GROUP + f, f * GROUP, keys)
+        f = np.int64(tile.reached[k])
+        _class_keys(integrator, facets, starts[0], starts[1] + f, f * GROUP, keys)
         for e in range(0, GROUP, WIDE):
             store(tile.means, f * GROUP + e, splat_wide(0.0))
-    used = 0
     for k in range(reached):
-        row = np.uint64(tile.reached[np.uint64(k)] * GROUP)
+        row = np.int64(tile.reached[k]) * GROUP
         for e in range(GROUP):
-            choice = choices[keys[row + np.uint64(e)]]
-            tile.choices[row + np.uint64(e)] = choice
-            used |= 1 << (choice & 63)
-    if used & (1 << _UNDECIDED) or triangle:
-        for f in tile.reached[:reached]:
-            for pair in range(f * GROUP, (f + 1) * GROUP):
-                if choices[keys[pair]] == _UNDECIDED:
-                    choices[keys[pair]] = _decide(integrator, facets, int(np.int64(keys[pair])))
-                is_mirror = triangle and pair % GROUP > f
-                tile.choices[pair] = _OUT_OF_REACH if is_mirror else choices[keys[pair]]
-                used |= 1 << tile.choices[pair]
-    return reached, used
+            tile.choices[row + e] = choices[keys[row + e]]
+    for k in range(_list_pairs(tile, _UNDECIDED)):
+        pair = tile.pairs[k]
+        if choices[keys[pair]] == _UNDECIDED:
+            choices[keys[pair]] = _decide(integrator, facets, np.int64(keys[pair]))
+        tile.choices[pair] = choices[keys[pair]]
 
 
 @inline
@@ -251,23 +256,16 @@ def _close_means(
             squared += (facets.centres[axis, e] - facets.centres[axis, f]) ** 2
         size_class = max(facets.classes[0, e], facets.classes[0, f])
         budget_class = max(facets.classes[1, e], facets.classes[1, f])
-        tile.means[pair] = close_mean(
-            integrator.table,
-            integrator.model,
-            integrator.rules,
-            facets.corners[e],
-            facets.corners[f],
-            _pair_budget(facets, budget_class, size_class, math.sqrt(squared)),
-            tile.pieces,
-            tile.counts,
-        )
+        tile.bench.budgets[k] = _pair_budget(facets, budget_class, size_class, math.sqrt(squared))
+    (table, model, rules), pairs = integrator[:3], tile.pairs[:length]
+    close_means(table, model, rules, facets, starts, pairs, tile.bench, tile.means, tile.counts)
 
 
 @inline
 def _weigh_by_normals(facets: Facets, starts: tuple[int, int], reached: int, tile: Tile) -> None:
     normals, stride = facets.normals, facets.normals.shape[1]
     for k in range(reached):
-        f = tile.reached[k]
+        f = np.int64(tile.reached[k])
         for e in range(0, GROUP, WIDE):
             mean = load_wide(tile.means, f * GROUP + e)
             for first in range(0, len(normals), 3):
@@ -279,7 +277,7 @@ def _weigh_by_normals(facets: Facets, starts: tuple[int, int], reached: int, til
             store(tile.means, f * GROUP + e, mean)
 
 
-@inner
+@inline
 def tile_means(
     integrator: Integrator, facets: Facets, group: int, other: int, triangle: bool, tile: Tile
 ) -> int:
@@ -287,8 +285,14 @@ def tile_means(
 
     With ``triangle``, only pairs with e < f count, and e = f counts half.
     """
-    reached, used = _choose_lists(integrator, facets, group, other, triangle, tile)
-    starts, facet_dim = (group * GROUP, other * GROUP), facets.corners.shape[1] - 1
+    starts, facet_dim = (group * GROUP, other * GROUP), facets.dim - 1
+    reached, used = _list_reached(facets, group, other, tile.reached), 0
+    _choose_lists(integrator, facets, starts, reached, tile)
+    for f in range(GROUP if triangle else 0):
+        for e in range(f + 1, GROUP):
+            tile.choices[f * GROUP + e] = _OUT_OF_REACH
+    for pair in range(GROUP * GROUP):
+        used |= 1 << (tile.choices[pair] & 63)
     used &= -1 << _CLOSE
     while used:
         choice = lowest_bit(used)
