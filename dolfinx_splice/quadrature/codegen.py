@@ -64,18 +64,16 @@ def call(builder: Any, name: str, pack: Any) -> Any:
 def columns(builder: Any, rows: list[Any]) -> list[Any]:
     """Load four doubles from each of four or eight pointers, and transpose them."""
     half = len(rows) // 2  # Joining two rows as they are loaded saves a round of shuffles.
-    both, found = list(range(2 * half)), []
+    both, kind, woven = list(range(2 * half)), ir.VectorType(DOUBLE, half), []
     for start in range(0, 4, half):
-        parts = [read(builder, row, INT64(start), ir.VectorType(DOUBLE, half)) for row in rows]
-        joined = [shuffle(builder, parts[k], parts[k + half], both) for k in range(half)]
-        woven = [
-            shuffle(builder, a, b, [k - k % 2 + odd + k % 2 * 2 * half for k in both])
-            for odd in (0, 1)
-            for a, b in zip(joined[::2], joined[1::2], strict=True)
-        ]
-        if half == 2:
-            found += woven
-            continue
-        for lanes in ([0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15]):
-            found += [shuffle(builder, *woven[k : k + 2], lanes) for k in (0, 2)]
-    return found
+        for first in range(0, len(rows), 4):
+            parts = [read(builder, row, INT64(start), kind) for row in rows[first : first + 4]]
+            even, odd = (shuffle(builder, parts[k], parts[k + 2], both) for k in (0, 1))
+            for j in (0, 1):
+                woven.append(
+                    shuffle(builder, even, odd, [k + j + k % 2 * (2 * half - 1) for k in both])
+                )
+    if half == 2:
+        return woven
+    picks = [0, 1, 4, 5, 8, 9, 12, 13], [2, 3, 6, 7, 10, 11, 14, 15]
+    return [shuffle(builder, woven[j], woven[j + 2], lanes) for lanes in picks for j in (0, 1)]

@@ -17,24 +17,22 @@ def _leading_bits(builder: Any, x: Any, shift: Any) -> Any:
 
 
 @intrinsic
-def store_argument(_: Any, array: Any, index: Any, x: Any, floor: Any, shift: Any) -> Any:
-    """Fill the room of two packs from position i on: ``y = max(x, floor)``, and its rows.
+def store_argument(_: Any, array: Any, index: Any, x: Any, shift: Any) -> Any:
+    """Fill the room of two packs from position i on: with x, and with its rows.
 
-    These are ``float_bits(y) >> shift``, scaled to positions in a table of cubics.
+    These are ``float_bits(x) >> shift``, scaled to positions in a table of cubics.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        floor = broadcast(builder, args[3], x.lanes)
-        y = builder.select(builder.fcmp_ordered(">", args[2], floor), args[2], floor)
-        rows = _leading_bits(builder, y, args[4])
+        rows = _leading_bits(builder, args[2], args[3])
         if x.lanes == WIDE:
             rows = builder.trunc(rows, ir.VectorType(INT32, WIDE))
         target = builder.gep(data(context, builder, signature, args), [args[1]])
-        write(builder, target, INT64(0), y)
+        write(builder, target, INT64(0), args[2])
         write(builder, target, INT64(x.lanes), builder.shl(rows, rows.type([2] * x.lanes)))
         return context.get_dummy_value()
 
-    return types.none(array, types.int64, x, types.float64, types.int64), generate
+    return types.none(array, types.int64, x, types.int64), generate
 
 
 def _stored_rows(builder: Any, stored: Any, lanes: int) -> list[Any]:

@@ -234,6 +234,25 @@ def load_listed(_: Any, array: Any, start: Any, offsets: Any, first: Any) -> Any
 
 
 @intrinsic
+def load_through(_: Any, array: Any, places: Any, listed: Any, first: Any) -> Any:
+    """``load_through(array, places, listed, n)``: a wide pack of ``array[places[listed[n + k]]]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pack, tables = (
+            _WIDE.vector(ir.Undefined),
+            [data(context, builder, signature, args, k) for k in range(3)],
+        )
+        for k in range(WIDE):
+            index = builder.add(args[3], INT64(k))
+            for table in tables[:0:-1]:
+                index = builder.zext(builder.load(builder.gep(table, [index])), INT64)
+            pack = builder.insert_element(pack, read(builder, tables[0], index, DOUBLE), INT32(k))
+        return pack
+
+    return _WIDE(array, places, listed, types.int64), generate
+
+
+@intrinsic
 def float_bits(_: Any, value: Any) -> Any:
     """``float_bits(x)``: the bits of x as an integer, which grows like log x."""
     signature = types.int64(types.float64)

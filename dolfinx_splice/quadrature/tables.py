@@ -126,11 +126,11 @@ def create_queue(packs: int) -> Floats:
 
 @inline
 def queue(table: Table, queued: Floats, k: int, squared_distance: Pack) -> None:
-    """Make eight squared distances the k-th pack of ``queued``.
+    """Make eight squared distances, none below ``table.floor``, the k-th pack of ``queued``.
 
     Looking them up some time later keeps the chains of dependent instructions short.
     """
-    store_argument(queued, k * _ENTRY, squared_distance, table.floor, table.shift)
+    store_argument(queued, k * _ENTRY, squared_distance, table.shift)
 
 
 @inline

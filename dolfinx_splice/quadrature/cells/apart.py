@@ -4,7 +4,7 @@ import math
 
 from ..jit import inline
 from ..lookup import piecewise_cubic, store_argument
-from ..simd import LANES, load, splat, spread, store, total
+from ..simd import LANES, at_least, load, splat, spread, store, total
 from .geometry import (
     NORMAL,
     PHI,
@@ -43,7 +43,7 @@ def _kernel_values(job: Job, work: Work, table: int, count: int, b: int) -> None
     floor, shift, offset = tables.floors[table], tables.shifts[table], tables.offsets[table]
     for a in range(count):
         z = minus3(y, spread3(first, X + a))
-        store_argument(work.queued, 2 * LANES * a, dot3(z, z), floor, shift)
+        store_argument(work.queued, 2 * LANES * a, at_least(dot3(z, z), floor), shift)
     for a in range(count):
         value = piecewise_cubic(tables.cubics, offset, work.queued, 2 * LANES * a)
         store(work.values, LANES * a, value)

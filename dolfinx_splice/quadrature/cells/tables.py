@@ -10,7 +10,7 @@ from ...arrays import Floats, Ints
 from ...kernels.radial import RadialFunction
 from ..jit import inline
 from ..lookup import piecewise_cubic, store_argument
-from ..simd import Pack, aligned
+from ..simd import Pack, aligned, at_least
 from ..tables import fit_cubics, interval_knots
 from .elements import MAX_DEGREE
 from .smoothing import smoothed
@@ -140,7 +140,7 @@ def create_tables(
 @inline
 def look_up(tables: Tables, table: int, squared: Pack, room: Floats) -> Pack:
     """A table's values at four squared distances."""
-    store_argument(room, 0, squared, tables.floors[table], tables.shifts[table])
+    store_argument(room, 0, at_least(squared, tables.floors[table]), tables.shifts[table])
     return piecewise_cubic(tables.cubics, tables.offsets[table], room, 0)
 
 

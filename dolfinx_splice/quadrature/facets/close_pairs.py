@@ -15,7 +15,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ..distance import Simplex, Vector, dot, minus, plus_scaled, rotated, simplex_distance
-from ..jit import inline, inner
+from ..jit import inline
 from ..masks import lowest_bit
 from ..simd import (
     LANES,
@@ -27,8 +27,6 @@ from ..simd import (
     below,
     if_below,
     item,
-    lane,
-    load,
     load_strided,
     load_wide,
     root,
@@ -54,6 +52,7 @@ from .pieces import (
     start_piece,
 )
 from .rules import Rules
+from .squares import Terms, evaluate, mixed_terms, own_terms
 
 _MAX_DEPTH = (0, 40, 16)  # halvings of a piece, by the facets' dimension
 _MAX_HALVINGS = (0, 4096, 256)  # of all pieces of a pair
@@ -65,6 +64,8 @@ EVALUATIONS, SHORTFALL = 0, 1
 
 # Where ``_measure`` leaves its packs. Each side has its own gap, amplitude, degree and error.
 _COMMON, _GAPS, _AMPLITUDES, _DEGREES, _ERRORS = (WIDE * k for k in (0, 1, 3, 5, 7))
+# The coefficients of the squared distance follow: the constant, the mixed ones, and each side's.
+_CONSTANT, _MIXED, _TERMS, _END = (WIDE * k for k in (9, 10, 14, 24))
 
 
 class Bench(NamedTuple):
@@ -75,7 +76,7 @@ class Bench(NamedTuple):
         measures: Of the pieces at the head of the queue.
         halvings: Of each pair so far.
         excess: By how much each pair misses its budget.
-        points: Room for the points of one rule.
+        points: Room for three coefficients at each point of a rule.
         queued: Room for the squared distances of a pair of rules.
     """
 
@@ -94,10 +95,10 @@ def create_bench(rules: Rules, facet_dim: int) -> Bench:
     return Bench(
         np.zeros(pairs),
         create_pieces(_RECYCLED + 2 * WIDE * 2 * (_MAX_HALVINGS[facet_dim] + 16)),
-        aligned(_ERRORS + 2 * WIDE),
+        aligned(_END),
         np.zeros(pairs, dtype=np.int64),
         np.zeros(pairs),
-        aligned(LANES * width),
+        aligned(3 * width),
         create_queue(width**2 // WIDE),
     )
 
@@ -140,7 +141,15 @@ def _separation(a: Simplex, b: Simplex, axis: Vector) -> Pack:
     return low - at_least(at_least(dot(b[0], axis), dot(b[1], axis)), dot(b[2], axis))
 
 
-@inner
+@inline
+def _store_squares(a: Simplex, b: Simplex, axis: Vector, measures: Floats) -> None:
+    u, v, p, q = minus(a[1], a[0]), minus(a[2], a[0]), minus(b[1], b[0]), minus(b[2], b[0])
+    own = own_terms(axis, u, v, 1.0) + own_terms(axis, p, q, -1.0)
+    for k, pack in enumerate((dot(axis, axis), *mixed_terms(u, v, p, q), *own)):
+        store(measures, _CONSTANT + k * WIDE, pack)
+
+
+@inline
 def _measure(
     table: Table,
     model: ErrorModel,
@@ -162,6 +171,7 @@ def _measure(
     (a_centre, a_radius), (b_centre, b_radius) = _ball(a, a_dim), _ball(b, b_dim)
     axis = minus(a_centre, b_centre)
     distance = root(dot(axis, axis))
+    _store_squares(a, b, axis, measures)
     gap, enough = _separation(a, b, axis) / distance, 0.7 * at_least(a_radius, b_radius)
     if listed & ~touching & ~below(enough, gap):
         gap = if_below(enough, gap, gap, simplex_distance(a, b, facet_dim > 1))
@@ -182,11 +192,25 @@ def _measure(
 
 
 @inline
-def _frame(piece: Floats, side: int) -> tuple[Pack, Pack, Pack]:
-    """The centre and two edges, with an axis in each lane."""
-    origin = load(piece, side * SIDE)
-    u, v = load(piece, side * SIDE + LANES) - origin, load(piece, side * SIDE + 2 * LANES) - origin
-    return origin + (u + v) * if_below(item(piece, DIMS + side), 2.0, 0.5, 1 / 3), u, v
+def _terms(measures: Floats, side: int, k: int) -> Terms:
+    at = _TERMS + 5 * WIDE * side + k
+    s, t, ss = item(measures, at), item(measures, at + WIDE), item(measures, at + 2 * WIDE)
+    return s, t, ss, item(measures, at + 3 * WIDE), item(measures, at + 4 * WIDE)
+
+
+@inline
+def _assign_rules(rules: Rules, piece: Floats, measures: Floats, k: int) -> tuple[int, int, int]:
+    """The side of the outer loop, its rule, and the best that fits the other side's lanes."""
+    degrees = rules.counts.shape[1]
+    rows = int(piece[DIMS]) * degrees, int(piece[DIMS + 1]) * degrees
+    a, b = (
+        rows[0] + int(item(measures, _DEGREES + k)),
+        rows[1] + int(item(measures, _DEGREES + WIDE + k)),
+    )
+    m, n = rules.counts.flat[a], rules.counts.flat[b]
+    if m * ((n + WIDE - 1) // WIDE) > n * ((m + WIDE - 1) // WIDE):
+        return 1, b, rows[0] + rules.filled.flat[a]
+    return 0, a, rows[1] + rules.filled.flat[b]
 
 
 @inline
@@ -194,27 +218,43 @@ def _tensor_mean(
     table: Table, rules: Rules, piece: Floats, k: int, bench: Bench
 ) -> tuple[float, int]:
     """Apply the rules of the k-th measured piece. Also returns the number of points."""
-    width, degrees = rules.points.shape[-1], rules.points.shape[1]
-    first = int(piece[DIMS]) * degrees + int(item(bench.measures, _DEGREES + k))
-    second = int(piece[DIMS + 1]) * degrees + int(item(bench.measures, _DEGREES + WIDE + k))
-    counts = rules.counts.flat[first], rules.counts.flat[second]
-    side, outer_count, count = int(counts[0] > counts[1]), min(counts), max(counts)
-    outer, inner = (second, first) if side else (first, second)
-    outer, inner, points, rule = 3 * width * outer, 3 * width * inner, bench.points, rules.points
-
-    (centre, u, v), (other, p, q) = _frame(piece, side), _frame(piece, 1 - side)
-    for i in range(outer_count):
-        point = (centre - other) + u * item(rule, outer + i) + v * item(rule, outer + width + i)
-        store(points, LANES * i, point)
-    packs, level = (count + WIDE - 1) // WIDE, int(piece[LEVEL])
+    measures, points, rule, width = (
+        bench.measures,
+        bench.points,
+        rules.points,
+        rules.points.shape[-1],
+    )
+    side, outer, inner = _assign_rules(rules, piece, measures, k)
+    outer_count, count = rules.counts.flat[outer], rules.counts.flat[inner]
+    outer, inner, terms, at = (
+        3 * width * outer,
+        3 * width * inner,
+        _terms(measures, side, k),
+        _MIXED + k,
+    )
+    sa, sb = item(measures, at), item(measures, at + (1 + side) * WIDE)
+    ta, tb = item(measures, at + (2 - side) * WIDE), item(measures, at + 3 * WIDE)
+    for i in range(0, outer_count, WIDE):
+        s, t = load_wide(rule, outer + i), load_wide(rule, outer + width + i)
+        store(points, i, evaluate(terms, s, t) + item(measures, _CONSTANT + k))
+        store(points, width + i, s * sa + t * ta)
+        store(points, 2 * width + i, s * sb + t * tb)
+    packs, level, terms = (
+        (count + WIDE - 1) // WIDE,
+        int(piece[LEVEL]),
+        _terms(measures, 1 - side, k),
+    )
     for j in range(packs):
         s, t = load_wide(rule, inner + j * WIDE), load_wide(rule, inner + width + j * WIDE)
-        x, y = s * lane(p, 0) + t * lane(q, 0), s * lane(p, 1) + t * lane(q, 1)
-        z = s * lane(p, 2) + t * lane(q, 2)
+        own = evaluate(terms, s, t)
         for i in range(outer_count):
-            dx, dy = x - item(points, LANES * i), y - item(points, LANES * i + 1)
-            dz = z - item(points, LANES * i + 2)
-            queue(table, bench.queued, j * outer_count + i, dx * dx + dy * dy + dz * dz)
+            square = (
+                own
+                + item(points, i)
+                + s * item(points, width + i)
+                + t * item(points, 2 * width + i)
+            )
+            queue(table, bench.queued, j * outer_count + i, at_least(square, table.floor))
     means = splat_wide(0.0)
     for j in range(packs):
         sums = splat_wide(0.0)

@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ..jit import entry, inline, inner
 from ..pattern import Pattern
-from ..simd import WIDE, aligned, load_strided, load_wide, splat_wide, store
+from ..simd import WIDE, aligned, load_strided, load_through, load_wide, prefetch, splat_wide, store
 from .groups import GROUP, Facets
 from .tiles import Integrator, Tile, tile_means
 
@@ -96,6 +96,7 @@ def _flush(facets: Facets, group: int, block: Block, used: int, pattern: Pattern
             own = max(own, int(np.int64(block.slot_of[unknowns[e, i]])))
     for slot in range(1, own + 1):
         unknown = block.unknown_of[slot]
+        ahead = pattern.starts[pattern.row_of[block.unknown_of[min(slot + 1, own)]]]
         for j in range(0, width, WIDE):
             store(block.line, j, splat_wide(0.0))
         for e in range(GROUP):
@@ -108,8 +109,17 @@ def _flush(facets: Facets, group: int, block: Block, used: int, pattern: Pattern
         row = pattern.row_of[unknown]
         columns = pattern.columns[pattern.starts[row] : pattern.starts[row + 1]]
         values = pattern.values[pattern.starts[row] : pattern.starts[row + 1]]
-        for k in range(len(columns)):
-            values[k] += block.line[block.slot_of[np.uint32(columns[k])]]
+        whole = len(columns) // WIDE * WIDE
+        for k in range(0, whole, WIDE):
+            prefetch(pattern.values, ahead + k)
+            prefetch(pattern.columns, ahead + k)
+            store(
+                values,
+                k,
+                load_wide(values, k) + load_through(block.line, block.slot_of, columns, k),
+            )
+        for k in range(whole, len(columns)):
+            values[k] += block.line[block.slot_of[columns[k]]]
     for slot in range(1, used):
         block.slot_of[block.unknown_of[slot]] = 0
 

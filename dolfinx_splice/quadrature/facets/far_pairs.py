@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..jit import inline, inner
-from ..simd import WIDE, Pack, aligned, item, load_listed, load_wide, splat_wide, store
+from ..distance import dot, minus
+from ..jit import inline
+from ..simd import WIDE, Pack, aligned, at_least, item, load_listed, load_wide, splat_wide, store
 from ..tables import Table, create_queue, queue, queued_value
 from .groups import GROUP
 from .rules import MAX_DEGREE
+from .squares import evaluate, mixed_terms, own_terms
 
 _MOST = MAX_DEGREE[1] // 2 + 1  # points on a segment
 _PAIRS = GROUP * GROUP + 2 * WIDE
@@ -19,12 +21,13 @@ class Room(NamedTuple):
     """Scratch space.
 
     Attributes:
+        squares: For each point of the second triangle, its squared distance from the first's centre.
         offsets: Of each pair's two frames.
         found: The mean of each pair in a list.
     """
 
     queued: Floats
-    points: Floats
+    squares: Floats
     offsets: Ints
     found: Floats
 
@@ -33,7 +36,7 @@ def create_room(width: int) -> Room:
     """Scratch space for rules of up to ``width`` points."""
     offsets = np.zeros(2 * _PAIRS, dtype=np.uint16)
     return Room(
-        create_queue(2 * max(width, _MOST**2)), aligned(3 * WIDE * width), offsets, aligned(_PAIRS)
+        create_queue(2 * max(width, _MOST**2)), aligned(WIDE * width), offsets, aligned(_PAIRS)
     )
 
 
@@ -50,36 +53,45 @@ def _frames(
 
 
 @inline
-def _segments(
+def _segment_pack(
     table: Table,
-    frames: Floats,
-    starts: tuple[int, int],
-    length: int,
+    frames: tuple[Pack, Pack],
     rule: Floats,
     n: int,
-    room: Room,
-) -> None:
-    """One pack's distances are found while the last one's are looked up. In 1D, n is one."""
-    new, old, weights = 0, n * n, 2 * rule.shape[1]
-    for k in range(0, length + WIDE, WIDE):
-        (ex, ey, ux, uy), (fx, fy, vx, vy) = _frames(frames, starts, 0, k, room)
-        mean = splat_wide(0.0)
-        for i in range(n):
-            x, y = (ex - fx) + ux * item(rule, i), (ey - fy) + uy * item(rule, i)
-            line = splat_wide(0.0)
-            for j in range(n):
-                if k < length:
-                    dx, dy = x - vx * item(rule, j), y - vy * item(rule, j)
-                    queue(table, room.queued, new + i * n + j, dx * dx + dy * dy)
-                if k > 0:
-                    value = queued_value(table, 0, room.queued, old + i * n + j)
-                    line = line + value * item(rule, weights + j)
-            mean = mean + line * item(rule, weights + i)
-        store(room.found, k, mean)
-        new, old = old, new
+    queued: Floats,
+    slots: tuple[int, int],
+    stages: tuple[bool, bool],
+) -> Pack:
+    """Queue a pack's squared distances at the first slot, and average those at the second.
+
+    ``stages`` says which of the two to do. The points on the second segment come in mirror pairs.
+    """
+    ((ex, ey, ux, uy), (fx, fy, vx, vy)), (new, old) = frames, slots
+    weights, length, mean = 2 * rule.shape[1], vx * vx + vy * vy, splat_wide(0.0)
+    for i in range(n):
+        x, y = (ex - fx) + ux * item(rule, i), (ey - fy) + uy * item(rule, i)
+        middle, slope, line = x * x + y * y, x * (vx + vx) + y * (vy + vy), splat_wide(0.0)
+        for j in range(n // 2):
+            if stages[0]:
+                t = item(rule, j)
+                even = middle + (length * t) * t
+                queue(table, queued, new, even + slope * t)
+                queue(table, queued, new + 1, even - slope * t)
+            if stages[1]:
+                both = queued_value(table, 0, queued, old) + queued_value(table, 0, queued, old + 1)
+                line = line + both * item(rule, weights + j)
+            new, old = new + 2, old + 2
+        if n & 1:
+            if stages[0]:  # In 1D, a facet is a point, and meets itself.
+                queue(table, queued, new, at_least(middle, table.floor))
+            if stages[1]:
+                line = line + queued_value(table, 0, queued, old) * item(rule, weights + n // 2)
+            new, old = new + 1, old + 1
+        mean = mean + line * item(rule, weights + i)
+    return mean
 
 
-@inner
+@inline
 def _far_segments(
     table: Table,
     frames: Floats,
@@ -89,15 +101,21 @@ def _far_segments(
     n: int,
     room: Room,
 ) -> None:
-    if n == 3:  # A constant count lets the compiler unroll the commonest rules.
-        _segments(table, frames, starts, length, rule, 3, room)
-    elif n == 4:
-        _segments(table, frames, starts, length, rule, 4, room)
-    else:
-        _segments(table, frames, starts, length, rule, n, room)
+    """One pack's distances are found while the last one's are looked up."""
+    slots, queued = (0, n * n), room.queued
+    for k in range(0, length + WIDE, WIDE):
+        pack = _frames(frames, starts, 0, k, room)
+        if n == 3 and 0 < k < length:  # Constants let the compiler unroll the commonest cases.
+            mean = _segment_pack(table, pack, rule, 3, queued, slots, (True, True))
+        elif n == 4 and 0 < k < length:
+            mean = _segment_pack(table, pack, rule, 4, queued, slots, (True, True))
+        else:
+            mean = _segment_pack(table, pack, rule, n, queued, slots, (k < length, k > 0))
+        store(room.found, k, mean)
+        slots = slots[1], slots[0]
 
 
-@inner
+@inline
 def _far_triangles(
     table: Table,
     frames: Floats,
@@ -108,26 +126,24 @@ def _far_triangles(
     room: Room,
 ) -> None:
     """The distances from one point are found while those from the last are looked up."""
-    points, width = room.points, rule.shape[1]
+    squares, width, new, old = room.squares, rule.shape[1], 0, n
     for k in range(0, length, WIDE):
         (u, p), (v, q) = _frames(frames, starts, 1, k, room), _frames(frames, starts, 2, k, room)
         a, b = _frames(frames, starts, 0, k, room)
+        axis, mixed = minus(a, b), mixed_terms(u, v, p, q)
+        terms = own_terms(axis, p, q, -1.0)
         for j in range(n):
-            s, t = item(rule, j), item(rule, width + j)
-            store(points, 3 * j * WIDE, (b[0] - a[0]) + p[0] * s + q[0] * t)
-            store(points, (3 * j + 1) * WIDE, (b[1] - a[1]) + p[1] * s + q[1] * t)
-            store(points, (3 * j + 2) * WIDE, (b[2] - a[2]) + p[2] * s + q[2] * t)
-        mean, new, old = splat_wide(0.0), 0, n
+            square = dot(axis, axis) + evaluate(terms, item(rule, j), item(rule, width + j))
+            store(squares, j * WIDE, square)
+        terms, mean = own_terms(axis, u, v, 1.0), splat_wide(0.0)
         for i in range(n + 1):
-            s, t = item(rule, i), item(rule, width + i)
-            x, y, z = u[0] * s + v[0] * t, u[1] * s + v[1] * t, u[2] * s + v[2] * t
-            line = splat_wide(0.0)
+            s, t, line = item(rule, i), item(rule, width + i), splat_wide(0.0)
+            own = evaluate(terms, s, t)
+            along_p, along_q = s * mixed[0] + t * mixed[2], s * mixed[1] + t * mixed[3]
             for j in range(n):
                 if i < n:
-                    dx = x - load_wide(points, 3 * j * WIDE)
-                    dy = y - load_wide(points, (3 * j + 1) * WIDE)
-                    dz = z - load_wide(points, (3 * j + 2) * WIDE)
-                    queue(table, room.queued, new + j, dx * dx + dy * dy + dz * dz)
+                    square = (own + load_wide(squares, j * WIDE)) + along_p * item(rule, j)
+                    queue(table, room.queued, new + j, square + along_q * item(rule, width + j))
                 if i > 0:
                     value = queued_value(table, 0, room.queued, old + j)
                     line = line + value * item(rule, 2 * width + j)

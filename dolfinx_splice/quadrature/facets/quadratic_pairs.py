@@ -15,7 +15,7 @@ from ...arrays import Floats
 from ..distance import Vector, between_segments, corner, dot, minus, plus_scaled
 from ..jit import inline, inner
 from ..lookup import piecewise_cubic, store_argument
-from ..simd import LANES, Pack, load, splat, store, total
+from ..simd import LANES, Pack, at_least, load, splat, store, total
 from ..tables import Table, amplitude_at, create_queue
 from .close_pairs import EVALUATIONS, SHORTFALL
 from .orders import ErrorModel, choose_degree, effective_gap, jumps_between
@@ -113,7 +113,8 @@ def _add_piece(
         for i in range(count):
             s = outer[0, i] * s_range + (s_low + s_range / 2)
             dx, dy = x - s * a.step[0], y - s * a.step[1]
-            store_argument(queued, 2 * LANES * i, dx * dx + dy * dy, table.floor, table.shift)
+            squared = at_least(dx * dx + dy * dy, table.floor)
+            store_argument(queued, 2 * LANES * i, squared, table.shift)
         g = gs = gt = gst = f = fs = fss = ftt = h = splat(0.0)
         for i in range(count):
             s, weight = outer[0, i] * s_range + (s_low + s_range / 2), outer[2, i]

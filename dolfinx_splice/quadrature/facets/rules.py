@@ -1,4 +1,4 @@
-"""Symmetric quadrature rules on points, segments and triangles."""
+"""Quadrature rules on points, segments and triangles."""
 
 from functools import cache
 from typing import NamedTuple
@@ -12,6 +12,17 @@ from ..simd import WIDE
 #: The highest degree used on a simplex, by its dimension. Beyond it, the simplex is halved.
 MAX_DEGREE = (1, 39, 22)
 
+# Twelve points reach degree 7 on a triangle if they keep its rotations but not its reflections.
+# Rows of two barycentric coordinates and a weight, found by solving for the moments.
+_ORBITS = np.array(
+    [
+        [0.6232720494910916, 0.3215024938519818, 0.0877628174288921],
+        [0.20644149867001643, 0.27771616697639173, 0.13498637401960553],
+        [0.8700998678316818, 0.06751786707391608, 0.05303405631487249],
+        [0.03432430294509714, 0.3047265008681672, 0.05755008556996319],
+    ]
+)
+
 
 class Rules(NamedTuple):
     """Rules by the simplex's dimension and their degree. The weights sum to one.
@@ -20,10 +31,12 @@ class Rules(NamedTuple):
         points: Rows ``s``, ``t`` and ``weight``, for the point
             ``centre + s (p1 - p0) + t (p2 - p0)``. Zero weights pad them to whole packs.
         counts: The number of points.
+        filled: The highest degree that takes no more wide packs.
     """
 
     points: Floats
     counts: Ints
+    filled: Ints
 
 
 def _rule(dim: int, degree: int) -> Floats:
@@ -32,6 +45,9 @@ def _rule(dim: int, degree: int) -> Floats:
     if dim == 1:
         s, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
         return np.array([s / 2, 0 * s, weights / 2])
+    if degree in (6, 7):
+        a, b, weights = _ORBITS.T - [[1 / 3], [1 / 3], [0.0]]
+        return np.block([[a, b, -a - b], [b, -a - b, a], [weights] * 3])
     points, weights = basix.make_quadrature(
         basix.CellType.triangle, degree, rule=basix.QuadratureType.xiao_gimbutas
     )
@@ -52,4 +68,6 @@ def create_rules(facet_dim: int) -> Rules:
     for key, rule in rules.items():
         counts[key] = rule.shape[1]
         points[key][:, : rule.shape[1]] = rule
-    return Rules(points, counts)
+    packs = -(-counts // WIDE)
+    filled = np.where(packs[..., None] == packs[:, None], np.arange(packs.shape[1]), 0).max(axis=2)
+    return Rules(points, counts, filled)

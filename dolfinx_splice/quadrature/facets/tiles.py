@@ -12,6 +12,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...kernels.potentials import Potential
+from ..distance import dot, minus
 from ..jit import inline, inner
 from ..lookup import store_keys
 from ..masks import MASK_BITS, append_positions, lowest_bit, matches
@@ -172,24 +173,25 @@ def _shallowness(facets: Facets, e: int, f: int, axis: tuple[Pack, Pack, Pack]) 
 
 @inline
 def _class_keys(
-    integrator: Integrator, facets: Facets, start: int, f: int, row: int, keys: Ints
+    integrator: Integrator, facets: Facets, starts: tuple[int, int], reached: int, tile: Tile
 ) -> None:
-    """For facet f and each facet of a group, the position of the pair in ``choices``."""
+    """Fill ``tile.keys`` with the position of each pair in ``choices``."""
     centres, offsets, n = facets.centres, integrator.offsets, facets.centres.shape[1]
     stride = len(facets.budgets) * len(facets.radii) * (len(integrator.distances) - 1)
-    for k in range(0, GROUP, WIDE):
-        e = start + k
-        dx, dy = (
-            item(centres, f) - load_wide(centres, e),
-            item(centres, n + f) - load_wide(centres, n + e),
-        )
-        dz = item(centres, 2 * n + f) - load_wide(centres, 2 * n + e)
-        offset = at_least(load_wide(offsets, e), item(offsets, f))
-        offset = offset + at_least(load_wide(offsets, n + e), item(offsets, n + f))
-        if len(integrator.choices) > stride:
-            offset = offset + _shallowness(facets, e, f, (dx, dy, dz)) * float(stride)
-        squared = _STRETCH * (dx * dx + dy * dy + dz * dz) + integrator.table.floor
-        store_keys(keys, row + k, squared, 52 - _BIN_BITS, offset)
+    for first in range(0, GROUP, WIDE):
+        e = starts[0] + first
+        own = load_wide(centres, e), load_wide(centres, n + e), load_wide(centres, 2 * n + e)
+        size, budget = load_wide(offsets, e), load_wide(offsets, n + e)
+        for k in range(reached):
+            row = np.int64(tile.reached[k])
+            f = starts[1] + row
+            axis = minus((item(centres, f), item(centres, n + f), item(centres, 2 * n + f)), own)
+            offset = at_least(size, item(offsets, f)) + at_least(budget, item(offsets, n + f))
+            if len(integrator.choices) > stride:
+                offset = offset + _shallowness(facets, e, f, axis) * float(stride)
+            squared = _STRETCH * dot(axis, axis) + integrator.table.floor
+            store_keys(tile.keys, row * GROUP + first, squared, 52 - _BIN_BITS, offset)
+            store(tile.means, row * GROUP + first, splat_wide(0.0))
 
 
 @inline
@@ -216,11 +218,7 @@ def _choose_lists(
     choices, keys = integrator.choices, tile.keys
     for pair in range(GROUP * GROUP):
         tile.choices[pair] = _OUT_OF_REACH
-    for k in range(reached):
-        f = np.int64(tile.reached[k])
-        _class_keys(integrator, facets, starts[0], starts[1] + f, f * GROUP, keys)
-        for e in range(0, GROUP, WIDE):
-            store(tile.means, f * GROUP + e, splat_wide(0.0))
+    _class_keys(integrator, facets, starts, reached, tile)
     for k in range(reached):
         row = np.int64(tile.reached[k]) * GROUP
         for e in range(GROUP):
