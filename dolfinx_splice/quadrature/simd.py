@@ -235,7 +235,7 @@ def load_listed(_: Any, array: Any, start: Any, offsets: Any, first: Any) -> Any
 
 @intrinsic
 def load_through(_: Any, array: Any, places: Any, listed: Any, first: Any) -> Any:
-    """``load_through(array, places, listed, n)``: a wide pack of ``array[places[listed[n + k]]]``."""
+    """``load_through(array, places, listed, n)``: eight of ``array[places[listed[n + k]]]``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pack, tables = (

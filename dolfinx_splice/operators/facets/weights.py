@@ -51,12 +51,19 @@ def _pair_sides(patch: Patch) -> _Sides:
 
 
 def _sorted_corners(patch: Patch, sides: _Sides) -> Floats:
-    """The facets' corners in an order that does not depend on the numbering."""
+    """The facets' corners in an order that does not depend on the numbering.
+
+    A triangle's rule has no mirror symmetry, so its corners follow the lengths of the edges.
+    """
     local = facet_corners(patch.dim)[sides.opposite[0]] + (patch.dim + 1) * sides.cells[0, :, None]
     corners = patch.corners.reshape(-1, 3).take(local, axis=0)
     for i, j in [(0, 1), (1, 2), (0, 1)][: math.comb(patch.dim, 2)]:
         x, y, z = (corners[:, i] - corners[:, j]).T
         swap = np.flatnonzero(np.where(x != 0, x, np.where(y != 0, y, z)) > 0)
+        corners[swap, i], corners[swap, j] = corners[swap, j], corners[swap, i]
+    for i, j in [(0, 1), (1, 2), (0, 1)] if patch.dim == 3 else ():
+        first, second = (((corners[:, k] - corners[:, 3 - i - j]) ** 2).sum(axis=1) for k in (i, j))
+        swap = np.flatnonzero(first > second * (1 + 1e-6))
         corners[swap, i], corners[swap, j] = corners[swap, j], corners[swap, i]
     return corners
 

@@ -77,7 +77,7 @@ class Bench(NamedTuple):
         halvings: Of each pair so far.
         excess: By how much each pair misses its budget.
         points: Room for three coefficients at each point of a rule.
-        queued: Room for the squared distances of a pair of rules.
+        queued: Room for the squared distances from them to two packs of points.
     """
 
     budgets: Floats
@@ -99,7 +99,7 @@ def create_bench(rules: Rules, facet_dim: int) -> Bench:
         np.zeros(pairs, dtype=np.int64),
         np.zeros(pairs),
         aligned(3 * width),
-        create_queue(width**2 // WIDE),
+        create_queue(2 * width),
     )
 
 
@@ -244,24 +244,20 @@ def _tensor_mean(
         int(piece[LEVEL]),
         _terms(measures, 1 - side, k),
     )
-    for j in range(packs):
-        s, t = load_wide(rule, inner + j * WIDE), load_wide(rule, inner + width + j * WIDE)
+    means, new, old = splat_wide(0.0), 0, outer_count
+    for j in range(packs + 1):  # One pack's distances are found while the last one's are looked up.
+        at, sums = inner + j * WIDE, splat_wide(0.0)
+        s, t = load_wide(rule, at), load_wide(rule, at + width)
         own = evaluate(terms, s, t)
         for i in range(outer_count):
-            square = (
-                own
-                + item(points, i)
-                + s * item(points, width + i)
-                + t * item(points, 2 * width + i)
-            )
-            queue(table, bench.queued, j * outer_count + i, at_least(square, table.floor))
-    means = splat_wide(0.0)
-    for j in range(packs):
-        sums = splat_wide(0.0)
-        for i in range(outer_count):
-            value = queued_value(table, level, bench.queued, j * outer_count + i)
-            sums = sums + value * item(rule, outer + 2 * width + i)
-        means = means + sums * load_wide(rule, inner + 2 * width + j * WIDE)
+            if j < packs:
+                square = own + item(points, i) + s * item(points, width + i)
+                square = square + t * item(points, 2 * width + i)
+                queue(table, bench.queued, new + i, at_least(square, table.floor))
+            if j > 0:
+                value = queued_value(table, level, bench.queued, old + i)
+                sums = sums + value * item(rule, outer + 2 * width + i)
+        means, new, old = means + sums * load_wide(rule, at + 2 * width - WIDE), old, new
     return total_wide(means), outer_count * count
 
 

@@ -8,8 +8,9 @@ from ...arrays import Floats, Ints
 from ..jit import entry, inline, inner
 from ..pattern import Pattern
 from ..simd import WIDE, aligned, load_strided, load_through, load_wide, prefetch, splat_wide, store
+from .classes import Integrator
 from .groups import GROUP, Facets
-from .tiles import Integrator, Tile, tile_means
+from .tiles import Tile, tile_means
 
 
 class Neighbours(NamedTuple):

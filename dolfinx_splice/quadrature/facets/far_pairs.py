@@ -21,7 +21,7 @@ class Room(NamedTuple):
     """Scratch space.
 
     Attributes:
-        squares: For each point of the second triangle, its squared distance from the first's centre.
+        squares: From the first triangle's centre to each point of the second.
         offsets: Of each pair's two frames.
         found: The mean of each pair in a list.
     """
@@ -126,7 +126,7 @@ def _far_triangles(
     room: Room,
 ) -> None:
     """The distances from one point are found while those from the last are looked up."""
-    squares, width, new, old = room.squares, rule.shape[1], 0, n
+    squares, width, new, old, mean = room.squares, rule.shape[1], 0, n, splat_wide(0.0)
     for k in range(0, length, WIDE):
         (u, p), (v, q) = _frames(frames, starts, 1, k, room), _frames(frames, starts, 2, k, room)
         a, b = _frames(frames, starts, 0, k, room)
@@ -135,20 +135,25 @@ def _far_triangles(
         for j in range(n):
             square = dot(axis, axis) + evaluate(terms, item(rule, j), item(rule, width + j))
             store(squares, j * WIDE, square)
-        terms, mean = own_terms(axis, u, v, 1.0), splat_wide(0.0)
-        for i in range(n + 1):
+        terms = own_terms(axis, u, v, 1.0)
+        for i in range(n):
             s, t, line = item(rule, i), item(rule, width + i), splat_wide(0.0)
             own = evaluate(terms, s, t)
             along_p, along_q = s * mixed[0] + t * mixed[2], s * mixed[1] + t * mixed[3]
             for j in range(n):
-                if i < n:
-                    square = (own + load_wide(squares, j * WIDE)) + along_p * item(rule, j)
-                    queue(table, room.queued, new + j, square + along_q * item(rule, width + j))
-                if i > 0:
+                square = (own + load_wide(squares, j * WIDE)) + along_p * item(rule, j)
+                queue(table, room.queued, new + j, square + along_q * item(rule, width + j))
+                if i + k > 0:
                     value = queued_value(table, 0, room.queued, old + j)
                     line = line + value * item(rule, 2 * width + j)
-            mean, new, old = mean + line * item(rule, 2 * width + i - 1), old, new
-        store(room.found, k + WIDE, mean)
+            mean, new, old = mean + line * item(rule, 2 * width + (i or n) - 1), old, new
+            if i == 0:  # That was the last point of the pack before.
+                store(room.found, k, mean)
+                mean = splat_wide(0.0)
+    line = splat_wide(0.0)
+    for j in range(n):
+        line = line + queued_value(table, 0, room.queued, old + j) * item(rule, 2 * width + j)
+    store(room.found, -(-length // WIDE) * WIDE, mean + line * item(rule, 2 * width + n - 1))
 
 
 @inline

@@ -18,13 +18,15 @@ from ..jit import inline
 from ..simd import at_least, at_most, below, if_below, item, root
 from .rules import MAX_DEGREE
 
-_SMOOTH = (1.5, 0.05)  # on segments and on triangles
+_SEGMENTS, _TRIANGLES = {2: 1.5, 3: 0.3}, 0.075  # factors of the singularity's error
+# How a triangle's rules depart from the trend. On uniform meshes, the errors of degree 5 add up.
+_TRIANGLE_RULES = {4: 0.65, 5: 1.5, 8: 0.5, 10: 0.6, 11: 0.5, 12: 0.4}
 
 # (factor, exponent) of p + 2 in the error at a jump, by the mesh's dimension and m.
 _ROUGH = {
     (2, 4): (0.3, 5.0),
     (2, 2): (0.1, 3.0),
-    (3, 4): (0.04, 5.0),
+    (3, 4): (0.016, 5.0),
     (3, 2): (0.04, 3.0),
 }
 
@@ -50,12 +52,13 @@ def create_error_model(potential: Potential, dim: int) -> ErrorModel:
     factor, exponent = _ROUGH[max(dim, 2), potential.order]
     degrees = np.arange(max(MAX_DEGREE) + 1)
     # The mean over a triangle weakens the singularity, which shows at high degrees.
-    weakening = np.minimum(7 / (degrees + 1), 1.0)
+    weakening = np.minimum(7 / (degrees + 1), 1.0) * np.minimum(6 / (degrees + 1), 1.0) ** 2.5
+    weakening[list(_TRIANGLE_RULES)] *= list(_TRIANGLE_RULES.values())
     factors = np.column_stack(
         [
             factor * (degrees + 2.0) ** -exponent,
-            _SMOOTH[0] / (degrees + 1),
-            _SMOOTH[1] / (degrees + 1) * weakening,
+            _SEGMENTS[max(dim, 2)] / (degrees + 1),
+            _TRIANGLES / (degrees + 1) * weakening,
             np.where(degrees % 2, 0.0, np.inf),
             np.where(degrees <= MAX_DEGREE[2], 0.0, np.inf),
         ]

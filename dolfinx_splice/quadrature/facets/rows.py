@@ -9,11 +9,12 @@ from ...kernels.potentials import Potential
 from ..pattern import add_blocks, add_transpose, compact, create_pattern
 from ..search import boxes_in_reach
 from ..tables import Table, long_range_size, table_noise
+from .classes import create_integrator
 from .close_pairs import EVALUATIONS, SHORTFALL
 from .contraction import Block, Neighbours, add_groups, create_block, sum_groups
 from .groups import GROUP, WeightedFacets, arrange_facets
 from .schedule import Progress, independent_rounds, run_rounds
-from .tiles import Tile, create_integrator, create_tile
+from .tiles import Tile, create_tile
 
 
 class FacetSum(NamedTuple):
