@@ -33,6 +33,7 @@ from helpers import (
 
 import dolfinx_splice as ds
 from dolfinx_splice.operators.grid import plan
+from dolfinx_splice.problems.coarse import CoarseGrid
 
 CONSTANT, BONDS = ds.ConstantKernel(0.7), ds.BondBasedKernel(0.7)
 FRACTIONAL, LAPLACIAN = ds.FractionalKernel(0.25, 0.7), ds.FractionalKernel(0.75, math.inf)
@@ -227,7 +228,9 @@ def test_long_waves_from_a_coarse_grid_until_there_are_local_rows(kind):
     for is_coarse in (True, False):
         assert max_error(problem.solve(), exact) < 1e-6
         assert problem.solver.getIterationNumber() <= 40
-        assert problem.solver.getPC().getPythonContext()._is_coarse == is_coarse
+        assert (
+            isinstance(problem.solver.getPC().getPythonContext().plan.base, CoarseGrid) == is_coarse
+        )
         region.update(lambda x: x[0] > -0.5)
         problem.u.x.array[:] = 0.0
 

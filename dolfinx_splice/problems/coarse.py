@@ -6,30 +6,29 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..arrays import Bools, Floats
+from ..arrays import Bools, Floats, Ints
 from ..parallel.lifetime import lasting
 from ..parallel.matrices import Layout, create_matrix, from_petsc, view
 from ..parallel.space import Space
 from ..parallel.sparse import add_rows, identity_rows, place_rows
+from .inverses import Cycle
 
 
-def grid_size(space: Space, spacing: float) -> float:
-    """The number of hats that cover the mesh."""
-    return float(np.prod(np.floor(space.extent[: space.dim] / spacing) + 2))
+def grid_shape(space: Space, spacing: float) -> Ints:
+    """How many hats cover the mesh along each axis."""
+    return (space.extent[: space.dim] / spacing).astype(np.int64) + 2
 
 
 class CoarseGrid:
-    """The hats, as functions of a scalar space that vanish on the unknowns that are not ``free``.
+    """An inverse of L on the hats, which are cut off at the unknowns that are not ``free``."""
 
-    Attributes:
-        matrix: The image of L. A hat that misses the mesh has a row of the identity.
-    """
-
-    def __init__(self, space: Space, L: PETSc.Mat, free: Bools, spacing: float) -> None:
-        comm, total = lasting(space.comm), int(grid_size(space, spacing))
+    def __init__(
+        self, space: Space, L: PETSc.Mat, free: Bools, spacing: float, prefix: str
+    ) -> None:
+        shape = grid_shape(space, spacing)
+        comm, total = lasting(space.comm), int(shape.prod())
         start, end = total * comm.rank // comm.size, total * (comm.rank + 1) // comm.size
         layout = Layout(comm, start, end - start, total)
-        shape = (space.extent[: space.dim] / spacing).astype(np.int64) + 2
         x = space.points[free, : space.dim].T / spacing
         low = np.clip(x.astype(np.int64), 0, shape[:, None] - 2)
         first, shares = np.ravel_multi_index(tuple(low), shape), (1 - (x - low), x - low)
@@ -48,15 +47,14 @@ class CoarseGrid:
         image = from_petsc(product)
         product.destroy()  # It holds the work space of the product.
         diagonal = identity_rows(np.ones(layout.count, dtype=bool), start, total)
-        unused = 1.0 * (image.diagonal(start) <= 0)
-        self.matrix = create_matrix(add_rows((image, 1.0), (diagonal, unused)), layout)
-        self._load, self._fine = self._hats.createVecs()
-        self._solution = self._load.duplicate()
+        unused = 1.0 * (image.diagonal(start) <= 0)  # A hat may miss the mesh.
+        matrix = create_matrix(add_rows((image, 1.0), (diagonal, unused)), layout)
+        self._cycle = Cycle(matrix, space, prefix)
+        self._coarse, self._fine = self._hats.createVecs()
 
-    def solve(self, pc: PETSc.PC, values: Floats) -> Floats:
-        """Apply an inverse of ``matrix`` to a residual of the space."""
+    def __call__(self, values: Floats) -> Floats:
         self._fine.array[:] = values
-        self._hats.multTranspose(self._fine, self._load)
-        pc.apply(self._load, self._solution)
-        self._hats.mult(self._solution, self._fine)
+        self._hats.multTranspose(self._fine, self._coarse)
+        self._coarse.array[:] = self._cycle(self._coarse.array_r)
+        self._hats.mult(self._coarse, self._fine)
         return self._fine.array_r

@@ -57,7 +57,8 @@ class SolverOptions:
             raise ValueError('petsc_options_prefix must be a non-empty string, such as "heat_".')
         self.prefix = prefix
         given = {key.lstrip("-"): value for key, value in (options or {}).items()}
-        given |= _command_line(prefix) | PETSc.Options(prefix).getAll()
+        overrides = _command_line(prefix) | PETSc.Options(prefix).getAll()
+        given, self.has_overrides = given | overrides, bool(overrides)
         self._values: dict[str, Any] = {"ksp_rtol": 1e-10, "ksp_max_it": 1000, **(defaults or {})}
         self._values[_ROOM] = 100
         if given.get("ksp_type", "gmres") == "gmres":

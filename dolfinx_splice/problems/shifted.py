@@ -12,7 +12,7 @@ omega / (1 - omega) times L to each term turns it off where omega is one, and ke
 """
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -26,34 +26,15 @@ from ..coupling.operator import Operator, Part
 from ..parallel.collective import anywhere, reduce_array
 from ..parallel.current import Derived
 from ..parallel.lifetime import Context
-from .coarse import CoarseGrid, grid_size
-from .options import SolverOptions
+from .coarse import CoarseGrid, grid_shape
+from .inverses import Cycle, Inverse, Sweep
 
 _STEP = 25.0  # from one shift to the next
 _MISFIT = 1.6  # by which the sum may be off, from its lowest to its highest ratio
 _SPREAD = 4.0  # of the wrapped form's ratio to the local limit, beyond which it is another model
 _CONTRAST = 1000.0  # of L to the kernel on the shortest wave, up to which it is mild
+_TIED = 0.75  # A double layer alone would halve the values at the interface. The rest lifts them.
 _MINOR = 0.1  # L's share of the sum, on the waves that a coarse grid may miss
-_CYCLE = {
-    "pc_gamg_threshold": 0.01,
-    "pc_type": "gamg",
-    "pc_gamg_aggressive_square_graph": False,
-    "pc_gamg_esteig_ksp_max_it": 5,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-    "mg_coarse_pc_type": "redundant",
-    "mg_coarse_redundant_pc_type": "svd",
-}
-# An aggregate of one node cannot hold the rotations, and SOR would divide by their zero diagonal.
-_FOR_VECTORS = {
-    "mg_levels_ksp_type": "chebyshev",
-    "mg_levels_ksp_max_it": 2,
-    "mg_levels_pc_type": "jacobi",
-}
-# Where the set-up counts most, fewer and smaller levels, which a W-cycle makes up for.
-_LARGE = 50_000
-_LEAN = {"pc_gamg_aggressive_square_graph": True, "pc_mg_cycle_type": "w"}
 
 
 class Expansion(NamedTuple):
@@ -130,29 +111,36 @@ def expand(model: NonlocalModel, operator: Operator, local: Operator) -> Expansi
     shares = weights[0] * (reaction + symbol) / (reaction + stiffness)
     spacing = 1 / np.sqrt(rates[shares > _MINOR].max(initial=rates[0]))
     space = model.space
-    pays = spacing > 2 * space.sizes[1] and grid_size(space, spacing) < space.nodes.total / 8
+    pays = (
+        spacing > 2 * space.sizes[1]
+        and grid_shape(space, spacing).prod(dtype=float) < space.nodes.total / 8
+    )
     serves = pays and space.block_size == 1 and fading is None
     return Expansion(shifts, weights, dominant, contrast, spacing * serves, fading)
-
-
-def _sweep(matrix: PETSc.Mat) -> PETSc.PC:
-    pc = PETSc.PC().create(matrix.comm)
-    pc.setOperators(matrix)
-    pc.setType("sor")
-    return pc
 
 
 class _Interface(NamedTuple):
     """Where the region meets the local rows.
 
     Attributes:
-        ties: For each of the region's rows, the sum of L's entries in local columns.
+        inside: One on the region's rows, and zero on the others.
+        factors: Of the residual, in the load of L.
+        ties: For each of the region's rows, a share of the sum of L's entries in local columns.
         outside: A cycle on the local rows alone, unless the contrast is mild.
     """
 
-    region: Bools
+    inside: Floats
+    factors: Floats
     ties: Floats
-    outside: PETSc.PC | None
+    outside: Cycle | None
+
+
+class _Plan(NamedTuple):
+    """What one region gets: the inverse of L, the other terms with their weights, and its rim."""
+
+    base: Inverse
+    terms: list[tuple[float, Inverse]]
+    interface: _Interface | None
 
 
 class ShiftedSum(Context):
@@ -160,71 +148,53 @@ class ShiftedSum(Context):
 
     Attributes:
         L: The local model's matrix.
+        plan: That of the last ``move``.
     """
+
+    plan: _Plan
 
     def __init__(
         self, L: PETSc.Mat, local: Operator, model: NonlocalModel, expansion: Expansion, prefix: str
     ) -> None:
         self.L, self.model, self._local = L, model, local
         self._is_mild = expansion.contrast < _CONTRAST and model.space.block_size == 1
-        self._interfaces: Derived[_Interface | None] = Derived(local.layout.comm)
+        self._plans: Derived[_Plan] = Derived(local.layout.comm)
         self._weight, self._symmetric = expansion.weights[0], expansion.fading is not None
-        self._prefix = prefix + "local_"
+        self._prefix, self._spacing = prefix + "local_", expansion.spacing
         self._in, self._out = L.createVecs()
-        self._spacing = expansion.spacing
-        self._terms = []
+        self._cycles: list[tuple[float, Inverse]] = []
+        self._swept: list[tuple[float, PETSc.Mat]] = []
         for shift, weight in zip(expansion.shifts[1:], expansion.weights[1:], strict=True):
             if weight > 0:
-                mass = Part(model.mass.rows(), shift, np.ones_like(local.fixed), True)
-                parts, cycle = [*local.parts, mass], shift < expansion.dominant or self._symmetric
+                parts = [
+                    *local.parts,
+                    Part(model.mass.rows(), shift, np.ones_like(local.fixed), True),
+                ]
                 if fading := expansion.fading:
                     parts.append(fading._replace(factor=weight * fading.factor))
                 matrix = Operator(local.layout, parts, local.fixed).matrix()
-                pc = self._create_cycle(matrix, not self._symmetric) if cycle else _sweep(matrix)
-                self._terms.append((weight, pc))
+                if shift < expansion.dominant or self._symmetric:
+                    self._cycles.append((weight, self._create_cycle(matrix, not self._symmetric)))
+                else:
+                    self._swept.append((weight, matrix))
 
     @cached_property
-    def _base(self) -> PETSc.PC:
-        return self._create_cycle(self.L)
+    def _on_mesh(self) -> Cycle:
+        return Cycle(self.L, self.model.space, self._prefix)
 
     @cached_property
-    def _coarse(self) -> tuple[CoarseGrid, PETSc.PC]:
-        grid = CoarseGrid(self.model.space, self.L, ~self._local.fixed, self._spacing)
-        return grid, self._create_cycle(grid.matrix)
+    def _on_grid(self) -> CoarseGrid:
+        return CoarseGrid(self.model.space, self.L, ~self._local.fixed, self._spacing, self._prefix)
 
-    def _create_cycle(self, matrix: PETSc.Mat, aggressive: bool = False) -> PETSc.PC:
-        alike = matrix is not self.L and matrix.getSize() == self.L.getSize()
-        if alike and self.L.getNearNullSpace().handle:
+    def _create_cycle(self, matrix: PETSc.Mat, aggressive: bool = False) -> Cycle:
+        if self.L.getNearNullSpace().handle:
             matrix.setNearNullSpace(self.L.getNearNullSpace())
-        coarsening: dict[str, Any] = {"pc_gamg_aggressive_coarsening": int(aggressive)}
-        space = self.model.space
-        if space.dim == 3 or (space.degree == 1 and matrix.getSize()[0] > _LARGE):
-            coarsening = _LEAN
-        smoother = _FOR_VECTORS if self.model.space.block_size > 1 else {}
-        options = SolverOptions(self._prefix, _CYCLE | coarsening | smoother)
-        pc = PETSc.PC().create(matrix.comm)
-        pc.setOperators(matrix)
-        options.configure(pc)
-        with options.active():
-            pc.setUp()
-            pc.apply(*matrix.createVecs())  # The coarse solver reads its options as late as this.
-        return pc
-
-    def _solve(self, pc: PETSc.PC, values: Floats) -> Floats:
-        self._in.array[:] = values
-        pc.apply(self._in, self._out)
-        return self._out.array_r.copy()
-
-    def _solve_local(self, values: Floats) -> Floats:
-        if not self._is_coarse:
-            return self._solve(self._base, values)
-        grid, pc = self._coarse
-        return grid.solve(pc, values)
+        return Cycle(matrix, self.model.space, self._prefix, aggressive)
 
     def _soften(self, values: Floats) -> Floats:
         total = np.zeros_like(values)
-        for weight, pc in self._terms:
-            total += weight * self._solve(pc, values)
+        for weight, inverse in self.plan.terms:
+            total += weight * inverse(values)
         return total
 
     def _times_local(self, values: Floats, transpose: bool = False) -> Floats:
@@ -232,47 +202,59 @@ class ShiftedSum(Context):
         (self.L.multTranspose if transpose else self.L.mult)(self._in, self._out)
         return self._out.array_r
 
-    def _create_interface(self, region: Bools) -> _Interface | None:
+    def _create_interface(self, region: Bools) -> _Interface:
         local, size, outside = self._local, self._local.layout.block_size, None
-        if self._symmetric or not anywhere(local.layout.comm, (~region & ~local.fixed).any()):
-            return None
         components = np.arange(len(region)) % size == np.arange(size)[:, None]
         ties = region * sum(own * self._times_local(1.0 * (own & ~region)) for own in components)
         if not self._is_mild:
-            matrix = Operator(local.layout, local.parts, local.fixed | region).matrix()
-            outside = self._create_cycle(matrix)
-        return _Interface(region, ties, outside)
+            outside = self._create_cycle(
+                Operator(local.layout, local.parts, local.fixed | region).matrix()
+            )
+        return _Interface(1.0 * region, np.where(region, self._weight, 1.0), _TIED * ties, outside)
+
+    def _create_plan(self, region: Bools) -> _Plan:
+        local = self._local
+        has_rim = not self._symmetric and anywhere(
+            local.layout.comm, (~region & ~local.fixed).any()
+        )
+        rows = region if has_rim else None
+        terms = [*self._cycles, *((weight, Sweep(matrix, rows)) for weight, matrix in self._swept)]
+        if has_rim:
+            return _Plan(self._on_mesh, terms, self._create_interface(region))
+        return _Plan(self._on_grid if self._spacing > 0 else self._on_mesh, terms, None)
 
     def move(self, region: Bools) -> None:
-        """Say which owned unknowns have nonlocal rows."""
-        self._interface = self._interfaces.get([region], lambda: self._create_interface(region))
-        self._is_coarse = self._interface is None and self._spacing > 0
-        _ = self._coarse if self._is_coarse else self._base  # Not in the middle of a solve.
+        """Prepare a solve in which these owned unknowns have nonlocal rows."""
+        self.plan = self._plans.get([region], lambda: self._create_plan(region))
+        for inverse in (self.plan.base, *(inverse for _, inverse in self._cycles)):
+            if isinstance(inverse, Cycle):
+                inverse.settle()
 
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = an approximate solution for the residual x."""
-        r = x.array_r
-        if self._interface is None:
-            y.array[:] = self._soften(r) + self._weight * self._solve_local(r)
+        r, (base, _, interface) = x.array_r, self.plan
+        if interface is None:
+            y.array[:] = self._soften(r) + self._weight * base(r)
             return
-        region, ties, outside = self._interface
-        soft = region * self._soften(r * region)
-        rest, spill = np.where(region, self._weight * r, r), ~region * self._times_local(soft)
+        inside, factors, ties, outside = interface
+        soft = inside * self._soften(r * inside)
+        rest, spill = factors * r, (1 - inside) * self._times_local(soft)
         if outside is None:  # The ties turn the jump at the interface into a double layer.
             rest += ties * soft - spill
         else:
-            soft -= ~region * self._solve(outside, spill)
-        y.array[:] = soft + self._solve(self._base, rest)
+            soft -= (1 - inside) * outside(spill)
+        np.add(soft, base(rest), out=y.array)
 
-    def applyTranspose(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The transpose of ``apply``, where the local model is symmetric."""
-        if self._interface is None:
-            return self.apply(_, x, y)
-        (region, ties, outside), r = self._interface, x.array_r
-        beyond = z = self._solve(self._base, r)
+        r, (base, _, interface) = x.array_r, self.plan
+        if interface is None:
+            return self.apply(pc, x, y)
+        inside, factors, ties, outside = interface
+        beyond = z = base(r)
         if outside is None:
             r = r + ties * z
         else:
-            beyond = self._solve(outside, r * ~region)
-        soft = self._soften(region * (r - self._times_local(beyond * ~region, transpose=True)))
-        y.array[:] = np.where(region, soft + self._weight * z, z)
+            beyond = outside(r * (1 - inside))
+        spill = self._times_local(beyond * (1 - inside), transpose=True)
+        y.array[:] = inside * self._soften(inside * (r - spill)) + factors * z

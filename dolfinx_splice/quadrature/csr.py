@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .jit import entry, inline
+from .simd import WIDE, load_wide, magnitude, splat_wide, total_wide
 
 Csr = tuple[Ints, Ints, Floats]
 
@@ -63,8 +64,12 @@ def count_between(source: Csr, low: int, high: int) -> Ints:
 def _sum_sizes(source: Csr, norms: Floats) -> None:
     starts, _, values = source
     for row in range(len(norms)):
-        line, total = values[starts[row] : starts[row + 1]], 0.0
-        for k in range(len(line)):
+        line, sums = values[starts[row] : starts[row + 1]], splat_wide(0.0)
+        whole = len(line) // WIDE * WIDE
+        for k in range(0, whole, WIDE):
+            sums = sums + magnitude(load_wide(line, k))
+        total = total_wide(sums)
+        for k in range(whole, len(line)):
             total += abs(line[k])
         norms[row] = total
 

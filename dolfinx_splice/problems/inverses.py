@@ -1,0 +1,112 @@
+"""Cheap, approximate inverses of local matrices: a multigrid cycle, and a sweep."""
+
+from collections.abc import Callable
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..arrays import Bools, Floats
+from ..parallel.space import Space
+from .options import SolverOptions
+
+#: Maps the owned part of a residual to that of a correction, which holds until the next call.
+Inverse = Callable[[Floats], Floats]
+
+_CYCLE = {
+    "pc_gamg_threshold": 0.01,
+    "pc_type": "gamg",
+    "pc_gamg_aggressive_square_graph": False,
+    "pc_gamg_esteig_ksp_max_it": 5,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+    "mg_coarse_pc_type": "redundant",
+    "mg_coarse_redundant_pc_type": "svd",
+}
+# An aggregate of one node cannot hold the rotations, and SOR would divide by their zero diagonal.
+_FOR_VECTORS = {
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "jacobi",
+}
+# Where the set-up counts most, fewer and smaller levels, which a W-cycle makes up for.
+_LARGE = 50_000
+_LEAN = {"pc_gamg_aggressive_square_graph": True, "pc_mg_cycle_type": "w"}
+_REPAID = 100  # uses of a cycle, which cost about as much more than exact solves as factoring does
+
+
+class _Applied:
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._pc = PETSc.PC().create(matrix.comm)
+        self._pc.setOperators(matrix)
+        self._in, self._out = matrix.createVecs()
+
+    def __call__(self, values: Floats) -> Floats:
+        self._in.array[:] = values
+        self._pc.apply(self._in, self._out)
+        return self._out.array_r
+
+
+class Cycle(_Applied):
+    """One cycle of GAMG on a matrix of ``space``, or of a coarser one."""
+
+    def __init__(
+        self, matrix: PETSc.Mat, space: Space, prefix: str, aggressive: bool = False
+    ) -> None:
+        super().__init__(matrix)
+        size = matrix.getSize()[0]
+        coarsening: dict[str, Any] = {"pc_gamg_aggressive_coarsening": int(aggressive)}
+        if space.dim == 3 or (space.degree == 1 and size > _LARGE):
+            coarsening = _LEAN
+        smoother = _FOR_VECTORS if space.block_size > 1 else {}
+        options = SolverOptions(prefix, _CYCLE | coarsening | smoother)
+        options.configure(self._pc)
+        with options.active():
+            self._pc.setUp()
+            self._pc.apply(
+                self._in, self._out
+            )  # The coarse solver reads its options as late as this.
+        is_small = space.comm.size == 1 and space.dim < 3 and size <= _LARGE
+        self._may_factor, self._uses = is_small and not options.has_overrides, 0
+
+    def __call__(self, values: Floats) -> Floats:
+        self._uses += 1
+        return super().__call__(values)
+
+    def settle(self) -> None:
+        """Between two solves, factor a small matrix that keeps being used."""
+        if not self._may_factor or self._uses < _REPAID:
+            return
+        self._may_factor, matrix = False, self._pc.getOperators()[0]
+        if matrix.isSymmetric(1e-12 * matrix.norm(PETSc.NormType.INFINITY)):
+            pc = PETSc.PC().create(matrix.comm)
+            pc.setOperators(matrix)
+            pc.setType("cholesky")
+            pc.setFactorOrdering("nd")
+            pc.setUp()
+            if not pc.getFailedReason():
+                self._pc = pc
+
+
+class Sweep(_Applied):
+    """One symmetric sweep of SOR over the owned ``rows`` of a matrix. The others get zero."""
+
+    def __init__(self, matrix: PETSc.Mat, rows: Bools | None = None) -> None:
+        self._rows = None if rows is None else np.flatnonzero(rows)
+        block = matrix.getDiagonalBlock()  # Each rank sweeps by itself.
+        if self._rows is not None:
+            listed = PETSc.IS().createGeneral(self._rows.astype(PETSc.IntType), comm=block.comm)
+            self._result, block = (
+                np.zeros(block.getSize()[0]),
+                block.createSubMatrix(listed, listed),
+            )
+        super().__init__(block)
+        self._pc.setType("sor")
+
+    def __call__(self, values: Floats) -> Floats:
+        if self._rows is None:
+            return super().__call__(values)
+        self._result[self._rows] = super().__call__(values[self._rows])
+        return self._result
