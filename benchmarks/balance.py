@@ -5,12 +5,11 @@ mpirun -n 2 python balance.py --time     times a region in one corner
 """
 
 import argparse
-import time
 
 from mpi4py import MPI
 
 import numpy as np
-from common import box_space, report, report_hardware
+from common import box_space, report, report_hardware, report_speed_up
 
 from dolfinx_splice import ConstantKernel, NonlocalRegion, assemble_nonlocal_matrix
 from dolfinx_splice.operators.facets.assembler import RowAssembler
@@ -38,32 +37,15 @@ def count(comm: MPI.Comm, n: int) -> None:
 
 
 def time_corner(n: int) -> None:
-    """One rank and all ranks take turns, so that both see the same load on the machine.
-
-    As a control, all ranks also do the whole job at once, each by itself. Cores that share a
-    cache or a memory bus slow each other, which bounds any speed-up.
-    """
     serial, shared = (
         NonlocalRegion(box_space(comm, n), REGIONS["corner"]) for comm in (MPI.COMM_SELF, WORLD)
     )
 
-    def seconds(region: NonlocalRegion, takes_part: bool) -> float:
-        start = time.perf_counter()
-        if takes_part:
-            assemble_nonlocal_matrix(region.function_space, KERNEL, region.dofs).destroy()
-        elapsed = time.perf_counter() - start
-        sleep_until_all_arrive(WORLD)
-        return WORLD.allreduce(elapsed, op=MPI.MAX)
+    def assemble(region: NonlocalRegion) -> object:
+        return assemble_nonlocal_matrix(region.function_space, KERNEL, region.dofs)
 
-    cases = (serial, WORLD.rank == 0), (shared, True), (serial, True)
-    times = [[seconds(*case) for case in cases] for _ in range(15)]
-    alone, together, control = np.min(times, axis=0)
     report(f"{shared}, owned {WORLD.allgather(len(shared.dofs))}")
-    report(
-        f"1 rank {alone:.2f} s, {WORLD.size} ranks {together:.2f} s: "
-        f"{alone / together:.2f} x as fast; "
-        f"independent copies: {WORLD.size * alone / control:.2f} x"
-    )
+    report_speed_up(lambda: assemble(serial), lambda: assemble(shared), 15)
 
 
 def main() -> None:

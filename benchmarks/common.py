@@ -14,6 +14,9 @@ import numpy as np
 from dolfinx import fem, mesh
 from scipy.sparse import csr_array
 
+from dolfinx_splice.parallel.collective import sleep_until_all_arrive
+from dolfinx_splice.parallel.lifetime import collect_garbage
+
 
 def box_space(
     comm: MPI.Comm,
@@ -56,6 +59,34 @@ def best_time(call: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
         result = call()
         times.append(comm.allreduce(time.perf_counter() - start, op=MPI.MAX))
     return min(times), result
+
+
+def report_speed_up(alone: Callable[[], Any], shared: Callable[[], Any], repeats: int) -> None:
+    """One rank and all ranks take turns, so that both see the same load on the machine.
+
+    As a control, all ranks also do the whole job at once, each by itself. Cores that share a
+    cache or a memory bus slow each other, which bounds any speed-up.
+    """
+    world = MPI.COMM_WORLD
+
+    def seconds(call: Callable[[], Any], takes_part: bool) -> float:
+        gc.collect()
+        for comm in (MPI.COMM_SELF, world):
+            collect_garbage(comm)
+        world.Barrier()
+        start = time.perf_counter()
+        result = call() if takes_part else None
+        elapsed = time.perf_counter() - start
+        del result
+        sleep_until_all_arrive(world)
+        return world.allreduce(elapsed, op=MPI.MAX)
+
+    cases = (alone, world.rank == 0), (shared, True), (alone, True)
+    one, together, control = np.min([[seconds(*case) for case in cases] for _ in range(repeats)], 0)
+    report(
+        f"1 rank {one:.3f} s, {world.size} ranks {together:.3f} s: {one / together:.2f} x as fast; "
+        f"independent copies: {world.size * one / control:.2f} x"
+    )
 
 
 def matmult_time(A: PETSc.Mat) -> float:

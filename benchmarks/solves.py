@@ -5,6 +5,7 @@ That is DOLFINx's own solve of the local form on the same mesh, by GMRES and GAM
 python solves.py heat                    a step with a moving window
 python solves.py constant --n 1000       fully nonlocal Poisson, matrix-free
 python solves.py fractional --n 512      the fractional Laplacian with s = 0.75, matrix-free
+mpirun -n 2 python solves.py constant --n 1000 --scaling
 mpirun -n 2 python solves.py constant --dim 3 --n 100 --no-local
 """
 
@@ -25,6 +26,7 @@ from common import (
     peak_memory,
     report,
     report_hardware,
+    report_speed_up,
     row_error,
     to_scipy,
     zero_boundary,
@@ -141,6 +143,12 @@ def compare(V: fem.FunctionSpace, python: str) -> None:
     )
 
 
+def scaling(kernel: Any, args: argparse.Namespace, jitter: float) -> None:
+    """One rank against all."""
+    alone, shared = (box_space(comm, args.n, args.dim, jitter) for comm in (MPI.COMM_SELF, COMM))
+    report_speed_up(lambda: poisson(alone, kernel), lambda: poisson(shared, kernel), 3)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -149,6 +157,7 @@ def main() -> None:
     parser.add_argument("--n", type=int, default=128, help="cells along each side")
     parser.add_argument("--dim", type=int, default=2, choices=(2, 3))
     parser.add_argument("--no-local", action="store_true", help="do not time a local solve")
+    parser.add_argument("--scaling", action="store_true", help="time one rank against all")
     parser.add_argument("--profile", action="store_true", help="list DOLFINx's timers")
     parser.add_argument("--pynucleus", metavar="PYTHON", help="compare the fractional Laplacian")
     args = parser.parse_args()
@@ -160,6 +169,8 @@ def main() -> None:
     poisson(box_space(COMM, 48 if args.dim == 2 else 12, args.dim, jitter), KERNELS[args.case])
     if args.pynucleus:
         return compare(box_space(COMM, args.n), args.pynucleus)
+    if args.scaling:
+        return scaling(KERNELS[args.case], args, jitter)
     before, V = COMM.allreduce(peak_memory()), box_space(COMM, args.n, args.dim, jitter)
     seconds, problem = best_time(lambda: poisson(V, KERNELS[args.case]), 1)
     memory, dofs = COMM.allreduce(peak_memory()), V.dofmap.index_map.size_global

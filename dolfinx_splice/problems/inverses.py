@@ -8,6 +8,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..arrays import Bools, Floats
+from ..parallel.collective import anywhere
+from ..parallel.matrices import multiply
 from ..parallel.space import Space
 from .options import SolverOptions
 
@@ -34,6 +36,7 @@ _FOR_VECTORS = {
 # Where the set-up counts most, fewer and smaller levels, which a W-cycle makes up for.
 _LARGE = 50_000
 _LEAN = {"pc_gamg_aggressive_square_graph": True, "pc_mg_cycle_type": "w"}
+_BORROWED = {"pc_type": "mg", "pc_mg_galerkin": "both"}
 _REPAID = 100  # uses of a cycle, which cost about as much more than exact solves as factoring does
 
 
@@ -49,27 +52,57 @@ class _Applied:
         return self._out.array_r
 
 
+def _is_symmetric(matrix: PETSc.Mat) -> bool:
+    probe = np.random.default_rng(matrix.comm.rank).uniform(-1.0, 1.0, matrix.getLocalSize()[0])
+    skew = multiply(matrix, probe) - multiply(matrix, probe, transpose=True)
+    return not anywhere(
+        matrix.comm.tompi4py(), (abs(skew) > 1e-12 * abs(matrix.getDiagonal().array_r)).any()
+    )
+
+
 class Cycle(_Applied):
-    """One cycle of GAMG on a matrix of ``space``, or of a coarser one."""
+    """One cycle of GAMG on a matrix of ``space``, or of a coarser one.
+
+    Args:
+        like: A cycle on a similar matrix. If it coarsens in the same way, its levels serve.
+    """
 
     def __init__(
-        self, matrix: PETSc.Mat, space: Space, prefix: str, aggressive: bool = False
+        self,
+        matrix: PETSc.Mat,
+        space: Space,
+        prefix: str,
+        aggressive: bool = False,
+        like: "Cycle | None" = None,
     ) -> None:
         super().__init__(matrix)
-        size = matrix.getSize()[0]
-        coarsening: dict[str, Any] = {"pc_gamg_aggressive_coarsening": int(aggressive)}
+        size, is_symmetric = matrix.getSize()[0], _is_symmetric(matrix)
+        if is_symmetric:  # That spares GAMG a transpose on each level.
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._coarsening: dict[str, Any] = {"pc_gamg_aggressive_coarsening": int(aggressive)}
         if space.dim == 3 or (space.degree == 1 and size > _LARGE):
-            coarsening = _LEAN
-        smoother = _FOR_VECTORS if space.block_size > 1 else {}
-        options = SolverOptions(prefix, _CYCLE | coarsening | smoother)
+            self._coarsening = _LEAN
+        defaults = _CYCLE | self._coarsening | (_FOR_VECTORS if space.block_size > 1 else {})
+        options = SolverOptions(prefix, defaults)
+        if like and like._coarsening == self._coarsening and like._lend(self._pc, options):
+            options = SolverOptions(prefix, defaults | _BORROWED)
         options.configure(self._pc)
         with options.active():
             self._pc.setUp()
-            self._pc.apply(
-                self._in, self._out
-            )  # The coarse solver reads its options as late as this.
+            self._pc.apply(self._in, self._out)  # The coarse solver reads its options this late.
         is_small = space.comm.size == 1 and space.dim < 3 and size <= _LARGE
-        self._may_factor, self._uses = is_small and not options.has_overrides, 0
+        self._may_factor, self._uses = is_small and is_symmetric and not options.has_overrides, 0
+
+    def _lend(self, pc: PETSc.PC, options: SolverOptions) -> bool:
+        """Give a new preconditioner these interpolations, if there are any."""
+        if options.has_overrides or self._pc.getType() == "cholesky" or self._pc.getMGLevels() < 2:
+            return False
+        pc.setOptionsPrefix(options.prefix)  # The levels copy it as they are created.
+        pc.setType("mg")
+        pc.setMGLevels(self._pc.getMGLevels())
+        for level in range(1, self._pc.getMGLevels()):
+            pc.setMGInterpolation(level, self._pc.getMGInterpolation(level))
+        return True
 
     def __call__(self, values: Floats) -> Floats:
         self._uses += 1
@@ -80,14 +113,13 @@ class Cycle(_Applied):
         if not self._may_factor or self._uses < _REPAID:
             return
         self._may_factor, matrix = False, self._pc.getOperators()[0]
-        if matrix.isSymmetric(1e-12 * matrix.norm(PETSc.NormType.INFINITY)):
-            pc = PETSc.PC().create(matrix.comm)
-            pc.setOperators(matrix)
-            pc.setType("cholesky")
-            pc.setFactorOrdering("nd")
-            pc.setUp()
-            if not pc.getFailedReason():
-                self._pc = pc
+        pc = PETSc.PC().create(matrix.comm)
+        pc.setOperators(matrix)
+        pc.setType("cholesky")
+        pc.setFactorOrdering("nd")
+        pc.setUp()
+        if not pc.getFailedReason():
+            self._pc = pc
 
 
 class Sweep(_Applied):

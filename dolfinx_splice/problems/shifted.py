@@ -162,7 +162,7 @@ class ShiftedSum(Context):
         self._weight, self._symmetric = expansion.weights[0], expansion.fading is not None
         self._prefix, self._spacing = prefix + "local_", expansion.spacing
         self._in, self._out = L.createVecs()
-        self._cycles: list[tuple[float, Inverse]] = []
+        self._cycles: list[tuple[float, Cycle]] = []
         self._swept: list[tuple[float, PETSc.Mat]] = []
         for shift, weight in zip(expansion.shifts[1:], expansion.weights[1:], strict=True):
             if weight > 0:
@@ -174,7 +174,7 @@ class ShiftedSum(Context):
                     parts.append(fading._replace(factor=weight * fading.factor))
                 matrix = Operator(local.layout, parts, local.fixed).matrix()
                 if shift < expansion.dominant or self._symmetric:
-                    self._cycles.append((weight, self._create_cycle(matrix, not self._symmetric)))
+                    self._cycles.append((weight, self._create_cycle(matrix, shifted=True)))
                 else:
                     self._swept.append((weight, matrix))
 
@@ -186,10 +186,13 @@ class ShiftedSum(Context):
     def _on_grid(self) -> CoarseGrid:
         return CoarseGrid(self.model.space, self.L, ~self._local.fixed, self._spacing, self._prefix)
 
-    def _create_cycle(self, matrix: PETSc.Mat, aggressive: bool = False) -> Cycle:
+    def _create_cycle(self, matrix: PETSc.Mat, *, shifted: bool = False) -> Cycle:
         if self.L.getNearNullSpace().handle:
             matrix.setNearNullSpace(self.L.getNearNullSpace())
-        return Cycle(matrix, self.model.space, self._prefix, aggressive)
+        if not shifted or self._symmetric:
+            return Cycle(matrix, self.model.space, self._prefix)
+        like = self._cycles[0][1] if self._cycles else None if self._spacing else self._on_mesh
+        return Cycle(matrix, self.model.space, self._prefix, True, like)
 
     def _soften(self, values: Floats) -> Floats:
         total = np.zeros_like(values)
