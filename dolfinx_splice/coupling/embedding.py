@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats
 from ..operators.source import Rows, StoredRows, sandwich
+from ..parallel.collective import reduce_number
 from ..parallel.fields import positions
 from ..parallel.matrices import Layout
 from ..parallel.sparse import as_csr, from_csr
@@ -43,7 +44,7 @@ class _Embedded:
             norms = StoredRows(abs(left.matrix), left.columns).apply(norms, transpose=True)
         if right is None:
             return norms
-        return norms * right.columns.comm.allreduce(right.norms.max(initial=0.0), op=MPI.MAX)
+        return norms * reduce_number(right.columns.comm, right.norms.max(initial=0.0), MPI.MAX)
 
     @cached_property
     def _stand_in(self) -> StoredRows:

@@ -24,7 +24,7 @@ from ..operators.mixture import Mixture
 from ..operators.source import StoredRows
 from ..operators.weight import Weight
 from ..parallel.boundary import exposed_nodes, open_walls, require_enclosed
-from ..parallel.collective import anywhere
+from ..parallel.collective import anywhere, reduce_number
 from ..parallel.current import Derived
 from ..parallel.matrices import Layout
 from ..parallel.space import Space
@@ -181,7 +181,7 @@ class NonlocalModel:
         space, is_open = self.space, np.zeros_like(nodes)
         if space.degree > 0:
             size = np.abs(w).reshape(-1, space.block_size).max(axis=1)
-            largest = space.comm.allreduce(np.nan_to_num(size).max(initial=0.0), op=MPI.MAX)
+            largest = reduce_number(space.comm, np.nan_to_num(size).max(initial=0.0), MPI.MAX)
             is_open = size > _NEGLIGIBLE * largest
         if dirichlet is not None:
             is_open |= nodes & self.open_nodes(dirichlet)

@@ -1,11 +1,13 @@
 """Which rows' horizons leave the mesh, and where."""
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..quadrature.distance import mark_within
 from ..quadrature.search import bounding_boxes, boxes_in_reach, sort_boxes
-from .collective import anywhere, send_to
+from .collective import anywhere, reduce_number, send_to
 from .compiling import compile_once
 from .halo import find_recipients
 from .space import Space
@@ -67,7 +69,7 @@ def exposed_nodes(
 def require_enclosed(space: Space, horizon: float, rows: Bools, walls: Floats) -> None:
     """Raise if the horizon of one of the owned ``rows`` crosses one of any rank's walls."""
     exposed = exposed_nodes(space, horizon, rows, walls)
-    count = space.comm.allreduce(int(exposed.sum()))
+    count = int(reduce_number(space.comm, int(exposed.sum()), MPI.SUM))
     if count == 0:
         return
     points = [point for point in space.comm.allgather(space.points[exposed][:1]) if len(point)]

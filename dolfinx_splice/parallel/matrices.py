@@ -4,6 +4,7 @@ PETSc cannot grow a matrix that borrows its arrays: it frees them as its own. So
 reach comes from ``create_matrix``, and a ``view`` stays inside the package.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,13 +16,13 @@ from dolfinx import fem
 from scipy.sparse import csr_array
 
 from ..arrays import Floats, Ints
-from ..quadrature.csr import count_between, split_columns
+from ..quadrature.csr import Csr, count_between, split_columns
 from .collective import anywhere
 from .lifetime import lasting
 from .sparse import add_rows, as_csr, from_csr, identity_rows
 
 _KINDS = ("aij", "baij", "dense")
-_CHUNK = 1 << 20  # entries that go to PETSc at once
+_CHUNK = 1 << 19  # entries that go to PETSc at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,28 +69,47 @@ def view(rows: csr_array, columns: Layout) -> PETSc.Mat:
     return PETSc.Mat().createAIJWithArrays(sizes, blocks, comm=columns.comm)
 
 
-def _preallocate(A: PETSc.Mat, rows: csr_array) -> None:
+def _preallocate(A: PETSc.Mat, rows: csr_array) -> bool:
+    """Also returns whether the columns of each row ascend."""
     csr = as_csr(rows)
-    inside = count_between(csr, *A.getOwnershipRangeColumn())
+    inside, ascend = count_between(csr, *A.getOwnershipRangeColumn())
     A.setPreallocationNNZ((inside, np.diff(csr[0]) - inside))
     A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    return ascend
 
 
-def _insert(A: PETSc.Mat, rows: csr_array, consume: bool) -> None:
-    """Copy from the last row back, so that a consumed array can shrink as the matrix fills."""
-    (starts, columns, values), first = as_csr(rows), A.getOwnershipRange()[0]
+def _chunks(rows: csr_array, consume: bool) -> Iterator[tuple[Ints, Csr]]:
+    """Rows and their numbers, from the last back, so that a consumed array can shrink meanwhile."""
+    starts, columns, values = as_csr(rows)
     cuts = np.searchsorted(starts, np.arange(_CHUNK, starts[-1], _CHUNK))
     high = len(starts) - 1
     for low in [*cuts[::-1], 0]:
-        part = slice(starts[low], starts[high])
-        numbers = np.arange(first + low, first + high, dtype=PETSc.IntType)
-        offsets = starts[low : high + 1] - starts[low]
-        A.setValuesIJV(offsets, columns[part], values[part], rowmap=numbers)
+        part, offsets = slice(starts[low], starts[high]), starts[low : high + 1] - starts[low]
+        yield np.arange(low, high, dtype=PETSc.IntType), (offsets, columns[part], values[part])
         high = low
         for array in (columns, values):
             if consume and array.flags.owndata:
                 array.resize(part.start, refcheck=False)
+
+
+def _insert(A: PETSc.Mat, rows: csr_array, consume: bool) -> None:
+    for numbers, chunk in _chunks(rows, consume):
+        A.setValuesIJV(*chunk, rowmap=numbers + A.getOwnershipRange()[0])
     A.assemble()
+
+
+def _fill(A: PETSc.Mat, rows: csr_array, consume: bool) -> None:
+    """The same for ascending rows and a new matrix, whose diagonal block copies them unchecked."""
+    block, (low, high) = A.getDiagonalBlock(), A.getOwnershipRangeColumn()
+    block.setOption(PETSc.Mat.Option.SORTED_FULL, True)
+    for numbers, chunk in _chunks(rows, consume):
+        if A.comm.size > 1:
+            chunk, outside = split_columns(chunk, low, high)
+            if len(outside[2]):
+                A.setValuesIJV(*outside, rowmap=numbers + A.getOwnershipRange()[0])
+        block.setValuesIJV(*chunk, rowmap=numbers)
+    A.assemble()
+    block.setOption(PETSc.Mat.Option.SORTED_FULL, False)
 
 
 def _local_to_global(layout: Layout) -> PETSc.LGMap:
@@ -146,14 +166,7 @@ def create_matrix(
     A.setLGMap(*maps)
     for numbering in maps:
         numbering.destroy()
-    _preallocate(A, rows)
-    # PETSc then copies whole rows, and checks nothing. Only serial matrices have this option.
-    is_plain = layout.comm.size == 1 and rows.has_canonical_format
-    if is_plain:
-        A.setOption(PETSc.Mat.Option.SORTED_FULL, True)
-    _insert(A, rows, consume)
-    if is_plain:
-        A.setOption(PETSc.Mat.Option.SORTED_FULL, False)
+    (_fill if _preallocate(A, rows) else _insert)(A, rows, consume)
     return A
 
 
@@ -208,7 +221,7 @@ def _announce_pattern(A: PETSc.Mat, rows: csr_array) -> None:
         A.setAttr("dolfinx_splice: patterns", count)
         block, lengths = (
             A.getDiagonalBlock(),
-            count_between(as_csr(rows), *A.getOwnershipRangeColumn()),
+            count_between(as_csr(rows), *A.getOwnershipRangeColumn())[0],
         )
         for _ in range(7 + count % 61):
             block.setPreallocationNNZ(lengths)

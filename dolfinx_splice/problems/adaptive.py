@@ -15,7 +15,7 @@ from ..coupling.spliced_term import SplicedTerm
 from ..errors import MismatchError
 from ..kernels.families import real_number
 from ..parallel.balance import weighted_quantile
-from ..parallel.collective import reduce_array
+from ..parallel.collective import reduce_array, reduce_number
 from ..parallel.fields import read_function
 from ..parallel.patch import hat_gradients
 from .linear import LinearProblem
@@ -67,7 +67,7 @@ def _mark(comm: MPI.Comm, density: Floats, masses: Floats, left_out: float, most
     total, count = reduce_array(comm, [squares.sum(), len(density)], MPI.SUM)
     if total <= left_out:
         return np.zeros(len(density), dtype=bool)
-    largest = comm.allreduce(density.max(initial=0.0), op=MPI.MAX)
+    largest = reduce_number(comm, density.max(initial=0.0), MPI.MAX)
     depths = np.clip(-np.log2(density / largest + 1e-300) / _OCTAVES, 0.0, 1.0)
     cut = weighted_quantile(comm, depths, squares, 1 - left_out / total)
     if most < count:  # Step back by more than the quantile's rounding.
@@ -114,7 +114,9 @@ def solve_adaptively(
     masses = space.nodes.sum(space.patch.nodes.ravel(), volumes.repeat(space.dim + 1))
 
     def norm(values: Floats) -> float:
-        return math.sqrt(comm.allreduce((values.reshape(-1, size) ** 2).sum(axis=1) @ masses))
+        return math.sqrt(
+            reduce_number(comm, (values.reshape(-1, size) ** 2).sum(axis=1) @ masses, MPI.SUM)
+        )
 
     dirichlet = read_conditions(space.V, problem.bcs)
     allowed = model.possible_nodes(dirichlet) & region.allowed
@@ -138,7 +140,7 @@ def solve_adaptively(
         if solves == max_solves or (fits and (solves > 1 or error > tol / 3 or region.size == 0)):
             break
         density = np.linalg.norm(residual.reshape(-1, size), axis=1) / masses
-        left_out = comm.allreduce((density**2 * masses)[~current].sum())
+        left_out = reduce_number(comm, (density**2 * masses)[~current].sum(), MPI.SUM)
         left_out *= (0.6 * tol / error) ** 2 if error else 0.0
         if solves > _FREE_ROUNDS and region.size <= most:
             marked = current | _mark(comm, density * ~current, masses, left_out, most - region.size)
@@ -146,7 +148,9 @@ def solve_adaptively(
             marked = _mark(comm, density, masses, left_out, most)
         # With the budget spent, trading a few dofs for others is not worth another solve.
         spent = 0.98 * most <= region.size <= most and not fits
-        if comm.allreduce(int((marked != current).sum())) <= (0.2 * most if spent else 0):
+        if int(reduce_number(comm, int((marked != current).sum()), MPI.SUM)) <= (
+            0.2 * most if spent else 0
+        ):
             break
         region.select(marked)
     return AdaptiveResult(problem.u, error, solves, error <= tol)

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from ..arrays import Bools, Floats
 from ..errors import IllPosedError
-from ..parallel.collective import anywhere, reduce_array
+from ..parallel.collective import anywhere, reduce_array, reduce_number
 from ..parallel.fields import dof_coordinates
 from ..parallel.matrices import multiply
 
@@ -46,7 +46,7 @@ def require_regular(A: PETSc.Mat, diagonal: Floats, fixed: Bools, modes: Floats)
         return
     if anywhere(comm, not diagonal.all()):
         probe = np.random.default_rng(0).uniform(1.0, 2.0, len(diagonal))
-        empty = comm.allreduce(int(np.count_nonzero(multiply(A, probe) == 0)))
+        empty = int(reduce_number(comm, int(np.count_nonzero(multiply(A, probe) == 0)), MPI.SUM))
         if empty:
             raise IllPosedError(
                 f"The problem is singular: {empty} dofs have no equation. Each needs a term of "

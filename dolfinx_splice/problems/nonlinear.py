@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..compat import variable_bounds
 from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
 from ..coupling.forms import SplicedForm, as_spliced, jacobian, space_of
 from ..coupling.linear import VectorAssembler
+from ..parallel.collective import reduce_number
 from ..parallel.fields import read_function, write_function
 from ..parallel.lifetime import Context, lasting
 from .base import Problem, solution_function
@@ -192,7 +194,7 @@ class NonlinearProblem(Problem):
             r = Residual(comm, values, norms, x)
             if r.whole > MEANINGLESS * start:  # A solution that has blown up excuses nothing.
                 r = Residual(comm, values, norms, guess)
-            small = atol > 1e-49 and comm.allreduce(r.values @ r.values) <= atol**2
+            small = atol > 1e-49 and reduce_number(comm, r.values @ r.values, MPI.SUM) <= atol**2
             if r.size <= (slack if reason > 0 else rtol * start) or small:
                 self._x.array[:] = x
                 snes.setConvergedReason(max(reason, 0) or snes.ConvergedReason.CONVERGED_FNORM_ABS)

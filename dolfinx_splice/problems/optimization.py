@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..coupling.linear import VectorAssembler
 from ..coupling.operator import Operator
 from ..coupling.spliced_term import SplicedTerm
 from ..errors import MismatchError
-from ..parallel.collective import anywhere
+from ..parallel.collective import anywhere, reduce_number
 from ..parallel.current import Derived
 from ..parallel.fields import write_function
 from ..parallel.lifetime import Callback, collect_garbage, lasting
@@ -181,7 +182,7 @@ class OptimizationProblem:
             weighted = multiply(mass, difference)
             nonlocal_, local = (p.solve(weighted, adjoint=True)[p.controls] for p in subproblems)
             gradient.array[:] = scales * np.concatenate([nonlocal_, -local])
-            return comm.allreduce(difference @ weighted) / 2
+            return reduce_number(comm, difference @ weighted, MPI.SUM) / 2
 
         controls = PETSc.Vec().createMPI((len(scales), None), comm=comm)
         controls.set(0.0)

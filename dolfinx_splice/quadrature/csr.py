@@ -13,6 +13,14 @@ Csr = tuple[Ints, Ints, Floats]
 _PARTS = 24  # Entries below this part of a row's largest are sampled.
 
 
+@inline
+def _all_between(columns: Ints, low: int, high: int) -> bool:
+    inside = True
+    for k in range(len(columns)):
+        inside &= (low <= columns[k]) & (columns[k] < high)
+    return inside
+
+
 @entry
 def _split(source: Csr, low: int, high: int, inside: Csr, outside: Csr) -> None:
     starts, columns, values = source
@@ -20,6 +28,12 @@ def _split(source: Csr, low: int, high: int, inside: Csr, outside: Csr) -> None:
     for row in range(len(starts) - 1):
         row_columns = columns[starts[row] : starts[row + 1]]
         row_values = values[starts[row] : starts[row + 1]]
+        if len(row_columns) > WIDE and _all_between(row_columns, low, high):
+            for k in range(len(row_columns)):
+                inside[1][np.uint64(kept + k)] = row_columns[k] - low
+            for k in range(len(row_columns)):
+                inside[2][np.uint64(kept + k)] = row_values[k]
+            kept, row_columns = kept + len(row_columns), row_columns[:0]
         for k in range(len(row_columns)):
             column, value = row_columns[k], row_values[k]
             if low <= column < high:
@@ -34,7 +48,7 @@ def _split(source: Csr, low: int, high: int, inside: Csr, outside: Csr) -> None:
 def split_columns(source: Csr, low: int, high: int) -> tuple[Csr, Csr]:
     """The entries with ``low <= column < high``, counted from ``low``, and the others."""
     starts, columns, values = source
-    counts = count_between(source, low, high).sum()
+    counts = count_between(source, low, high)[0].sum()
     inside, outside = (
         (np.zeros_like(starts), np.empty(n, dtype=columns.dtype), np.empty(n))
         for n in (counts, len(values) - counts)
@@ -44,20 +58,22 @@ def split_columns(source: Csr, low: int, high: int) -> tuple[Csr, Csr]:
 
 
 @entry
-def _count_between(source: Csr, low: int, high: int, counts: Ints) -> None:
+def _count_between(source: Csr, low: int, high: int, counts: Ints) -> int:
     starts, columns, _ = source
+    descents = 0
     for row in range(len(counts)):
-        line, count = columns[starts[row] : starts[row + 1]], 0
+        line, count, before = columns[starts[row] : starts[row + 1]], 0, -1
         for k in range(len(line)):
             count += (low <= line[k]) & (line[k] < high)
+            descents, before = descents + (line[k] <= before), line[k]
         counts[row] = count
+    return descents
 
 
-def count_between(source: Csr, low: int, high: int) -> Ints:
-    """For each row, the number of entries with ``low <= column < high``."""
+def count_between(source: Csr, low: int, high: int) -> tuple[Ints, bool]:
+    """By row, the number of entries with ``low <= column < high``, and whether all rows ascend."""
     counts = np.zeros_like(source[0][1:])
-    _count_between(source, low, high, counts)
-    return counts
+    return counts, _count_between(source, low, high, counts) == 0
 
 
 @entry
@@ -86,7 +102,9 @@ def _append(source: Csr, start: int, end: int, factor: float, result: Csr, count
     columns, values = source[1][start:end], source[2][start:end]
     new_columns, new_values = result[1][count:], result[2][count:]
     for k in range(len(columns)):
-        new_columns[k], new_values[k] = columns[k], factor * values[k]
+        new_columns[k] = columns[k]
+    for k in range(len(columns)):
+        new_values[k] = factor * values[k]
     return count + len(columns)
 
 

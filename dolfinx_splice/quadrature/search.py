@@ -8,30 +8,34 @@ import numpy as np
 from ..arrays import Floats, Ints
 from .jit import entry, inline
 
+_CACHED = 1 << 14  # points whose keys are found at once
+
 
 @entry
 def _hilbert_keys(cells: Ints, bits: int, keys: Ints) -> None:
-    """Skilling's transform of integer coordinates, in place, and its interleaved bits."""
-    dim = cells.shape[1]
-    for n in range(len(cells)):
-        x = cells[n]
-        head = x[0]
-        for bit in range(bits - 1, 0, -1):
-            low = (1 << bit) - 1
-            head ^= low & -((head >> bit) & 1)
-            for axis in range(1, dim):
-                is_set = -((x[axis] >> bit) & 1)
-                swap = (head ^ x[axis]) & low & ~is_set
-                head ^= swap | (low & is_set)
-                x[axis] ^= swap
-        x[0] = head
-        key = 0
-        for bit in range(bits - 1, -1, -1):
-            for axis in range(dim):
-                key = (key << 1) | ((x[axis] >> bit) & 1)
+    """Skilling's transform of integer coordinates by axis, in place, and its interleaved bits.
+
+    The points are in the inner loops, which the compiler turns into vectors.
+    """
+    head = cells[0]
+    for bit in range(bits - 1, 0, -1):
+        low = (1 << bit) - 1
+        for n in range(len(head)):
+            head[n] ^= low & -((head[n] >> bit) & 1)
+        for axis in range(1, len(cells)):
+            x = cells[axis]
+            for n in range(len(head)):
+                is_set = -((x[n] >> bit) & 1)
+                swap = (head[n] ^ x[n]) & low & ~is_set
+                head[n], x[n] = head[n] ^ (swap | (low & is_set)), x[n] ^ swap
+    for bit in range(bits - 1, -1, -1):
+        for axis in range(len(cells)):
+            x = cells[axis]
+            for n in range(len(keys)):
+                keys[n] = (keys[n] << 1) | ((x[n] >> bit) & 1)
+    for n in range(len(keys)):
         for step in range(6):  # Decode the Gray code.
-            key ^= key >> (1 << step)
-        keys[n] = key
+            keys[n] ^= keys[n] >> (1 << step)
 
 
 def hilbert_order(points: Floats) -> Ints:
@@ -40,11 +44,13 @@ def hilbert_order(points: Floats) -> Ints:
         return np.zeros(0, dtype=np.int64)
     if points.shape[1] == 1:
         return np.argsort(points[:, 0])
-    bits = 16
-    shifted = points - [column.min() for column in points.T]
-    scale = (2**bits - 1) / max(shifted.max(), 1e-300)
-    keys = np.empty(len(points), dtype=np.int64)
-    _hilbert_keys(np.ascontiguousarray(shifted * scale, dtype=np.int64), bits, keys)
+    bits, shifted = 16, np.array(points.T, order="C")
+    shifted -= shifted.min(axis=1, keepdims=True)
+    shifted *= (2**bits - 1) / max(shifted.max(), 1e-300)
+    keys = np.zeros(len(points), dtype=np.int64)
+    for start in range(0, len(keys), _CACHED):
+        part = slice(start, start + _CACHED)
+        _hilbert_keys(shifted[:, part].astype(np.int32), bits, keys[part])
     return np.argsort(keys)
 
 

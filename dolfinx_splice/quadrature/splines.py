@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .jit import entry, inline
-from .simd import LANES, Pack, lane, load, splat, store
+from .simd import LANES, Pack, lane, load, splat, store, total
 
 SHIFT = 0.3183  # of a step, from the grid's corner to the mesh's
 # By power of the position within a step, the coefficient of each of the four splines.
@@ -47,11 +47,6 @@ def _splines(boxes: Boxes, x: float) -> tuple[int, Pack]:
 def _add_plane(moments: Floats, at: int, stride: int, line: Pack, factors: Pack) -> None:
     for j in range(LANES):
         store(moments, at + j * stride, load(moments, at + j * stride) + line * lane(factors, j))
-
-
-@inline
-def _total(pack: Pack) -> float:
-    return (lane(pack, 0) + lane(pack, 1)) + (lane(pack, 2) + lane(pack, 3))
 
 
 @entry
@@ -118,15 +113,15 @@ def evaluate(boxes: Boxes, points: Floats, field: Floats, values: Floats) -> Non
             i, along_i = _splines(boxes, points[cell, 0, q])
             j, along_j = _splines(boxes, points[cell, max(dim - 2, 0), q])
             k, along_k = _splines(boxes, points[cell, dim - 1, q])
-            total = splat(0.0)
+            sums = splat(0.0)
             for m in range(LANES if dim == 3 else 1):
                 for n in range(LANES if dim > 1 else 1):
                     weight = (lane(along_i, m) if dim == 3 else 1.0) * (
                         lane(along_j, n) if dim > 1 else 1.0
                     )
                     line = boxes.lines[(i + m) * (dim == 3), (j + n) * (dim > 1)]
-                    total = total + load(field, line + k) * weight
-            values[cell, q] = _total(total * along_k)
+                    sums = sums + load(field, line + k) * weight
+            values[cell, q] = total(sums * along_k)
 
 
 @entry
@@ -152,14 +147,14 @@ def gather(boxes: Boxes, moments: Floats, field: Floats, y: Floats) -> None:
     for n in range(len(y)):
         low, size, at = boxes.low[n], boxes.sizes[n], boxes.starts[n]
         last, packs = size[2] - LANES, (size[2] - 1) // LANES
-        total = tail = splat(0.0)
+        sums = tail = splat(0.0)
         for i in range(low[0], low[0] + size[0]):
             for j in range(low[1], low[1] + size[1]):
                 to = boxes.lines[np.uint32(i), np.uint32(j)] + low[2]
                 for k in range(0, packs * LANES, LANES):
-                    total = total + load(field, to + k) * load(moments, at + k)
+                    sums = sums + load(field, to + k) * load(moments, at + k)
                 tail = tail + load(field, to + last) * load(moments, at + last)
                 at += size[2]
-        y[n] += _total(total)
+        y[n] += total(sums)
         for k in range(LANES):
             y[n] += lane(tail, k) if last + k >= packs * LANES else 0.0

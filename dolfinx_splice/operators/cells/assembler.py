@@ -14,7 +14,7 @@ from ...arrays import Bools, Floats, Ints
 from ...errors import AccuracyWarning
 from ...kernels.families import FractionalKernel, Kernel, sphere_area
 from ...kernels.radial import RadialFunction
-from ...parallel.collective import anywhere, shared_errors, warn
+from ...parallel.collective import anywhere, reduce_number, shared_errors, warn
 from ...parallel.compiling import compile_once
 from ...parallel.space import Space
 from ...parallel.sparse import empty_rows
@@ -147,7 +147,7 @@ class CellLoop:
                 if patch
                 else empty_rows((0, self.shape[1]))
             )
-        if comm.allreduce(self._shortfall, op=MPI.MAX) > self._case.tol and not self._warned:
+        if reduce_number(comm, self._shortfall, MPI.MAX) > self._case.tol and not self._warned:
             self._warned = True
             warn(
                 comm,

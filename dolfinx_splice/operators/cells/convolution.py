@@ -14,7 +14,7 @@ from ...errors import AccuracyWarning, MismatchError
 from ...kernels.families import BondBasedKernel, FractionalKernel, Kernel, TwoPointKernel
 from ...kernels.pairs import evaluate_pairs
 from ...kernels.potentials import unit_kernel
-from ...parallel.collective import shared_errors, warn
+from ...parallel.collective import reduce_number, shared_errors, warn
 from ...parallel.space import Space
 from ...quadrature.cells.degrees import with_kink
 from ...quadrature.cells.integrals import PRODUCT, RECORD, REPLAY, SAMPLED, Job, Work
@@ -131,9 +131,9 @@ class ConvolutionAssembler(CellLoop):
             rows = self._run(wanted, max(copies, 3.0), partial(self._compute, allowance))
             if last is not None:
                 norms: Floats = abs(rows).sum(axis=1)
-                floor = 1e-9 * comm.allreduce(norms.max(initial=0.0), op=MPI.MAX) + 1e-300
+                floor = 1e-9 * reduce_number(comm, norms.max(initial=0.0), MPI.MAX) + 1e-300
                 ratios = abs(rows - last).sum(axis=1) / np.maximum(norms, floor)
-                changes.append(comm.allreduce(ratios.max(initial=0.0), op=MPI.MAX))
+                changes.append(reduce_number(comm, ratios.max(initial=0.0), MPI.MAX))
                 # Where the changes fall fast, the last error is well below the last change.
                 falling = len(changes) > 1 and changes[-1] < changes[-2] / 10
                 if changes[-1] < tol * (3 if falling else 1):

@@ -9,7 +9,7 @@ from dolfinx.common import Timer
 from ...arrays import Floats
 from ...kernels.families import Kernel
 from ...parallel.balance import weighted_quantile
-from ...parallel.collective import Ownership, send_to, shared_errors
+from ...parallel.collective import Ownership, reduce_number, send_to, shared_errors
 from ...parallel.compiling import compile_once
 from ...parallel.halo import fetch_patch
 from ...parallel.patch import hat_gradients
@@ -91,7 +91,7 @@ class ModellingError:
     def _significant(self, sizes: Floats, shares: Floats) -> Floats:
         """A factor for each jump: one for the large ones, fading to zero for the small ones."""
         comm = self.space.comm
-        largest = comm.allreduce(sizes[shares > 0].max(initial=0.0), op=MPI.MAX)
+        largest = reduce_number(comm, sizes[shares > 0].max(initial=0.0), MPI.MAX)
         depths = np.clip(-np.log2(sizes / (largest or 1.0) + 1e-300) / _OCTAVES, 0.0, 1.0)
         cut = weighted_quantile(comm, depths, shares, _KEPT)
         return np.clip((cut - depths) * _OCTAVES, 0.0, 1.0)

@@ -163,7 +163,8 @@ class FacetGeometry:
     @cached_property
     def stiffness(self) -> Floats:
         """The Laplacian's matrix on each cell."""
-        return np.einsum("ian,jan->nij", self.gradients * self.volumes, self.gradients, order="C")
+        by_entry = np.einsum("ian,jan->ijn", self.gradients * self.volumes, self.gradients)
+        return np.ascontiguousarray(by_entry.transpose(2, 0, 1))
 
     def divergence(self) -> Floats:
         """The matrix of div u div v on each cell."""

@@ -8,7 +8,7 @@ import numpy as np
 import scipy  # Its fft module loads on first use.
 
 from ...arrays import Floats
-from ...parallel.collective import reduce_array
+from ...parallel.collective import reduce_array, reduce_number
 from ...parallel.space import Space
 
 _CLASSES = 4  # of size, to the octave
@@ -75,7 +75,7 @@ def take_census(space: Space, unit: float) -> Census:
     own = volumes / at_nodes(fineness) / unit
     widths = at_nodes(space.volumes * space.diameters) / volumes / dim**0.5 / unit
     volumes /= per_cell * unit**dim
-    finest = comm.allreduce(own.min(initial=np.inf), op=MPI.MIN)
+    finest = reduce_number(comm, own.min(initial=np.inf), MPI.MIN)
     classes = np.minimum(_CLASSES * np.log2(own / finest) + 0.3183, 255).astype(np.int64)
     sums = reduce_array(
         comm, [np.bincount(classes, w, 256) for w in (None, volumes, widths)], MPI.SUM

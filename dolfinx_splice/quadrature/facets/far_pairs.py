@@ -109,6 +109,8 @@ def _far_segments(
             mean = _segment_pack(table, pack, rule, 3, queued, slots, (True, True))
         elif n == 4 and 0 < k < length:
             mean = _segment_pack(table, pack, rule, 4, queued, slots, (True, True))
+        elif 0 < k < length:
+            mean = _segment_pack(table, pack, rule, n, queued, slots, (True, True))
         else:
             mean = _segment_pack(table, pack, rule, n, queued, slots, (k < length, k > 0))
         store(room.found, k, mean)
