@@ -25,6 +25,7 @@ from .bilinear import MatrixAssembler
 from .dirichlet import Conditions, Dirichlet, read_conditions
 from .forms import SplicedForm, as_spliced
 from .linear import VectorAssembler
+from .local import compile_form
 from .operator import Operator
 from .region import NonlocalRegion, check_region
 
@@ -66,7 +67,7 @@ def _compile(form: Any, rank: int, options: dict[str, Any]) -> Any:
         )
     if not isinstance(form, ufl.Form | ufl.ZeroBaseForm | fem.Form):
         raise TypeError(f"Expected a UFL form or a spliced form, got {type(form).__name__}.")
-    compiled = fem.form(form, **options)
+    compiled = compile_form(form, options)
     if compiled.rank != rank:
         raise ValueError(f"Expected a form with {rank} arguments, got one with {compiled.rank}.")
     return compiled

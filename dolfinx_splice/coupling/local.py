@@ -19,7 +19,8 @@ from ..parallel.waiting import long_wait
 type PlainForm = ufl.Form | fem.Form
 
 
-def _compile(form: PlainForm, options: dict[str, Any]) -> fem.Form:
+def compile_form(form: PlainForm, options: dict[str, Any]) -> fem.Form:
+    """DOLFINx's compiled form."""
     with long_wait():  # The first rank runs the C compiler.
         return fem.form(form, **options)
 
@@ -28,7 +29,7 @@ class LocalMatrix:
     """A bilinear form, which is assembled again only if something that it reads has changed."""
 
     def __init__(self, form: PlainForm, rows: Layout, columns: Layout, **options: Any) -> None:
-        self._form, self._layouts = _compile(form, options), (rows, columns)
+        self._form, self._layouts = compile_form(form, options), (rows, columns)
         self._rows: Derived[StoredRows] = Derived(rows.comm)
         self._first: StoredRows | None = None
         self._matrix: PETSc.Mat | None = None
@@ -62,7 +63,7 @@ class LocalVector:
     """A linear form on V."""
 
     def __init__(self, form: PlainForm, V: fem.FunctionSpace, **options: Any) -> None:
-        self._form, self._count = _compile(form, options), Layout.of(V).count
+        self._form, self._count = compile_form(form, options), Layout.of(V).count
         self._work = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
 
     def values(self) -> Floats:

@@ -10,9 +10,10 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .jit import entry, inline
-from .simd import LANES, Pack, lane, load, splat, store, total
+from .simd import LANES, Pack, lane, load, prefetch, splat, store, total
 
 SHIFT = 0.3183  # of a step, from the grid's corner to the mesh's
+_AHEAD = 8  # nodes, by which requests to the cache lead
 # By power of the position within a step, the coefficient of each of the four splines.
 _POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]).ravel() / 6
 
@@ -124,15 +125,33 @@ def evaluate(boxes: Boxes, points: Floats, field: Floats, values: Floats) -> Non
             values[cell, q] = total(sums * along_k)
 
 
+@inline
+def _lead(boxes: Boxes, n: int) -> int:
+    """How far a later node's box lies from this one's on the grid."""
+    if boxes.sizes[n, 2] == 0:
+        return 0
+    own, later = boxes.low[n], boxes.low[min(n + _AHEAD, len(boxes.low) - 1)]
+    return boxes.lines[later[0], later[1]] + later[2] - boxes.lines[own[0], own[1]] - own[2]
+
+
+@inline
+def _fetch_ahead(moments: Floats, at: int, field: Floats, to: int) -> None:
+    """Products wait for memory, most of all when several ranks share it."""
+    prefetch(moments, at + 64 * _AHEAD)
+    prefetch(field, to)
+    prefetch(field, to + 7)
+
+
 @entry
 def spread(boxes: Boxes, moments: Floats, x: Floats, field: Floats) -> None:
     """Add to ``field`` the moments of the function with the dofs x."""
     for n in range(len(x)):
         low, size, at, factor = boxes.low[n], boxes.sizes[n], boxes.starts[n], x[n]
-        last, packs = size[2] - LANES, (size[2] - 1) // LANES
+        last, packs, lead = size[2] - LANES, (size[2] - 1) // LANES, _lead(boxes, n)
         for i in range(low[0], low[0] + size[0]):
             for j in range(low[1], low[1] + size[1]):
                 to = boxes.lines[np.uint32(i), np.uint32(j)] + low[2]
+                _fetch_ahead(moments, at, field, to + lead)
                 # The last pack may overlap the one before, so it is read first.
                 tail = load(field, to + last) + load(moments, at + last) * factor
                 for k in range(0, packs * LANES, LANES):
@@ -146,11 +165,12 @@ def gather(boxes: Boxes, moments: Floats, field: Floats, y: Floats) -> None:
     """Add to y the integral of each basis function times the spline ``field``."""
     for n in range(len(y)):
         low, size, at = boxes.low[n], boxes.sizes[n], boxes.starts[n]
-        last, packs = size[2] - LANES, (size[2] - 1) // LANES
+        last, packs, lead = size[2] - LANES, (size[2] - 1) // LANES, _lead(boxes, n)
         sums = tail = splat(0.0)
         for i in range(low[0], low[0] + size[0]):
             for j in range(low[1], low[1] + size[1]):
                 to = boxes.lines[np.uint32(i), np.uint32(j)] + low[2]
+                _fetch_ahead(moments, at, field, to + lead)
                 for k in range(0, packs * LANES, LANES):
                     sums = sums + load(field, to + k) * load(moments, at + k)
                 tail = tail + load(field, to + last) * load(moments, at + last)
