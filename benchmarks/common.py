@@ -70,9 +70,9 @@ def report_speed_up(alone: Callable[[], Any], shared: Callable[[], Any], repeats
     world = MPI.COMM_WORLD
 
     def seconds(call: Callable[[], Any], takes_part: bool) -> float:
-        gc.collect()
-        for comm in (MPI.COMM_SELF, world):
-            collect_garbage(comm)
+        for _ in range(2):  # In parallel, a shell matrix lets go of its contents a round later.
+            gc.collect()
+            collect_garbage(world)
         world.Barrier()
         start = time.perf_counter()
         result = call() if takes_part else None

@@ -44,6 +44,26 @@ def test_tol_bounds_the_row_error_on_tetrahedra(degree, graded):
         assert row_error(nonlocal_rows(V, kernel, rows, tol=tol), exact) < tol
 
 
+@pytest.mark.parametrize("ratio", [2.5, 4.5])
+def test_tol_holds_where_uniform_tetrahedra_come_closest(ratio):
+    x, cells = grid(12, 3)
+    V, kernel, rows = space(x, cells), ds.ConstantKernel(ratio / 6), central(x, 1)
+    exact = nonlocal_rows(V, kernel, rows, tol=3e-6)
+    for tol in (1e-3, 1e-4):
+        assert row_error(nonlocal_rows(V, kernel, rows, tol=tol), exact) < tol
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_splice.AccuracyWarning")
+def test_pairs_that_run_out_of_halvings_do_not_depend_on_the_others():
+    """Rows alone and all together share the queue of pieces with other pairs."""
+    x, cells = grid(2, 3, jitter=0.15)
+    V, kernel = space(x * [1, 1, 0.02], cells, 0), ds.FractionalKernel(0.4, 0.3)
+    with pytest.warns(ds.AccuracyWarning, match="quadrature"):
+        (alone,) = nonlocal_rows(V, kernel, [20])
+    together = nonlocal_rows(V, kernel, np.arange(len(cells)))[20]
+    assert np.abs(alone - together).sum() < 1e-10 * np.abs(alone).sum()
+
+
 def test_a_tol_below_rounding_warns():
     with pytest.warns(ds.AccuracyWarning, match="rounding"):
         ds.assemble_nonlocal_matrix(box(400, 1), ds.ConstantKernel(1.0), tol=1e-10)

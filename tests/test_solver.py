@@ -6,10 +6,12 @@ from petsc4py import PETSc
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem, mesh
 from helpers import (
     COMM,
     LU,
+    arguments,
     box,
     everywhere,
     fix,
@@ -17,6 +19,7 @@ from helpers import (
     inclusion,
     linear_problem,
     load,
+    mass,
     max_error,
     stiffness,
 )
@@ -36,6 +39,37 @@ def test_default_solver(kernel):
     assert problem.solver.getType() == "gmres"
     assert problem.solver.getIterationNumber() <= 30
     assert (problem.A @ problem.x - problem.b).norm() < 2e-10 * problem.b.norm()
+
+
+@pytest.mark.parametrize("case", ["constant", "fractional", "advection", "own cycle"])
+def test_many_solves_stay_right_when_the_cycles_give_way_to_factors(case, monkeypatch):
+    if case == "own cycle":
+        monkeypatch.setattr("sys.argv", ["demo.py", "-test_local_pc_gamg_threshold", "0.02"])
+    V = box(24, jitter=0.2)
+    (u, v), region = arguments(V), ds.NonlocalRegion(V, inclusion)
+    kernel = ds.FractionalKernel(0.5, 0.4) if case == "fractional" else ds.ConstantKernel(0.4)
+    a = mass(V) + ds.splice(stiffness(V), kernel, region)
+    if case == "advection":
+        a += u.dx(0) * v * ufl.dx
+    problem, direct = (linear_problem(a, load(V), [fix(V)], options) for options in (None, LU))
+    counts = []
+    for step in range(14):
+        region.update(lambda x, shift=step % 2 / 5: inclusion(x - shift * np.eye(3, 1)))
+        problem.u.x.array[:] = 0.0
+        assert max_error(problem.solve(), direct.solve()) < 1e-9
+        counts.append(problem.solver.getIterationNumber())
+    assert max(counts[-2:]) <= max(counts[:2]) <= 20
+    is_factored = COMM.size == 1 and case in ("constant", "fractional")
+    assert problem.solver.getPC().getPythonContext().plan.base.is_factored == is_factored
+
+
+def test_shifted_cycles_on_a_borrowed_hierarchy():
+    V = box(20_000, 1, 0.25)
+    problem = poisson(V, ds.FractionalKernel(0.5, math.inf), everywhere, matrix_free=True)
+    peak = gather(problem.solve()).max()  # of sqrt(1 - x**2)
+    assert peak == pytest.approx(1.0, abs=1e-3)
+    assert len(problem.solver.getPC().getPythonContext().plan.terms) > 2
+    assert problem.solver.getIterationNumber() <= 20
 
 
 def test_options_override_in_order_and_leave_no_trace(monkeypatch):

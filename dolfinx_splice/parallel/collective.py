@@ -58,7 +58,7 @@ def anywhere(comm: MPI.Comm, condition: object) -> bool:
     return bool(reduce_number(comm, bool(condition), MPI.MAX))
 
 
-def reduce_number(comm: MPI.Comm, value: float, op: MPI.Op) -> float:
+def reduce_number(comm: MPI.Comm, value: Any, op: MPI.Op) -> float:
     """Combine a number over the ranks. mpi4py's ``allreduce`` takes three rounds for that."""
     return float(value if comm.size == 1 else reduce_array(comm, value, op))
 

@@ -13,8 +13,6 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-from .collective import anywhere
-
 _LASTING: list[MPI.Comm] = [MPI.COMM_SELF, MPI.COMM_WORLD]
 
 
@@ -53,15 +51,11 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
 
 def collect_garbage(comm: MPI.Comm) -> None:
     """Free our objects that all these ranks have dropped."""
-    comm, more = lasting(comm), True
-    while more:  # What a context held may hold further contexts.
-        Context.held = held = []
-        try:
-            PETSc.garbage_cleanup(comm)
-        finally:
-            Context.held, more = None, bool(held)
-            held.clear()
-        more = anywhere(comm, more)
+    Context.held = []
+    try:
+        PETSc.garbage_cleanup(lasting(comm))
+    finally:
+        Context.held = None
 
 
 def create_vector(V: fem.FunctionSpace) -> PETSc.Vec:

@@ -93,9 +93,14 @@ class Cycle(_Applied):
         is_small = space.comm.size == 1 and space.dim < 3 and size <= _LARGE
         self._may_factor, self._uses = is_small and is_symmetric and not options.has_overrides, 0
 
+    @property
+    def is_factored(self) -> bool:
+        """Whether ``settle`` has made it exact."""
+        return bool(self._pc.getType() == "cholesky")
+
     def _lend(self, pc: PETSc.PC, options: SolverOptions) -> bool:
         """Give a new preconditioner these interpolations, if there are any."""
-        if options.has_overrides or self._pc.getType() == "cholesky" or self._pc.getMGLevels() < 2:
+        if options.has_overrides or self.is_factored or self._pc.getMGLevels() < 2:
             return False
         pc.setOptionsPrefix(options.prefix)  # The levels copy it as they are created.
         pc.setType("mg")

@@ -11,6 +11,7 @@ In a conservative splice a share omega of the local stiffness remains near the r
 omega / (1 - omega) times L to each term turns it off where omega is one, and keeps symmetry.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -139,7 +140,7 @@ class _Plan(NamedTuple):
     """What one region gets: the inverse of L, the other terms with their weights, and its rim."""
 
     base: Inverse
-    terms: list[tuple[float, Inverse]]
+    terms: Sequence[tuple[float, Inverse]]
     interface: _Interface | None
 
 
@@ -213,7 +214,9 @@ class ShiftedSum(Context):
             outside = self._create_cycle(
                 Operator(local.layout, local.parts, local.fixed | region).matrix()
             )
-        return _Interface(1.0 * region, np.where(region, self._weight, 1.0), _TIED * ties, outside)
+        return _Interface(
+            region.astype(float), np.where(region, self._weight, 1.0), _TIED * ties, outside
+        )
 
     def _create_plan(self, region: Bools) -> _Plan:
         local = self._local

@@ -38,7 +38,7 @@ _STEPS = 8  # classes of depth, or of gap, within a facet's radius
 # tips do; by its gap; and beyond the horizon.
 _DIPPING, _GRAZING, _NEAR, _BEYOND = (_STEPS * k for k in range(4))
 _SHALLOW = 0.6  # of the horizon: up to this depth the potential is a power of it
-_HULL = 0.83  # A triangle that is shrunk by this holds the points of its rules up to degree 5.
+HULL = 0.83  # A triangle that is shrunk by this holds the points of its rules up to degree 5.
 _LEAST_GAP = 6  # steps, below which a near pair is measured exactly
 
 
@@ -164,7 +164,7 @@ def _stance(spokes: Floats, e: int, f: int, axis: Vector) -> Pack:
         1.0 / (length * radius),
     )  # This gap is ``length`` times too wide.
     dipping = _steps(1.0 - _STRETCH * (length - gap) * scale)
-    dipping = dipping + if_below(squared - _HULL * closing, length, 1.0 * _DIPPING, 1.0 * _GRAZING)
+    dipping = dipping + if_below(squared - HULL * closing, length, 1.0 * _DIPPING, 1.0 * _GRAZING)
     near = _steps(gap * scale * (1 / _STRETCH)) + float(_NEAR)
     stance = if_below(length, 2.22 * _STRETCH * radius, near, dipping)
     return if_below(gap, length, stance, 1.0 * _BEYOND)
@@ -185,7 +185,7 @@ def find_keys(
             load_wide(offsets, n + e),
         )
         for k in range(len(rows)):
-            f = starts[1] + np.int64(rows[k])
+            f = starts[1] + int(np.int64(rows[k]))
             axis = minus(_vector(facets.centres, 0, f), own)
             offset = at_least(size, item(offsets, f)) + at_least(budget, item(offsets, n + f))
             if facets.dim == 3:

@@ -97,7 +97,7 @@ def _choose_lists(
     for k in range(_list_pairs(tile, UNDECIDED)):
         pair = tile.pairs[k]
         if choices[keys[pair]] == UNDECIDED:
-            choices[keys[pair]] = decide(integrator, facets, np.int64(keys[pair]))
+            choices[keys[pair]] = decide(integrator, facets, int(np.int64(keys[pair])))
         tile.choices[pair] = choices[keys[pair]]
 
 

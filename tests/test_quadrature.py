@@ -1,0 +1,69 @@
+"""The rules, and the vector code against NumPy."""
+
+import math
+
+import numba
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from dolfinx_splice.quadrature.distance import simplex_distance
+from dolfinx_splice.quadrature.facets.classes import HULL
+from dolfinx_splice.quadrature.facets.rules import MAX_DEGREE, create_rules
+from dolfinx_splice.quadrature.search import hilbert_order
+from dolfinx_splice.quadrature.simd import WIDE, load_strided, store
+
+
+@pytest.mark.parametrize("degree", range(1, MAX_DEGREE[2] + 1))
+def test_triangle_rules_have_their_degree(degree):
+    rules = create_rules(2)
+    s, t, weights = rules.points[2, degree, :, : rules.counts[2, degree]] + [[1 / 3], [1 / 3], [0]]
+    for i in range(degree + 1):
+        for j in range(degree + 1 - i):
+            exact = 2 * math.factorial(i) * math.factorial(j) / math.factorial(i + j + 2)
+            assert weights @ (s**i * t**j) == pytest.approx(exact, rel=1e-11)
+    shrunk = 1 - 3 * np.min([s, t, 1 - s - t])
+    assert weights.min() > 0
+    assert shrunk < (HULL if degree <= 5 else 1)
+
+
+@numba.njit
+def distances(corners, out):
+    a, b, c = (
+        load_strided(corners, 0, 24),
+        load_strided(corners, 4, 24),
+        load_strided(corners, 8, 24),
+    )
+    p, q = load_strided(corners, 12, 24), load_strided(corners, 16, 24)
+    r = load_strided(corners, 20, 24)
+    store(out, 0, simplex_distance((a[:3], b[:3], c[:3]), (p[:3], q[:3], r[:3]), True))
+
+
+def closest(a, b):
+    found = minimize(
+        lambda w: np.sum((w[:3] @ a - w[3:] @ b) ** 2),
+        np.full(6, 1 / 3),
+        bounds=[(0, 1)] * 6,
+        constraints={"type": "eq", "fun": lambda w: w.reshape(2, 3).sum(axis=1) - 1},
+        tol=1e-14,
+    )
+    return math.sqrt(found.fun)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_distances_of_points_segments_and_triangles_in_one_pack(seed):
+    rng, found = np.random.default_rng(seed), np.zeros(WIDE)
+    corners = np.zeros((WIDE, 2, 3, 4))
+    corners[..., :3] = rng.uniform(-1, 1, (WIDE, 2, 3, 3)) * [1, 1, 0.1]
+    corners[:, 1, :, 2] += 0.3
+    for lane, side in np.ndindex(WIDE, 2):
+        corners[lane, side] = corners[lane, side, np.arange(3) % (3 - divmod(lane, 3)[side])]
+    distances(corners, found)
+    assert found == pytest.approx([closest(*pair[..., :3]) for pair in corners], abs=1e-6)
+
+
+@pytest.mark.parametrize(("dim", "side"), [(2, 256), (3, 32)])
+def test_the_hilbert_order_steps_from_neighbour_to_neighbour(dim, side):
+    points = np.random.default_rng(0).permutation(np.indices((side,) * dim).reshape(dim, -1).T)
+    steps = np.diff(points[hilbert_order(points.astype(float))], axis=0)
+    assert (np.abs(steps).sum(axis=1) == 1).all()
