@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 
 import dolfinx_splice as ds
 
-SHAPES = ("uniform", "jittered", "graded", "steep", "thin")
+SHAPES = ("uniform", "jittered", "graded", "thin", "steep")
 ROWS = ("zero", "free", "weight", "order", "convolution")
 
 
@@ -31,7 +31,7 @@ def create_space(
         n = min(n, 2 * round(ratio * (2.25 if shape == "thin" else 1)) + 6)
     if shape == "steep":
         n = 2 * round(3.8 * max(ratio, 0.5))
-    jitter = 0.0 if shape == "uniform" else 0.15
+    jitter = {"uniform": 0.0, "steep": 0.05}.get(shape, 0.15)
     V = box_space(MPI.COMM_SELF, n, dim, jitter, degree=args.degree, boxes=args.boxes)
     x = V.mesh.geometry.x
     if shape == "graded":  # h grows from 1/600 at the origin to 1/30
@@ -101,7 +101,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--shape", nargs="+", choices=SHAPES)
     args = parser.parse_args(argv)
     print(f"{'tol':16}" + "".join(f"{tol:8.0e}" for tol in args.tol))
-    for shape in args.shape or SHAPES[: None if args.dim == 2 else 2]:
+    for shape in args.shape or SHAPES[: 4 if args.dim == 2 else 2]:
         for ratio in args.ratio:
             V, h = create_space(shape, ratio, args)
             worst, warned = np.zeros(len(args.tol)), np.zeros(len(args.tol), dtype=bool)

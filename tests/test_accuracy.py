@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import box, central, gather_matrix, grid, nonlocal_rows, row_error, space
+from helpers import box, central, gather_matrix, grid, mass, nonlocal_rows, row_error, space
 from scipy.spatial import Delaunay
 from scipy.stats import special_ortho_group
 
@@ -62,6 +62,20 @@ def test_pairs_that_run_out_of_halvings_do_not_depend_on_the_others():
         (alone,) = nonlocal_rows(V, kernel, [20])
     together = nonlocal_rows(V, kernel, np.arange(len(cells)))[20]
     assert np.abs(alone - together).sum() < 1e-10 * np.abs(alone).sum()
+
+
+@pytest.mark.parametrize("offset", [0.0, 30.0])
+def test_tiny_cells_far_from_the_origin_keep_their_digits(offset):
+    """Within the horizon the constant kernel's entries are known. Here horizon / h is 6000."""
+    x, cells = grid(46, jitter=0.05)
+    x *= np.abs(x).max(axis=1, keepdims=True) ** 2
+    rows, near = central(x, 5), np.linalg.norm(x, axis=1) < 0.3
+    x[x[:, 0] == -1, 0] -= offset
+    V = space(x, cells)
+    M = gather_matrix(ds.assemble_matrix(mass(V)), V)
+    exact = 32 * M[rows] - 128 / np.pi * np.outer(M[rows].sum(axis=1), M.sum(axis=1))
+    A = nonlocal_rows(V, ds.ConstantKernel(0.5), rows)
+    assert (np.abs(A - exact)[:, near].sum(axis=1) < 2e-5 * np.abs(A).sum(axis=1)).all()
 
 
 def test_a_tol_below_rounding_warns():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..distance import dot, minus
+from ..distance import dot, minus, plus_scaled
 from ..jit import inline
 from ..simd import WIDE, Pack, aligned, at_least, item, load_listed, load_wide, splat_wide, store
 from ..tables import Table, create_queue, queue, queued_value
@@ -68,8 +68,9 @@ def _segment_pack(
     """
     ((ex, ey, ux, uy), (fx, fy, vx, vy)), (new, old) = frames, slots
     weights, length, mean = 2 * rule.shape[1], vx * vx + vy * vy, splat_wide(0.0)
+    axis = (ex - fx) + 0.5 * (ux - vx), (ey - fy) + 0.5 * (uy - vy)
     for i in range(n):
-        x, y = (ex - fx) + ux * item(rule, i), (ey - fy) + uy * item(rule, i)
+        x, y = axis[0] + ux * item(rule, i), axis[1] + uy * item(rule, i)
         middle, slope, line = x * x + y * y, x * (vx + vx) + y * (vy + vy), splat_wide(0.0)
         for j in range(n // 2):
             if stages[0]:
@@ -132,7 +133,8 @@ def _far_triangles(
     for k in range(0, length, WIDE):
         (u, p), (v, q) = _frames(frames, starts, 1, k, room), _frames(frames, starts, 2, k, room)
         a, b = _frames(frames, starts, 0, k, room)
-        axis, mixed = minus(a, b), mixed_terms(u, v, p, q)
+        axis = plus_scaled(plus_scaled(minus(a, b), 1 / 3, minus(u, p)), 1 / 3, minus(v, q))
+        mixed = mixed_terms(u, v, p, q)
         terms = own_terms(axis, p, q, -1.0)
         for j in range(n):
             square = dot(axis, axis) + evaluate(terms, item(rule, j), item(rule, width + j))

@@ -42,7 +42,8 @@ class Facets(NamedTuple):
         dim: That of the mesh.
         source: The index of each facet in the input.
         corners: Shape (facet, 3, 4): three corners, as in a ``Simplex``, with a zero after each.
-        frames: Packs of the centre and the edges: one for a segment, three for a triangle.
+        frames: Packs of the first corner and the edges: one for a segment, three for a triangle.
+            A centre would be rounded, which the rows of small cells cannot bear.
         centres: Shape (3, facet).
         spokes: Shape (7, facet): the ways from a triangle's centre to two corners, and its radius.
         normals: Shape (3 k, facet), or empty.
@@ -98,11 +99,11 @@ def arrange_facets(facets: WeightedFacets, leading: Bools) -> tuple[Facets, int]
     corners, centres = facets.corners[source], centres[source]
     frames = aligned(len(source), 12 if dim == 3 else 4)
     if dim == 3:
-        frames[:, 0:3] = centres
+        frames[:, 0:3] = corners[:, 0]
         frames[:, 4:7] = corners[:, 1] - corners[:, 0]
         frames[:, 8:11] = corners[:, 2] - corners[:, 0]
     else:
-        frames[:, :2] = centres[:, :2]
+        frames[:, :2] = corners[:, 0, :2]
         frames[:, 2:] = (corners[:, -1] - corners[:, 0])[:, :2]
     radii = np.maximum(radii[source], 1e-30)
     size_class, class_radii = _classify(radii, _SIZE_CLASSES)

@@ -24,10 +24,11 @@ def create_pieces(count: int) -> Floats:
 
 @inline
 def start_piece(piece: Floats, a: Floats, b: Floats, dim: int, budget: float, pair: int) -> None:
-    """Make a row the whole pair of two facets."""
+    """Make a row the whole pair of two facets, with the origin at a corner to keep the digits."""
+    origin = load(a, 0)
     for k in range(0, SIDE, LANES):
-        store(piece, k, load(a, k))
-        store(piece, SIDE + k, load(b, k))
+        store(piece, k, load(a, k) - origin)
+        store(piece, SIDE + k, load(b, k) - origin)
     piece[DIMS], piece[DIMS + 1], piece[BUDGET], piece[DEPTH] = dim, dim, budget, 0.0
     piece[LEVEL], piece[WEIGHT], piece[PAIR] = 0.0, 1.0, pair
 
