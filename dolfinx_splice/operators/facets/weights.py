@@ -139,7 +139,7 @@ class FacetGeometry:
                 "Remesh, or move its vertices less."
             )
         # The weights grow with the facet's size, and the rest is a margin for graded meshes.
-        margin = 1.4 if (self.dim, setting.degree) == (3, 1) else 0.5
+        margin = 2.0 if (self.dim, setting.degree) == (3, 1) else 0.5
         scaling = max(self.dim - 1 - setting.degree, 0) + margin
         budgets = _side_budgets(setting, self.volumes, self.slopes)[sides.opposite, sides.cells]
         nothing = np.zeros((0, 3))

@@ -17,6 +17,7 @@ from ..jit import inline
 from ..masks import lowest_bit
 from ..simd import (
     WIDE,
+    Pack,
     aligned,
     at_least,
     item,
@@ -102,6 +103,16 @@ def _assign_rules(rules: Rules, piece: Floats, measures: Floats, k: int) -> tupl
 
 
 @inline
+def _queue_point(
+    table: Table, bench: Bench, i: int, start: int, lanes: tuple[Pack, Pack, Pack]
+) -> None:
+    """Queue the squared distances from the i-th outer point to a pack of the others."""
+    (s, t, own), points, at = lanes, bench.points, len(bench.points) // 3
+    square = own + item(points, i) + s * item(points, at + i) + t * item(points, 2 * at + i)
+    queue(table, bench.queued, start + i, at_least(square, table.floor))
+
+
+@inline
 def _tensor_mean(
     table: Table, rules: Rules, piece: Floats, k: int, bench: Bench
 ) -> tuple[float, int]:
@@ -120,19 +131,22 @@ def _tensor_mean(
         store(points, 2 * width + i, s * sb + t * tb)
     packs, level = (count + WIDE - 1) // WIDE, int(piece[LEVEL])
     terms = side_terms(measures, 1 - side, k)
-    means, new, old = splat_wide(0.0), 0, outer_count
+    means, new, old, weights = splat_wide(0.0), 0, outer_count, outer + 2 * width
     for j in range(packs + 1):  # One pack's distances are found while the last one's are looked up.
         at, sums = inner + j * WIDE, splat_wide(0.0)
         s, t = load_wide(rule, at), load_wide(rule, at + width)
         own = evaluate(terms, s, t)
-        for i in range(outer_count):
-            if j < packs:
-                square = own + item(points, i) + s * item(points, width + i)
-                square = square + t * item(points, 2 * width + i)
-                queue(table, bench.queued, new + i, at_least(square, table.floor))
-            if j > 0:
-                value = queued_value(table, level, bench.queued, old + i)
-                sums = sums + value * item(rule, outer + 2 * width + i)
+        for i in range(outer_count if j == 0 else 0):
+            _queue_point(table, bench, i, new, (s, t, own))
+        for i in range(outer_count if 0 < j < packs else 0):
+            _queue_point(table, bench, i, new, (s, t, own))
+            sums = sums + queued_value(table, level, bench.queued, old + i) * item(
+                rule, weights + i
+            )
+        for i in range(outer_count if j == packs else 0):
+            sums = sums + queued_value(table, level, bench.queued, old + i) * item(
+                rule, weights + i
+            )
         means, new, old = means + sums * load_wide(rule, at + 2 * width - WIDE), old, new
     return total_wide(means), outer_count * count
 
