@@ -51,6 +51,7 @@ class NonlocalRegion:
         self.space, self._nodes = V, Nodes(V)
         self._margin: float | None = None
         self._inner: Derived[Bools] = Derived(V.mesh.comm)
+        self._points: Derived[Floats] = Derived(None)  # Only a region that moves keeps them.
         self.allowed = np.ones(self._nodes.count, dtype=bool)
         self.empty_on_purpose = marker is None
         self.select(self._evaluate(_nowhere if marker is None else marker))
@@ -112,7 +113,9 @@ class NonlocalRegion:
 
     def update(self, marker: Marker) -> None:
         """Move the region. Forms and problems that hold it follow at their next use."""
-        self.select(self._evaluate(marker))
+        space = self.space
+        points = self._points.get([space.mesh.geometry.x], lambda: dof_coordinates(space))
+        self.select(evaluate_marker(self._nodes.comm, marker, points))
 
     @property
     def function_space(self) -> fem.FunctionSpace:

@@ -34,7 +34,7 @@ _STEP = 25.0  # from one shift to the next
 _MISFIT = 1.6  # by which the sum may be off, from its lowest to its highest ratio
 _SPREAD = 4.0  # of the wrapped form's ratio to the local limit, beyond which it is another model
 _CONTRAST = 1000.0  # of L to the kernel on the shortest wave, up to which it is mild
-_TIED = 0.75  # A double layer alone would halve the values at the interface. The rest lifts them.
+_TIED = 0.8  # A double layer alone would halve the values at the interface. The rest lifts them.
 _MINOR = 0.1  # L's share of the sum, on the waves that a coarse grid may miss
 
 
@@ -125,12 +125,14 @@ class _Interface(NamedTuple):
 
     Attributes:
         inside: One on the region's rows, and zero on the others.
+        beyond: The reverse.
         factors: Of the residual, in the load of L.
         ties: For each of the region's rows, a share of the sum of L's entries in local columns.
         outside: A cycle on the local rows alone, unless the contrast is mild.
     """
 
     inside: Floats
+    beyond: Floats
     factors: Floats
     ties: Floats
     outside: Cycle | None
@@ -214,9 +216,8 @@ class ShiftedSum(Context):
             outside = self._create_cycle(
                 Operator(local.layout, local.parts, local.fixed | region).matrix()
             )
-        return _Interface(
-            region.astype(float), np.where(region, self._weight, 1.0), _TIED * ties, outside
-        )
+        inside, factors = region.astype(float), np.where(region, self._weight, 1.0)
+        return _Interface(inside, 1 - inside, factors, _TIED * ties, outside)
 
     def _create_plan(self, region: Bools) -> _Plan:
         local = self._local
@@ -242,13 +243,15 @@ class ShiftedSum(Context):
         if interface is None:
             y.array[:] = self._soften(r) + self._weight * base(r)
             return
-        inside, factors, ties, outside = interface
-        soft = inside * self._soften(r * inside)
-        rest, spill = factors * r, (1 - inside) * self._times_local(soft)
+        inside, beyond, factors, ties, outside = interface
+        soft = self._soften(r * inside)
+        soft *= inside
+        rest, spill = factors * r, beyond * self._times_local(soft)
         if outside is None:  # The ties turn the jump at the interface into a double layer.
-            rest += ties * soft - spill
+            rest += ties * soft
+            rest -= spill
         else:
-            soft -= (1 - inside) * outside(spill)
+            soft -= beyond * outside(spill)
         np.add(soft, base(rest), out=y.array)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -256,11 +259,11 @@ class ShiftedSum(Context):
         r, (base, _, interface) = x.array_r, self.plan
         if interface is None:
             return self.apply(pc, x, y)
-        inside, factors, ties, outside = interface
-        beyond = z = base(r)
+        inside, beyond, factors, ties, outside = interface
+        extended = z = base(r)
         if outside is None:
             r = r + ties * z
         else:
-            beyond = outside(r * (1 - inside))
-        spill = self._times_local(beyond * (1 - inside), transpose=True)
+            extended = outside(r * beyond)
+        spill = self._times_local(extended * beyond, transpose=True)
         y.array[:] = inside * self._soften(inside * (r - spill)) + factors * z
