@@ -40,15 +40,15 @@ Pack = Any
 _PACK, _WIDE = PackType(LANES), PackType(WIDE)
 
 
-def aligned(*shape: int) -> Floats:
-    """Zeros that start on a cache line, so that no pack straddles two."""
-    room = np.zeros(int(np.prod(shape)) + WIDE)
+def aligned(*shape: int, create: Callable[[int], Floats] = np.zeros) -> Floats:
+    """An array that starts on a cache line, so that no pack straddles two."""
+    room = create(int(np.prod(shape)) + WIDE)
     return room[-room.ctypes.data % 64 // 8 :][: len(room) - WIDE].reshape(shape)
 
 
 def aligned_copy(array: Floats) -> Floats:
     """The same with these values."""
-    copy = aligned(*array.shape)
+    copy = aligned(*array.shape, create=np.empty)
     copy[...] = array
     return copy
 

@@ -193,6 +193,8 @@ def close_means(
                 admitted, end = admitted + 1, end + 1
 
         count = min(end - head, WIDE)
+        for k in range(count, WIDE):  # Idle lanes are measured too.
+            copy_piece(pieces[head], pieces[head + k])
         touching, remote = measure(table, model, pieces, head, count, facet_dim, measures)
         apart = ((1 << count) - 1) & ~touching
         while touching:

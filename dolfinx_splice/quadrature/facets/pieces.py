@@ -18,8 +18,8 @@ DIMS, BUDGET, DEPTH, LEVEL, WEIGHT, PAIR = 24, 26, 27, 28, 29, 30
 
 
 def create_pieces(count: int) -> Floats:
-    """Room for this many. Only what is used gets memory."""
-    return aligned(count, WIDTH)
+    """Room for this many. It is not cleared, so only what is used takes memory."""
+    return aligned(count, WIDTH, create=np.empty)
 
 
 @inline
