@@ -32,8 +32,9 @@ def growth(n: int, **options: Any) -> None:
         partial(assemble, box_space(MPI.COMM_SELF, cells), ConstantKernel(horizon))
         for cells, horizon in cases.values()
     ]
-    counts, sizes = np.transpose([(entries(A), matrix_bytes(A)) for A in (f() for f in calls)])
+    calls[0]()  # The smallest goes first, since a large one leaves the heap in pieces.
     peaks = np.array([added_memory(call) for call in calls])
+    counts, sizes = np.transpose([(entries(A), matrix_bytes(A)) for A in (f() for f in calls)])
     # Taking turns and the median, not the best, keeps a short call from finding a quiet moment.
     seconds = np.median([[best_time(call, 1)[0] for call in calls] for _ in range(3)], axis=0)
     times, memory = seconds / counts, peaks / counts

@@ -23,6 +23,7 @@ def main() -> None:
     parser.add_argument("--horizon", type=float, default=0.2, help="of the fractional kernels")
     parser.add_argument("--side", type=float, default=0.25, help="half that of the inclusion")
     parser.add_argument("--matrix-free", action="store_true")
+    parser.add_argument("--conservative", action="store_true")
     args = parser.parse_args()
     report_hardware()
     jitter = 0.15 if args.dim == 3 else 0.25
@@ -33,7 +34,8 @@ def main() -> None:
         region = NonlocalRegion(V, lambda x: np.abs(x).max(axis=0) < args.side)
         for s in args.s:
             kernel = FractionalKernel(s, args.horizon) if s else ConstantKernel(0.2)
-            a, line = splice(local, kernel, region), f"{n:4} {kernel!s:40}"
+            a = splice(local, kernel, region, conservative=args.conservative)
+            line = f"{n:4} {kernel!s:40}"
             choices: dict[str, dict] = {"default": {"matrix_free": args.matrix_free}}
             if args.compare:
                 choices["GAMG on A"] = {"P": a}
