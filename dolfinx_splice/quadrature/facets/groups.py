@@ -19,7 +19,7 @@ class WeightedFacets(NamedTuple):
     """The facets of a mesh, and how unknowns load them: the matrix is ``W^T <potential> W``.
 
     Attributes:
-        corners: Shape (facet, corner, 3), with the corners in lexicographic order.
+        corners: Shape (facet, corner, 3), in an order that does not depend on the numbering.
         unknowns: Shape (facet, slot): the columns of W.
         weights: Shape (facet, slot): the values of W.
         normals: Shape (facet, 3 k), or empty. A pair counts the product of k dot products times.

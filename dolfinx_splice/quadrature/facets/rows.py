@@ -90,7 +90,7 @@ def compute_rows(
     values.resize(starts[-1], refcheck=False)
     counts = np.array([tile.counts for tile, _ in scratch])
     # On facets wider than the horizon, only a small part of a pair is in reach.
-    in_reach = min(1 / facets.radii[0], 1.0) ** (facets.corners.shape[1] - 1)
+    in_reach = min(1 / facets.radii[0], 1.0) ** (facets.dim - 1)
     noise = growth * in_reach * table_noise(term.table)
     return Rows(
         starts, columns, values, counts[:, EVALUATIONS].sum(), noise, counts[:, SHORTFALL].max()
