@@ -148,9 +148,8 @@ def solve_adaptively(
             marked = _mark(comm, density, masses, left_out, most)
         # With the budget spent, trading a few dofs for others is not worth another solve.
         spent = 0.98 * most <= region.size <= most and not fits
-        if int(reduce_number(comm, int((marked != current).sum()), MPI.SUM)) <= (
-            0.2 * most if spent else 0
-        ):
+        changed = reduce_number(comm, (marked != current).sum(), MPI.SUM)
+        if changed <= (0.2 * most if spent else 0):
             break
         region.select(marked)
     return AdaptiveResult(problem.u, error, solves, error <= tol)

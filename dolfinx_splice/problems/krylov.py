@@ -205,13 +205,11 @@ class Krylov:
                 r = Residual(comm, b - multiply(A, x), norms, x)
             if r.size <= _CORRECTED * rtol * start or attempt == _CORRECTIONS:
                 break
-            if (
-                atol > 1e-49
-                and reduce_number(comm, r.values @ r.values, MPI.SUM) <= (_CORRECTED * atol) ** 2
-            ):
+            squares = reduce_number(comm, r.values @ r.values, MPI.SUM)
+            if atol > 1e-49 and squares <= (_CORRECTED * atol) ** 2:
                 return x
             # A method that ran out of iterations, or gains little, is not helped by more calls.
-            sizes = np.array([r.size, math.sqrt(reduce_number(comm, r.values @ r.values, MPI.SUM))])
+            sizes = np.array([r.size, math.sqrt(squares)])
             if reason == ksp.ConvergedReason.DIVERGED_MAX_IT or not (sizes < before / 10).any():
                 break
             x, before = x + self._correct(A, r.values, max(rtol * start / r.size, rtol)), sizes
