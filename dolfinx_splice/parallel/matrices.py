@@ -19,6 +19,7 @@ from ..arrays import Floats, Ints
 from ..quadrature.csr import Csr, count_between, split_columns
 from .collective import anywhere
 from .lifetime import lasting
+from .pages import ask_for_huge_pages
 from .sparse import add_rows, as_csr, from_csr, identity_rows
 
 _KINDS = ("aij", "baij", "dense")
@@ -74,6 +75,7 @@ def _preallocate(A: PETSc.Mat, rows: csr_array) -> bool:
     csr = as_csr(rows)
     inside, ascend = count_between(csr, *A.getOwnershipRangeColumn())
     A.setPreallocationNNZ((inside, np.diff(csr[0]) - inside))
+    ask_for_huge_pages(A.getDiagonalBlock(), int(inside.sum()))
     A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     return ascend
 

@@ -8,27 +8,12 @@ from numba import types
 from numba.extending import intrinsic
 
 from ..arrays import Ints
-from .codegen import INT64, broadcast, data, read, write
+from .codegen import INT32, INT64, broadcast, data, read, write
 from .jit import inline
-
-MASK_BITS = 64
 
 # Each byte's set bits come first.
 _BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little")
 _POSITIONS = np.argsort(1 - _BITS, axis=1, kind="stable").astype(np.uint8)
-
-
-@intrinsic
-def matches(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """``matches(bytes, i, value)``: a bit for each of 64 bytes from i on, set where it is equal."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.VectorType(ir.IntType(8), MASK_BITS)
-        chunk = read(builder, data(context, builder, signature, args), args[1], kind)
-        equal = builder.icmp_unsigned("==", chunk, broadcast(builder, args[2], MASK_BITS))
-        return builder.bitcast(equal, INT64)
-
-    return types.int64(array, types.int64, types.uint8), generate
 
 
 @intrinsic
@@ -44,13 +29,17 @@ def count_bits(_: Any, mask: Any) -> Any:
     return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
 
 
+def _row(builder: Any, table: Any, byte: Any, kind: Any) -> Any:
+    row = read(builder, table, builder.shl(byte, INT64(3)), ir.VectorType(ir.IntType(8), 8))
+    return builder.zext(row, ir.VectorType(kind, 8))
+
+
 @intrinsic
 def _write_positions(_: Any, out: Any, index: Any, table: Any, row: Any, first: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind, table = context.get_data_type(out.dtype), data(context, builder, signature, args, 2)
-        row = read(builder, table, builder.shl(args[3], INT64(3)), ir.VectorType(ir.IntType(8), 8))
         first = broadcast(builder, builder.trunc(args[4], kind), 8)
-        positions = builder.add(builder.zext(row, first.type), first)
+        positions = builder.add(_row(builder, table, args[3], kind), first)
         write(builder, data(context, builder, signature, args), args[1], positions)
         return context.get_dummy_value()
 
@@ -61,4 +50,46 @@ def _write_positions(_: Any, out: Any, index: Any, table: Any, row: Any, first: 
 def append_positions(out: Ints, length: int, byte: int, first: int) -> int:
     """Append ``first + k`` for each set bit k, and return the new length. It writes 8 items."""
     _write_positions(out, length, _POSITIONS, byte, first)
+    return length + count_bits(byte)
+
+
+@intrinsic
+def items_below(_: Any, array: Any, index: Any, bound: Any) -> Any:
+    """``items_below(array, i, bound)``: a bit for each of eight unsigned items from i on."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_data_type(array.dtype)
+        items = read(
+            builder, data(context, builder, signature, args), args[1], ir.VectorType(kind, 8)
+        )
+        found = builder.icmp_unsigned(
+            "<", items, broadcast(builder, builder.trunc(args[2], kind), 8)
+        )
+        return builder.zext(builder.bitcast(found, ir.IntType(8)), INT64)
+
+    return types.int64(array, types.int64, types.int64), generate
+
+
+@intrinsic
+def _write_items(
+    _: Any, out: Any, index: Any, table: Any, row: Any, source: Any, first: Any
+) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(INT32, 8)
+        table, items = (data(context, builder, signature, args, k) for k in (2, 4))
+        positions = _row(builder, table, args[3], INT32)
+        items, picked = read(builder, items, args[5], kind), kind(ir.Undefined)
+        for k in map(INT32, range(8)):  # LLVM makes one permutation of this.
+            found = builder.extract_element(items, builder.extract_element(positions, k))
+            picked = builder.insert_element(picked, found, k)
+        write(builder, data(context, builder, signature, args), args[1], picked)
+        return context.get_dummy_value()
+
+    return types.none(out, types.int64, table, types.int64, source, types.int64), generate
+
+
+@inline
+def append_items(out: Ints, length: int, byte: int, source: Ints, first: int) -> int:
+    """The same for the 32-bit items ``source[first + k]``."""
+    _write_items(out, length, _POSITIONS, byte, source, first)
     return length + count_bits(byte)

@@ -1,17 +1,16 @@
-"""The sparsity pattern of nonlocal rows, and the passes that finish their values."""
+"""The sparsity pattern of nonlocal rows."""
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from ..arrays import Bools, Floats, Ints
 from .jit import entry, inline
-from .masks import append_positions, count_bits
+from .masks import append_items, count_bits
 from .search import boxes_in_reach, merge_boxes, sort_boxes
-from .simd import WIDE, aligned, below, load_wide, prefetch
+from .simd import WIDE, aligned, below, load_wide
 
-_LEAF = 16
+_LEAF = 32
 
 
 class Pattern(NamedTuple):
@@ -43,56 +42,81 @@ def _in_reach(near: Floats, k: int, ball: tuple[float, float, float, float], rad
     return below(dx * dx + dy * dy + dz * dz, reach * reach)
 
 
+class _Candidates(NamedTuple):
+    """For each leaf of ``rows``, the sorted unknowns that may be in reach, in whole packs.
+
+    Attributes:
+        masks: For each of its rows and each pack, a bit for those that are.
+    """
+
+    rows: Ints
+    starts: Ints
+    unknowns: Ints
+    masks: Ints
+
+
 @entry
-def _scan(
-    balls: Floats,
-    rows: Ints,
-    row_of: Ints,
-    wanted: int,
-    leaf_starts: Ints,
-    candidates: Ints,
-    near: Floats,
-    kept: Ints,
-    starts: Ints,
-    columns: Ints,
+def _count(
+    balls: Floats, found: _Candidates, row_of: Ints, wanted: int, near: Floats, lengths: Ints
 ) -> None:
-    """Write each row's length to ``starts`` if ``columns`` is empty, and else its columns."""
-    for leaf in range(len(leaf_starts) - 1):
-        listed = candidates[leaf_starts[leaf] : leaf_starts[leaf + 1]]
-        count = len(listed)
-        for k in range(count):
+    """Fill the masks, and write each row's length."""
+    at = np.uint64(0)
+    for leaf in range(len(found.starts) - 1):
+        listed = found.unknowns[found.starts[leaf] : found.starts[leaf + 1]]
+        for k in range(len(listed)):
             other = np.uint32(listed[k])
-            for axis in range(4):
+            for axis in range(5):
                 near[axis, k] = balls[other, axis]
-            near[4, k] = balls[other, 3] if np.uint64(row_of[other]) < np.uint64(wanted) else np.nan
-        for k in range(count, count + WIDE):
-            near[0, k] = np.nan
-        for unknown in rows[leaf * _LEAF : (leaf + 1) * _LEAF]:
-            row, length = row_of[unknown], 0
+        for unknown in found.rows[leaf * _LEAF : (leaf + 1) * _LEAF]:
             ball = balls[unknown, 0], balls[unknown, 1], balls[unknown, 2], balls[unknown, 3]
-            radii = 3 if row < wanted else 4
-            if len(columns) == 0:
-                for k in range(0, count, WIDE):
-                    length += count_bits(_in_reach(near, k, ball, radii))
-                starts[row + 1] = length
-                continue
-            for k in range(0, count, WIDE):
-                length = append_positions(kept, length, _in_reach(near, k, ball, radii), k)
-            line = columns[starts[row] : starts[row + 1]]
-            for k in range(len(line)):
-                line[k] = listed[kept[k]]
+            length, radii = 0, 3 if row_of[unknown] < wanted else 4
+            for k in range(0, len(listed), WIDE):
+                mask = _in_reach(near, k, ball, radii)
+                found.masks[at], at, length = mask, at + np.uint64(1), length + count_bits(mask)
+            lengths[row_of[unknown]] = length
 
 
-def _candidates(boxes: Floats, order: Ints, rows: Ints) -> scipy.sparse.csc_array:
-    """For each leaf of ``rows``, the sorted unknowns that may be in reach."""
+@entry
+def _write_columns(found: _Candidates, kept: Ints, pattern: Pattern) -> None:
+    at = np.uint64(0)
+    for k in range(len(found.rows)):
+        row, leaf, length = pattern.row_of[found.rows[k]], k // _LEAF, 0
+        for first in range(found.starts[leaf], found.starts[leaf + 1], WIDE):
+            length = append_items(
+                kept, length, int(np.int64(found.masks[at])), found.unknowns, first
+            )
+            at += np.uint64(1)
+        line = pattern.columns[pattern.starts[row] : pattern.starts[row + 1]]
+        for j in range(len(line)):
+            line[j] = kept[j]
+
+
+@entry
+def _deal(leaf_of: Ints, starts: Ints, near: Ints, cursors: Ints, unknowns: Ints) -> None:
+    """Hand each unknown in turn to the leaves of rows near its own, which sorts them."""
+    for unknown in range(len(leaf_of)):
+        for k in range(
+            np.uint64(starts[leaf_of[unknown]]), np.uint64(starts[leaf_of[unknown] + 1])
+        ):
+            leaf = np.uint32(near[k])
+            unknowns[np.uint64(cursors[leaf])] = unknown
+            cursors[leaf] += 1
+
+
+def _find_candidates(balls: Floats, has_row: Bools) -> _Candidates:
+    """The packs are filled up with the unknown after the last."""
+    radii = balls[:, 3:] * balls[:, :3].any(axis=0)
+    boxes = np.stack([balls[:, :3] - radii, balls[:, :3] + radii], axis=1)
+    order = sort_boxes(boxes)
+    rows = order[has_row[order]]
     leaves, row_leaves = merge_boxes(boxes[order], _LEAF), merge_boxes(boxes[rows], _LEAF)
-    starts, found = boxes_in_reach(leaves, row_leaves, 1.0 + 1e-9)
-    near = scipy.sparse.csr_array(
-        (np.ones(len(found), dtype=bool), found, starts), shape=(len(leaves), len(row_leaves))
-    )
+    offsets, near = boxes_in_reach(leaves, row_leaves, 1.0 + 1e-9)
     leaf_of = np.empty(len(order), dtype=np.int64)
     leaf_of[order] = np.arange(len(order)) // _LEAF
-    return near[leaf_of].tocsc()  # Transposing sorts in linear time.
+    starts = np.append(0, _LEAF * np.bincount(near, minlength=len(row_leaves)).cumsum())
+    unknowns = np.full(starts[-1], len(balls), dtype=np.int32)
+    _deal(leaf_of, offsets, near, starts.copy(), unknowns)
+    return _Candidates(rows, starts, unknowns, np.empty(starts[-1] * _LEAF // WIDE, dtype=np.uint8))
 
 
 def create_pattern(balls: Floats, wanted: Bools, helpers: Bools) -> Pattern:
@@ -102,88 +126,17 @@ def create_pattern(balls: Floats, wanted: Bools, helpers: Bools) -> Pattern:
     row_of[unknown_of] = np.arange(len(unknown_of))
     count = int(wanted.sum())
 
-    radii = balls[:, 3:] * balls[:, :3].any(axis=0)
-    boxes = np.stack([balls[:, :3] - radii, balls[:, :3] + radii], axis=1)
-    order = sort_boxes(boxes)
-    rows = order[row_of[order] >= 0]
-    candidates = _candidates(boxes, order, rows)
-    leaf_starts, listed = candidates.indptr.astype(np.int64), candidates.indices.astype(np.int32)
-    del candidates
-    room = (np.diff(leaf_starts).max() // WIDE + 2) * WIDE
-    scratch = aligned(5, room), np.zeros(room, dtype=np.uint32)
-
-    starts = np.zeros(len(rows) + 1, dtype=np.int64)
-    search = (balls, rows, row_of, count, leaf_starts, listed, *scratch)
-    _scan(*search, starts, np.empty(0, dtype=np.int32))
+    found, starts = (
+        _find_candidates(balls, row_of >= 0),
+        np.zeros(len(unknown_of) + 1, dtype=np.int64),
+    )
+    room = np.diff(found.starts).max() + WIDE
+    # Nothing is in reach of a NaN. Helper rows see the radii of wanted unknowns only.
+    table = np.full((len(balls) + 1, 5), np.nan)
+    table[:-1, :4], table[:-1, 4] = balls, np.where(wanted, balls[:, 3], np.nan)
+    _count(table, found, row_of, count, aligned(5, room), starts[1:])
     np.cumsum(starts, out=starts)
     columns = np.empty(starts[-1], dtype=np.int32)
-    _scan(*search, starts, columns)
-    return Pattern(starts, columns, np.zeros(len(columns)), row_of, unknown_of, count)
-
-
-@entry
-def add_transpose(pattern: Pattern, cursors: Ints) -> None:
-    """Turn H into H + H^T on the wanted rows. ``cursors`` starts as a copy of the row starts."""
-    columns, values = pattern.columns, pattern.values
-    for row in range(pattern.wanted):
-        unknown = pattern.unknown_of[row]
-        for position in range(pattern.starts[row], pattern.starts[row + 1]):
-            mirror_row = pattern.row_of[np.uint32(columns[np.uint64(position)])]
-            if mirror_row < row:
-                continue
-            mirror = np.uint64(cursors[mirror_row])
-            prefetch(values, cursors[mirror_row] + 8)  # The processor cannot follow so many rows.
-            prefetch(columns, cursors[mirror_row] + 16)
-            while columns[mirror] < unknown:
-                mirror += np.uint64(1)
-            cursors[mirror_row] = mirror + np.uint64(1)
-            total = values[np.uint64(position)] + values[mirror]
-            values[np.uint64(position)] = total
-            values[mirror] = total
-
-
-@entry
-def add_blocks(pattern: Pattern, unknowns: Ints, blocks: Floats) -> None:
-    """Add small dense matrices to the wanted rows."""
-    for block in range(len(blocks)):
-        for i in range(unknowns.shape[1]):
-            row = pattern.row_of[unknowns[block, i]]
-            if not 0 <= row < pattern.wanted:
-                continue
-            for j in range(unknowns.shape[1]):
-                low, length = pattern.starts[row], pattern.starts[row + 1] - pattern.starts[row]
-                while length > 1:
-                    half = length >> 1
-                    low += half * (pattern.columns[np.uint64(low + half)] <= unknowns[block, j])
-                    length -= half
-                pattern.values[low] += blocks[block, i, j]
-
-
-@entry
-def compact(
-    pattern: Pattern, names: Ints, factor: float, loads: Floats, noise: float, norms: Floats
-) -> float:
-    """Drop the zeros of the wanted rows in place, scale the rest and rename the columns.
-
-    An entry counts as zero if pair means as small as ``noise`` would explain it. Unless it is
-    empty, ``norms`` stands in for the norm of each unknown's row.
-
-    Returns:
-        The largest ``sum_j loads[i] * loads[j] / sum_j |A[i, j]|`` of a row: how much noise in
-        the pair means grows on its way into the row.
-    """
-    columns, values = pattern.columns, pattern.values
-    kept, start, worst = np.uint64(0), pattern.starts[0], 0.0
-    for row in range(pattern.wanted):
-        norm, load, own = 0.0, 0.0, loads[pattern.unknown_of[row]]
-        for position in range(start, pattern.starts[row + 1]):
-            column, value = np.uint32(columns[np.uint64(position)]), values[np.uint64(position)]
-            if abs(value) > noise * (own * loads[column]):
-                norm += abs(value)
-                load += loads[column]
-                columns[kept], values[kept] = names[column], factor * value
-                kept += np.uint64(1)
-        start = pattern.starts[row + 1]
-        pattern.starts[row + 1] = kept
-        worst = max(worst, own * load / (norms[pattern.unknown_of[row]] if len(norms) else norm))
-    return worst
+    pattern = Pattern(starts, columns, np.zeros(len(columns)), row_of, unknown_of, count)
+    _write_columns(found, np.zeros(room, dtype=np.int32), pattern)
+    return pattern

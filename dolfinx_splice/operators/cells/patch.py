@@ -16,7 +16,8 @@ from ...parallel.sparse import from_csr
 from ...quadrature.cells.elements import BOX, SIMPLEX, create_basis
 from ...quadrature.cells.geometry import Cells, create_cells
 from ...quadrature.cells.pairs import Sums
-from ...quadrature.pattern import add_blocks, add_transpose, compact, create_pattern
+from ...quadrature.finishing import Sieve, add_blocks, add_transpose, compact
+from ...quadrature.pattern import create_pattern
 from ...quadrature.search import bounding_boxes, sort_boxes
 
 
@@ -141,7 +142,7 @@ class CellPatch:
         for values, lower in zip(sums.values, sums.blocks[:, : self.leading], strict=True):
             channel = pattern._replace(values=values)
             if sums.mirrored:
-                add_transpose(channel, pattern.starts.copy())
+                add_transpose(channel)
             if lower.any():
                 blocks = lower + np.tril(lower, -1).transpose(0, 2, 1)
                 add_blocks(channel, self.first.nodes[: self.leading].astype(np.int32), blocks)
@@ -154,7 +155,7 @@ class CellPatch:
             )
         shape = size * pattern.wanted, size * self._columns.nodes.total
         if size == 1:
-            compact(pattern, names, factor, np.ones(len(names)), 0.0, np.zeros(0))
+            compact(pattern, Sieve(names, factor, np.ones(len(names)), 0.0, np.zeros(0)))
             return from_csr(
                 (starts, pattern.columns[: starts[-1]], pattern.values[: starts[-1]]), shape
             )

@@ -15,7 +15,21 @@ from ...kernels.potentials import Potential
 from ..distance import Vector, dot, minus
 from ..jit import inline, inner
 from ..lookup import store_keys
-from ..simd import WIDE, Pack, aligned, at_least, at_most, floor, if_below, item, load_wide, root
+from ..masks import append_positions
+from ..simd import (
+    WIDE,
+    Pack,
+    aligned,
+    at_least,
+    at_most,
+    below,
+    floor,
+    if_below,
+    item,
+    load_wide,
+    magnitude,
+    root,
+)
 from ..tables import Table, amplitude_at
 from .groups import GROUP, Facets
 from .orders import (
@@ -70,7 +84,7 @@ def create_integrator(facets: Facets, potential: Potential, table: Table) -> Int
     distances = np.sqrt(edges / _STRETCH)
     distances[0] = 0.0
     shape = (
-        _BEYOND + 1 if facets.dim == 3 else 1,
+        _BEYOND if facets.dim == 3 else 1,
         len(facets.budgets),
         len(facets.radii),
         len(edges) - 1,
@@ -78,7 +92,7 @@ def create_integrator(facets: Facets, potential: Potential, table: Table) -> Int
     choices, offsets = np.zeros(shape, np.uint8), aligned(*facets.classes.shape)
     offsets[:] = facets.classes * np.array([[shape[3]], [shape[2] * shape[3]]]) - [[ends[0]], [0]]
     model, rules = create_error_model(potential, facets.dim), create_rules(facets.dim - 1)
-    return Integrator(table, model, rules, choices.reshape(-1), distances, nearest, offsets)
+    return Integrator(table, model, rules, choices.ravel(), distances, nearest, offsets)
 
 
 @inline
@@ -100,7 +114,7 @@ def decide(integrator: Integrator, facets: Facets, key: int) -> int:
         facets.dim - 1,
         integrator[:3],
     )
-    if near - 2 * radius >= 1.0 or stance == _BEYOND:
+    if near - 2 * radius >= 1.0:
         return OUT_OF_REACH
     if facet_dim == 0:
         return CLOSE + 1
@@ -171,24 +185,48 @@ def _stance(spokes: Floats, e: int, f: int, axis: Vector) -> Pack:
 
 
 @inline
-def find_keys(
-    integrator: Integrator, facets: Facets, starts: tuple[int, int], rows: Ints, keys: Ints
-) -> None:
-    """For these facets f of the second group, write each pair's position in ``choices``."""
-    offsets, n = integrator.offsets, facets.centres.shape[1]
+def _find_keys(
+    integrator: Integrator,
+    facets: Facets,
+    first: int,
+    reached: Ints,
+    keys: Ints,
+    pairs: Ints,
+    triangles: bool,
+) -> int:
+    offsets, n, count, spokes = integrator.offsets, facets.centres.shape[1], 0, facets.spokes
     stride = float(len(facets.budgets) * len(facets.radii) * (len(integrator.distances) - 1))
-    for first in range(0, GROUP, WIDE):
-        e = starts[0] + first
-        own, size, budget = (
-            _wide_vector(facets.centres, 0, e),
-            load_wide(offsets, e),
-            load_wide(offsets, n + e),
-        )
-        for k in range(len(rows)):
-            f = starts[1] + int(np.int64(rows[k]))
+    for e in range(first, first + GROUP, WIDE):
+        own, half = _wide_vector(facets.centres, 0, e), _wide_vector(spokes, 0, e)
+        size, budget = load_wide(offsets, e), load_wide(offsets, n + e)
+        for k in range(len(reached)):
+            f, pair = int(np.int64(reached[k])), k * GROUP + e - first
             axis = minus(_vector(facets.centres, 0, f), own)
             offset = at_least(size, item(offsets, f)) + at_least(budget, item(offsets, n + f))
-            if facets.dim == 3:
-                offset = offset + _stance(facets.spokes, e, f, axis) * stride
-            squared = at_least(_STRETCH * dot(axis, axis), integrator.nearest)
-            store_keys(keys, (f - starts[1]) * GROUP + first, squared, 52 - _BIN_BITS, offset)
+            if triangles:
+                stance, squared = _stance(spokes, e, f, axis), dot(axis, axis)
+                offset, lanes = offset + stance * stride, below(stance, 1.0 * _BEYOND)
+            else:
+                (x, y, _), other = axis, _vector(spokes, 0, f)
+                along = magnitude(x * half[0] + y * half[1]) + magnitude(
+                    x * other[0] + y * other[1]
+                )
+                squared = x * x + y * y
+                lanes = below(squared - 2.0 * along, 1.0)
+            squared = at_least(_STRETCH * squared, integrator.nearest)
+            store_keys(keys, pair, squared, 52 - _BIN_BITS, offset)
+            count = append_positions(pairs, count, lanes, pair)
+    return count
+
+
+@inline
+def find_keys(
+    integrator: Integrator, facets: Facets, first: int, reached: Ints, keys: Ints, pairs: Ints
+) -> int:
+    """List the pairs of a tile that may be in reach, and count them.
+
+    ``keys`` gets each pair's position in ``choices``.
+    """
+    if facets.dim == 3:
+        return _find_keys(integrator, facets, first, reached, keys, pairs, True)
+    return _find_keys(integrator, facets, first, reached, keys, pairs, False)

@@ -27,7 +27,7 @@ from ..simd import (
     total_wide,
 )
 from ..tables import Table, create_queue, queue, queued_value
-from .groups import GROUP, Facets
+from .groups import GROUP, PAIRS, Facets
 from .measures import COMMON, CONSTANT, DEGREES, ERRORS, MIXED, SIZE, measure, side_terms
 from .orders import ErrorModel
 from .pieces import (
@@ -76,14 +76,14 @@ class Bench(NamedTuple):
 
 def create_bench(rules: Rules, facet_dim: int) -> Bench:
     """Scratch space for one thread."""
-    pairs, width = GROUP * GROUP, rules.points.shape[-1]
+    width = rules.points.shape[-1]
     of_a_pair = 2 * _MAX_HALVINGS[facet_dim] + 32  # Fewer than two packs of pairs are under way.
     return Bench(
-        np.zeros(pairs),
+        np.zeros(PAIRS + WIDE),
         create_pieces(_RECYCLED + 2 * WIDE * of_a_pair),
         aligned(SIZE),
-        np.zeros(pairs, dtype=np.int64),
-        np.zeros(pairs),
+        np.zeros(PAIRS, dtype=np.int64),
+        np.zeros(PAIRS),
         aligned(3 * width),
         create_queue(2 * width),
     )
@@ -153,10 +153,10 @@ def _tensor_mean(
 
 @inline
 def _admit(
-    facets: Facets, starts: tuple[int, int], pair: int, budget: float, piece: Floats
+    facets: Facets, sides: tuple[int, Ints], pair: int, budget: float, piece: Floats
 ) -> None:
     """The facet with the lower centre goes first, whichever of the two lists the pair."""
-    e, f = starts[0] + (pair & (GROUP - 1)), starts[1] + pair // GROUP
+    e, f = sides[0] + pair % GROUP, int(np.int64(sides[1][np.uint64(pair // GROUP)]))
     centres, n, order = facets.centres, facets.centres.shape[1], 0
     for axis in range(3):
         x, y = item(centres, axis * n + e), item(centres, axis * n + f)
@@ -171,13 +171,13 @@ def close_means(
     model: ErrorModel,
     rules: Rules,
     facets: Facets,
-    starts: tuple[int, int],
+    sides: tuple[int, Ints],
     pairs: Ints,
     bench: Bench,
     means: Floats,
     counts: Floats,
 ) -> None:
-    """Add to ``means`` for ``pairs``, which are coded as for ``far_means``."""
+    """Add to ``means`` for ``pairs`` of a tile, given its first facet and its listed ones."""
     pieces, measures, facet_dim = bench.pieces, bench.measures, facets.dim - 1
     head = end = admitted = evaluations = 0
     while admitted < len(pairs) or head < end:
@@ -188,7 +188,7 @@ def close_means(
                 head, end = 0, end - head
             for k in range(admitted, min(admitted + WIDE, len(pairs))):
                 pair = int(np.int64(pairs[np.uint64(k)]))
-                _admit(facets, starts, pair, item(bench.budgets, k), pieces[np.uint64(end)])
+                _admit(facets, sides, pair, item(bench.budgets, k), pieces[np.uint64(end)])
                 bench.halvings[pair], bench.excess[pair] = 0, 0.0
                 admitted, end = admitted + 1, end + 1
 

@@ -9,8 +9,8 @@ from ..jit import entry, inline, inner
 from ..pattern import Pattern
 from ..simd import WIDE, aligned, load_strided, load_through, load_wide, prefetch, splat_wide, store
 from .classes import Integrator
-from .groups import GROUP, Facets
-from .tiles import Tile, tile_means
+from .groups import GROUP, REACHED, Facets
+from .tiles import Tile, list_reached, tile_means
 
 
 class Neighbours(NamedTuple):
@@ -51,22 +51,20 @@ def create_block(unknowns: int, slots: int) -> Block:
 
 
 @inner
-def _accumulate(
-    facets: Facets, other: int, reached: int, tile: Tile, block: Block, used: int
-) -> int:
+def _accumulate(facets: Facets, reached: int, tile: Tile, block: Block, used: int) -> int:
     """Add a tile to the block, and return the number of slots in use."""
     for k in range(reached):
-        f = np.int64(tile.reached[k])
+        f = tile.reached[k]
         for i in range(facets.unknowns.shape[1]):
-            unknown = np.uint32(facets.unknowns[other * GROUP + f, i])
+            unknown = np.uint32(facets.unknowns[f, i])
             if block.slot_of[unknown] == 0:
                 block.slot_of[unknown], block.unknown_of[used] = used, unknown
                 used += 1
-            start, weight = block.slot_of[unknown] * GROUP, facets.weights[other * GROUP + f, i]
+            start, weight = block.slot_of[unknown] * GROUP, facets.weights[f, i]
             for e in range(0, GROUP, WIDE):
                 value = (
                     load_wide(block.by_slot, start + e)
-                    + load_wide(tile.means, f * GROUP + e) * weight
+                    + load_wide(tile.means, k * GROUP + e) * weight
                 )
                 store(block.by_slot, start + e, value)
     return used
@@ -125,6 +123,16 @@ def _flush(facets: Facets, group: int, block: Block, used: int, pattern: Pattern
         block.slot_of[block.unknown_of[slot]] = 0
 
 
+@inline
+def _next_tile(facets: Facets, group: int, others: Ints, tile: Tile) -> tuple[Ints, int]:
+    """List facets of the first of the other groups. Returns the rest of these, and the count."""
+    taken = count = 0
+    while taken < len(others) and count <= REACHED - GROUP:
+        count = list_reached(facets, group, int(np.int64(others[taken])), tile, count)
+        taken += 1
+    return others[taken:], count
+
+
 @entry
 def add_groups(
     integrator: Integrator,
@@ -137,12 +145,13 @@ def add_groups(
 ) -> None:
     """Add to ``pattern`` the pairs (e, f) with e in one of ``groups`` and f not before e."""
     for group in groups:
-        used = 1
-        for k in range(neighbours.starts[group], neighbours.starts[group + 1]):
-            other = int(np.int64(neighbours.groups[k]))
-            if other >= group:
-                reached = tile_means(integrator, facets, group, other, other == group, tile)
-                used = _accumulate(facets, other, reached, tile, block, used)
+        others, used = neighbours.groups[neighbours.starts[group] : neighbours.starts[group + 1]], 1
+        while others[0] < group:
+            others = others[1:]
+        while len(others):
+            others, reached = _next_tile(facets, group, others, tile)
+            tile_means(integrator, facets, group, reached, tile)
+            used = _accumulate(facets, reached, tile, block, used)
         _flush(facets, group, block, used, pattern)
 
 
@@ -158,10 +167,11 @@ def sum_groups(
 ) -> None:
     """Add ``sum_f <potential>_ef * sources[f]`` to ``sums[e]``, for e in one of ``groups``."""
     for group in groups:
-        for k in range(neighbours.starts[group], neighbours.starts[group + 1]):
-            other = int(np.int64(neighbours.groups[k]))
-            for i in range(tile_means(integrator, facets, group, other, other < 0, tile)):
-                f = np.int64(tile.reached[i])
+        others = neighbours.groups[neighbours.starts[group] : neighbours.starts[group + 1]]
+        while len(others):
+            others, reached = _next_tile(facets, group, others, tile)
+            tile_means(integrator, facets, group, reached, tile)
+            for k in range(reached):
                 for e in range(0, GROUP, WIDE):
-                    term = load_wide(tile.means, f * GROUP + e) * sources[other * GROUP + f]
+                    term = load_wide(tile.means, k * GROUP + e) * sources[tile.reached[k]]
                     store(sums, group * GROUP + e, load_wide(sums, group * GROUP + e) + term)

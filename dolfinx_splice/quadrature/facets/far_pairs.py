@@ -7,48 +7,87 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ..distance import dot, minus, plus_scaled
 from ..jit import inline
-from ..simd import WIDE, Pack, aligned, at_least, item, load_listed, load_wide, splat_wide, store
+from ..simd import (
+    LANES,
+    WIDE,
+    Pack,
+    aligned,
+    at_least,
+    item,
+    load,
+    load_listed,
+    load_wide,
+    splat_wide,
+    store,
+)
 from ..tables import Table, create_queue, queue, queued_value
-from .groups import GROUP
+from .groups import GROUP, PAIRS, REACHED
 from .rules import MAX_DEGREE
 from .squares import evaluate, mixed_terms, own_terms
 
 _MOST = MAX_DEGREE[1] // 2 + 1  # points on a segment
-_PAIRS = GROUP * GROUP + 2 * WIDE
+_PAIRS = PAIRS + 2 * WIDE
 
 
 class Room(NamedTuple):
     """Scratch space.
 
     Attributes:
+        frames: Those of the tile's group, and then of its listed facets.
         squares: From the first triangle's centre to each point of the second.
         offsets: Of each pair's two frames.
+        rules: The offsets of eight rules.
         found: The mean of each pair in a list.
     """
 
+    frames: Floats
     queued: Floats
     squares: Floats
     offsets: Ints
+    rules: Ints
     found: Floats
 
 
 def create_room(width: int) -> Room:
     """Scratch space for rules of up to ``width`` points."""
-    offsets = np.zeros(2 * _PAIRS, dtype=np.uint16)
     return Room(
-        create_queue(2 * max(width, _MOST**2)), aligned(WIDE * width), offsets, aligned(_PAIRS)
+        aligned((GROUP + REACHED) * 3 * LANES),
+        create_queue(2 * max(width, _MOST**2)),
+        aligned(WIDE * width),
+        np.zeros(2 * _PAIRS, dtype=np.uint16),
+        np.zeros(WIDE, dtype=np.uint16),
+        aligned(_PAIRS),
     )
 
 
 @inline
-def _frames(
-    frames: Floats, starts: tuple[int, int], part: int, k: int, room: Room
-) -> tuple[Pack, Pack]:
+def gather_frames(frames: Floats, first: int, reached: Ints, room: Room) -> None:
+    """Prepare the room for a tile."""
+    width = frames.shape[1]
+    for part in range(0, width, LANES):
+        for e in range(GROUP):
+            store(room.frames, e * width + part, load(frames, (first + e) * width + part))
+        for k in range(len(reached)):
+            store(room.frames, (GROUP + k) * width + part, load(frames, reached[k] * width + part))
+
+
+@inline
+def locate_pairs(pairs: Ints, width: int, room: Room) -> None:
+    """Prepare the room for one of its lists. A frame has ``width`` doubles."""
+    offsets = room.offsets
+    for k in range(len(pairs)):
+        offsets[k] = np.uint16(pairs[k] & (GROUP - 1)) * np.uint16(width)
+        offsets[_PAIRS + k] = np.uint16(GROUP + pairs[k] // GROUP) * np.uint16(width)
+    for k in range(len(pairs), len(pairs) + WIDE):  # Other pairs could lie beyond the table.
+        offsets[k], offsets[_PAIRS + k] = offsets[0], offsets[_PAIRS]
+
+
+@inline
+def listed_frames(room: Room, part: int, k: int) -> tuple[Pack, Pack]:
     """A part of the frames of eight pairs from the k-th on: four components for either side."""
-    first, second = starts[0] * frames.shape[1], starts[1] * frames.shape[1]
     return (
-        load_listed(frames, first + 4 * part, room.offsets, k),
-        load_listed(frames, second + 4 * part, room.offsets, _PAIRS + k),
+        load_listed(room.frames, LANES * part, room.offsets, k),
+        load_listed(room.frames, LANES * part, room.offsets, _PAIRS + k),
     )
 
 
@@ -67,6 +106,7 @@ def _segment_pack(
     ``stages`` says which of the two to do. The points on the second segment come in mirror pairs.
     """
     ((ex, ey, ux, uy), (fx, fy, vx, vy)), (new, old) = frames, slots
+    ux, uy, vx, vy = ux - ex, uy - ey, vx - fx, vy - fy
     weights, length, mean = 2 * rule.shape[1], vx * vx + vy * vy, splat_wide(0.0)
     axis = (ex - fx) + 0.5 * (ux - vx), (ey - fy) + 0.5 * (uy - vy)
     for i in range(n):
@@ -93,19 +133,11 @@ def _segment_pack(
 
 
 @inline
-def _far_segments(
-    table: Table,
-    frames: Floats,
-    starts: tuple[int, int],
-    length: int,
-    rule: Floats,
-    n: int,
-    room: Room,
-) -> None:
+def _far_segments(table: Table, length: int, rule: Floats, n: int, room: Room) -> None:
     """One pack's distances are found while the last one's are looked up."""
     slots, queued = (0, n * n), room.queued
     for k in range(0, length + WIDE, WIDE):
-        pack = _frames(frames, starts, 0, k, room)
+        pack = listed_frames(room, 0, k)
         if n == 3 and 0 < k < length:  # Constants let the compiler unroll the commonest cases.
             mean = _segment_pack(table, pack, rule, 3, queued, slots, (True, True))
         elif n == 4 and 0 < k < length:
@@ -119,20 +151,12 @@ def _far_segments(
 
 
 @inline
-def _far_triangles(
-    table: Table,
-    frames: Floats,
-    starts: tuple[int, int],
-    length: int,
-    rule: Floats,
-    n: int,
-    room: Room,
-) -> None:
+def _far_triangles(table: Table, length: int, rule: Floats, n: int, room: Room) -> None:
     """The distances from one point are found while those from the last are looked up."""
     squares, width, new, old, mean = room.squares, rule.shape[1], 0, n, splat_wide(0.0)
     for k in range(0, length, WIDE):
-        (u, p), (v, q) = _frames(frames, starts, 1, k, room), _frames(frames, starts, 2, k, room)
-        a, b = _frames(frames, starts, 0, k, room)
+        (u, p), (v, q) = listed_frames(room, 1, k), listed_frames(room, 2, k)
+        a, b = listed_frames(room, 0, k)
         axis = plus_scaled(plus_scaled(minus(a, b), 1 / 3, minus(u, p)), 1 / 3, minus(v, q))
         mixed = mixed_terms(u, v, p, q)
         terms = own_terms(axis, p, q, -1.0)
@@ -162,28 +186,13 @@ def _far_triangles(
 
 @inline
 def far_means(
-    table: Table,
-    frames: Floats,
-    starts: tuple[int, int],
-    pairs: Ints,
-    rule: Floats,
-    n: int,
-    room: Room,
-    means: Floats,
+    table: Table, width: int, pairs: Ints, rule: Floats, n: int, room: Room, means: Floats
 ) -> None:
-    """Fill ``means`` for ``pairs``, with a rule of n points on each facet.
-
-    A pair is coded as ``f * GROUP + e``, with the facets counted from ``starts``.
-    """
-    length, width, offsets = len(pairs), np.uint16(frames.shape[1]), room.offsets
-    for k in range(length):
-        offsets[k] = np.uint16(pairs[k] & (GROUP - 1)) * width
-        offsets[_PAIRS + k] = np.uint16(pairs[k] // GROUP) * width
-    for k in range(length, length + WIDE):  # Other pairs could lie beyond the table.
-        offsets[k], offsets[_PAIRS + k] = offsets[0], offsets[_PAIRS]
-    if width > 4:
-        _far_triangles(table, frames, starts, length, rule, n, room)
+    """Fill ``means`` for these pairs of a tile, with a rule of n points on each facet."""
+    locate_pairs(pairs, width, room)
+    if width > LANES:
+        _far_triangles(table, len(pairs), rule, n, room)
     else:
-        _far_segments(table, frames, starts, length, rule, n, room)
-    for k in range(length):
+        _far_segments(table, len(pairs), rule, n, room)
+    for k in range(len(pairs)):
         means[pairs[k]] = room.found[WIDE + k]

@@ -9,6 +9,9 @@ from ..search import bounding_boxes, hilbert_order, merge_boxes
 from ..simd import aligned, aligned_copy
 
 GROUP = 32
+#: The most facets that a group is paired with at once, and the pairs that this makes.
+REACHED = 128
+PAIRS = REACHED * GROUP
 
 # Sizes and budgets are rounded to classes, so that the rule for a pair can be remembered. The odd
 # phase keeps the round numbers of uniform meshes away from the classes' edges.
@@ -42,10 +45,11 @@ class Facets(NamedTuple):
         dim: That of the mesh.
         source: The index of each facet in the input.
         corners: Shape (facet, 3, 4): three corners, as in a ``Simplex``, with a zero after each.
-        frames: Packs of the first corner and the edges: one for a segment, three for a triangle.
+        frames: One pack of a segment's ends, or three of a triangle's first corner and edges.
             A centre would be rounded, which the rows of small cells cannot bear.
         centres: Shape (3, facet).
         spokes: Shape (7, facet): the ways from a triangle's centre to two corners, and its radius.
+            A segment has the first three rows.
         normals: Shape (3 k, facet), or empty.
         classes: Shape (2, facet): the class of size and of budget. Higher is more demanding.
         radii: The largest radius of each size class.
@@ -104,15 +108,15 @@ def arrange_facets(facets: WeightedFacets, leading: Bools) -> tuple[Facets, int]
         frames[:, 8:11] = corners[:, 2] - corners[:, 0]
     else:
         frames[:, :2] = corners[:, 0, :2]
-        frames[:, 2:] = (corners[:, -1] - corners[:, 0])[:, :2]
+        frames[:, 2:] = corners[:, -1, :2]
     radii = np.maximum(radii[source], 1e-30)
     size_class, class_radii = _classify(radii, _SIZE_CLASSES)
     budget_class, demands = _classify(
         radii**-facets.scaling / facets.budgets[source], _BUDGET_CLASSES
     )
-    boxes, spokes = bounding_boxes(corners), np.zeros((0, 0))
+    boxes, spokes = bounding_boxes(corners), (corners[:, 0] - centres).T
     if dim == 3:
-        spokes = np.vstack([(corners[:, 0] - centres).T, (corners[:, 1] - centres).T, radii])
+        spokes = np.vstack([spokes, (corners[:, 1] - centres).T, radii])
     packed = aligned(len(source), 3, 4)
     packed[:, :, :3] = corners[:, np.arange(3) % dim]
     arranged = Facets(

@@ -11,8 +11,9 @@ from ...kernels.potentials import Potential
 from ...kernels.radial import RadialFunction
 from ..cells.neighbours import pairs_in_reach
 from ..distance import corner, dot, minus, precedes
+from ..finishing import Sieve, add_blocks, add_transpose, compact
 from ..jit import entry, inline
-from ..pattern import Pattern, add_blocks, add_transpose, compact, create_pattern
+from ..pattern import Pattern, create_pattern
 from ..search import bounding_boxes, sort_boxes
 from ..simd import LANES, load, splat, store
 from ..tables import MAX_BITS, Table, long_range_size, octaves_for, table_noise, tabulate
@@ -166,7 +167,7 @@ def compute_quadratic_rows(term: FacetSum, wanted: Bools, progress: Progress | N
         _add_pairs(integrand, edges, listed, scratch, line, pattern)
         if progress is not None:
             progress((listed[0][-1] + 1) / leading)
-    add_transpose(pattern, pattern.starts.copy())
+    add_transpose(pattern)
     own = Edges._make(array[:leading] for array in edges)
     for unknowns, blocks in (
         (term.cell_unknowns, term.cell_blocks),
@@ -180,7 +181,7 @@ def compute_quadratic_rows(term: FacetSum, wanted: Bools, progress: Progress | N
 
     squares = edges.weights**2 @ [0.25, 0.25, long_range_size(table, H) / long_range_size(table)]
     loads = np.sqrt(np.bincount(edges.unknowns.ravel(), squares.ravel(), len(wanted)))
-    growth = compact(pattern, term.names, term.factor, loads, 0.0, term.norms)
+    growth = compact(pattern, Sieve(term.names, term.factor, loads, 0.0, term.norms))
     return Rows(
         starts,
         pattern.columns[: starts[-1]],

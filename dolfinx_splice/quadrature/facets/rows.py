@@ -6,7 +6,8 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints
 from ...kernels.potentials import Potential
-from ..pattern import add_blocks, add_transpose, compact, create_pattern
+from ..finishing import Sieve, finish
+from ..pattern import create_pattern
 from ..search import boxes_in_reach
 from ..tables import Table, long_range_size, table_noise
 from .classes import create_integrator
@@ -79,11 +80,9 @@ def compute_rows(
     run_rounds(
         work, list(independent_rounds(facets.unknowns[: leading * GROUP])), scratch, progress
     )
-    add_transpose(pattern, pattern.starts.copy())
-    add_blocks(pattern, term.cell_unknowns, term.cell_blocks)
     loads = np.sqrt(np.bincount(facets.unknowns.ravel(), facets.weights.ravel() ** 2, len(wanted)))
-    negligible = 1e-21 * long_range_size(term.table)
-    growth = compact(pattern, term.names, term.factor, loads, negligible, term.norms)
+    sieve = Sieve(term.names, term.factor, loads, 1e-21 * long_range_size(term.table), term.norms)
+    growth = finish(pattern, term.cell_unknowns, term.cell_blocks, sieve)
 
     starts, columns, values = pattern.starts[: pattern.wanted + 1], pattern.columns, pattern.values
     columns.resize(starts[-1], refcheck=False)

@@ -32,11 +32,13 @@ class Rules(NamedTuple):
             ``centre + s (p1 - p0) + t (p2 - p0)``. Zero weights pad them to whole packs.
         counts: The number of points.
         filled: The highest degree that takes no more wide packs.
+        by_point: The rules on segments again, by degree and point: ``s``, the weight, and zeros.
     """
 
     points: Floats
     counts: Ints
     filled: Ints
+    by_point: Floats
 
 
 def _rule(dim: int, degree: int) -> Floats:
@@ -70,4 +72,6 @@ def create_rules(facet_dim: int) -> Rules:
         points[key][:, : rule.shape[1]] = rule
     packs = -(-counts // WIDE)
     filled = np.where(packs[..., None] == packs[:, None], np.arange(packs.shape[1]), 0).max(axis=2)
-    return Rules(points, counts, filled)
+    by_point = np.zeros((points.shape[1], counts[1].max(), 4))
+    by_point[..., :2] = points[1, :, ::2, : by_point.shape[1]].transpose(0, 2, 1)
+    return Rules(points, counts, filled, by_point)

@@ -1,6 +1,7 @@
-"""The means of the potential over all pairs from two groups of facets.
+"""The means of the potential over a *tile*: all pairs of one group with a list of other facets.
 
-Pairs are sorted into one list per rule, so that each list runs through a branch-free vector loop.
+A pair is coded as ``k * GROUP + e``, for the k-th listed facet and the e-th of the group. Pairs are
+sorted into one list per rule, so that each list runs through a branch-free vector loop.
 """
 
 import math
@@ -10,21 +11,13 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ..jit import inline, inner
-from ..masks import MASK_BITS, append_positions, lowest_bit, matches
-from ..simd import (
-    WIDE,
-    aligned,
-    at_least,
-    below,
-    item,
-    load_wide,
-    splat_wide,
-    store,
-)
-from .classes import CLOSE, OUT_OF_REACH, UNDECIDED, Integrator, decide, find_keys, pair_budget
+from ..masks import append_items, append_positions, items_below
+from ..simd import WIDE, aligned, at_least, below, item, load_wide, splat_wide, store
+from .classes import CLOSE, UNDECIDED, Integrator, decide, find_keys, pair_budget
 from .close_pairs import EVALUATIONS, Bench, close_means, create_bench
-from .far_pairs import Room, create_room, far_means
-from .groups import GROUP, Facets
+from .close_segments import LEFT, screen_segments
+from .far_pairs import Room, create_room, far_means, gather_frames
+from .groups import GROUP, PAIRS, REACHED, Facets
 from .rules import Rules
 
 
@@ -32,17 +25,17 @@ class Tile(NamedTuple):
     """One thread's scratch space, and its result.
 
     Attributes:
-        means: The result, at ``f * GROUP + e``.
-        reached: The facets f of the second group whose part of ``means`` is set.
-        choices: The list of each pair.
-        pairs: The pairs of one list.
+        means: The result, by pair.
+        reached: The listed facets.
+        waiting: The pairs that need a rule, each plus ``PAIRS`` times its choice.
+        pairs: Those of one choice.
         counts: See ``close_pairs.EVALUATIONS``.
     """
 
     means: Floats
     reached: Ints
     keys: Ints
-    choices: Ints
+    waiting: Ints
     pairs: Ints
     room: Room
     bench: Bench
@@ -52,11 +45,11 @@ class Tile(NamedTuple):
 def create_tile(rules: Rules, dim: int) -> Tile:
     """Scratch space for one thread."""
     return Tile(
-        aligned(GROUP * GROUP),
-        np.zeros(GROUP + WIDE, dtype=np.uint16),
-        np.zeros(GROUP * GROUP, dtype=np.uint32),
-        np.zeros(GROUP * GROUP, dtype=np.uint8),
-        np.zeros(GROUP * GROUP + WIDE, dtype=np.uint16),
+        aligned(PAIRS),
+        np.zeros(REACHED + WIDE, dtype=np.uint32),
+        np.zeros(PAIRS, dtype=np.uint32),
+        np.zeros(PAIRS + WIDE, dtype=np.uint32),
+        np.zeros(PAIRS + WIDE, dtype=np.uint32),
         create_room(rules.points.shape[-1]),
         create_bench(rules, dim - 1),
         np.zeros(2),
@@ -64,120 +57,140 @@ def create_tile(rules: Rules, dim: int) -> Tile:
 
 
 @inline
-def _list_reached(facets: Facets, group: int, other: int, reached: Ints) -> int:
-    """List the facets of the other group that are in reach of the group's box, and count them."""
-    boxes, box, n, count = facets.boxes, facets.group_boxes[group], facets.boxes.shape[1], 0
-    for f in range(0, GROUP, WIDE):
-        squared, at = splat_wide(0.0), other * GROUP + f
+def list_reached(facets: Facets, group: int, other: int, tile: Tile, count: int) -> int:
+    """Append the other group's facets that are in reach of the group's box, and count all."""
+    boxes, box, n = facets.boxes, facets.group_boxes[group], facets.boxes.shape[1]
+    for f in range(other * GROUP, (other + 1) * GROUP, WIDE):
+        squared = splat_wide(0.0)
         for axis in range(3):
-            before = item(box, axis) - load_wide(boxes, (3 + axis) * n + at)
-            gap = at_least(
-                at_least(load_wide(boxes, axis * n + at) - item(box, 3 + axis), before), 0.0
-            )
+            before = item(box, axis) - load_wide(boxes, (3 + axis) * n + f)
+            beyond = load_wide(boxes, axis * n + f) - item(box, 3 + axis)
+            gap = at_least(at_least(beyond, before), 0.0)
             squared = squared + gap * gap
-        count = append_positions(reached, count, below(squared, 1.0), f)
+        count = append_positions(tile.reached, count, below(squared, 1.0), f)
     return count
 
 
 @inline
-def _choose_lists(
-    integrator: Integrator, facets: Facets, starts: tuple[int, int], reached: int, tile: Tile
-) -> None:
-    """Fill ``tile.choices``, and clear the means."""
-    choices, keys = integrator.choices, tile.keys
-    for pair in range(GROUP * GROUP):
-        tile.choices[pair] = OUT_OF_REACH
-    find_keys(integrator, facets, starts, tile.reached[:reached], keys)
-    for k in range(reached):
-        row = np.int64(tile.reached[k]) * GROUP
-        for e in range(GROUP):
-            tile.choices[row + e] = choices[keys[row + e]]
-        for e in range(0, GROUP, WIDE):
-            store(tile.means, row + e, splat_wide(0.0))
-    for k in range(_list_pairs(tile, UNDECIDED)):
-        pair = tile.pairs[k]
-        if choices[keys[pair]] == UNDECIDED:
-            choices[keys[pair]] = decide(integrator, facets, int(np.int64(keys[pair])))
-        tile.choices[pair] = choices[keys[pair]]
+def _choose(
+    integrator: Integrator, facets: Facets, first: int, reached: Ints, own: int, tile: Tile
+) -> int:
+    """Fill ``tile.waiting`` and count it, and clear the means."""
+    waiting = tile.waiting
+    length = find_keys(integrator, facets, first, reached, tile.keys, waiting)
+    if own:
+        count, length = length, 0
+        for k in range(count):
+            pair = waiting[k]
+            waiting[np.uint64(length)] = pair
+            length += pair % GROUP <= pair // GROUP
+    for k in range(length):
+        waiting[k] += integrator.choices[tile.keys[waiting[k]]] * PAIRS
+    for k in range(0, len(reached) * GROUP, WIDE):
+        store(tile.means, k, splat_wide(0.0))
+    return length
 
 
 @inline
-def _list_pairs(tile: Tile, choice: int) -> int:
-    """Fill ``tile.pairs`` with one list, and return its length."""
-    length = 0
-    for start in range(0, GROUP * GROUP, MASK_BITS):
-        mask = matches(tile.choices, start, choice)
-        if mask:
-            for bit in range(0, MASK_BITS, 8):
-                length = append_positions(tile.pairs, length, (mask >> bit) & 255, start + bit)
-    return length
+def _take_list(tile: Tile, length: int) -> tuple[int, Ints]:
+    """Move the waiting pairs of the lowest choice to ``tile.pairs``. Returns both."""
+    waiting, lowest, taken, kept = tile.waiting, tile.waiting[0], 0, 0
+    for k in range(length):
+        lowest = min(lowest, waiting[k])
+    choice = int(np.int64(lowest)) // PAIRS
+    for k in range(WIDE):
+        waiting[np.uint64(length + k)] = 1 << 30
+    for k in range(0, length, WIDE):
+        lanes = items_below(waiting, k, (choice + 1) * PAIRS)
+        taken = append_items(tile.pairs, taken, lanes, waiting, k)
+        kept = append_items(waiting, kept, 255 ^ lanes, waiting, k)
+    for k in range(taken):
+        tile.pairs[k] &= PAIRS - 1
+    return choice, tile.pairs[:taken]
+
+
+@inline
+def _decide(integrator: Integrator, facets: Facets, pairs: Ints, tile: Tile, length: int) -> int:
+    """Let pairs of classes that are new wait again, and count all that wait."""
+    for k in range(len(pairs)):
+        key = tile.keys[pairs[k]]
+        if integrator.choices[key] == UNDECIDED:
+            integrator.choices[key] = decide(integrator, facets, int(np.int64(key)))
+        tile.waiting[length + k] = pairs[k] + integrator.choices[key] * PAIRS
+    return length + len(pairs)
 
 
 @inner
 def _close_means(
-    integrator: Integrator, facets: Facets, starts: tuple[int, int], length: int, tile: Tile
-) -> None:
-    for k in range(length):
-        pair = np.int64(tile.pairs[k])
-        e, f = starts[0] + pair % GROUP, starts[1] + pair // GROUP
+    integrator: Integrator, facets: Facets, first: int, pairs: Ints, tile: Tile, length: int
+) -> int:
+    """Likewise for close pairs that turn out to fit a rule. The others are done."""
+    (table, model, rules), budgets = integrator[:3], tile.bench.budgets
+    for k in range(len(pairs)):
+        pair = np.int64(pairs[k])
+        e, f = np.uint64(first + pair % GROUP), tile.reached[np.uint64(pair // GROUP)]
         squared = 0.0
         for axis in range(3):
             squared += (facets.centres[axis, e] - facets.centres[axis, f]) ** 2
         size_class = max(facets.classes[0, e], facets.classes[0, f])
         budget_class = max(facets.classes[1, e], facets.classes[1, f])
-        tile.bench.budgets[k] = pair_budget(facets, budget_class, size_class, math.sqrt(squared))
-    (table, model, rules), pairs = integrator[:3], tile.pairs[:length]
-    close_means(table, model, rules, facets, starts, pairs, tile.bench, tile.means, tile.counts)
+        budgets[k] = pair_budget(facets, budget_class, size_class, math.sqrt(squared))
+    if facets.dim == 2:
+        tile.counts[EVALUATIONS] += screen_segments(
+            table, model, rules, pairs, budgets, tile.room, tile.means
+        )
+        left = np.uint64(0)
+        for k in range(len(pairs)):
+            degree = tile.room.found[k]
+            tile.waiting[np.uint64(length)] = pairs[k] + (CLOSE + int(degree)) * PAIRS
+            pairs[left], budgets[left] = pairs[k], budgets[k]
+            length, left = length + (degree > LEFT), left + np.uint64(degree == LEFT)
+        pairs = pairs[:left]
+    sides = first, tile.reached
+    close_means(table, model, rules, facets, sides, pairs, tile.bench, tile.means, tile.counts)
+    return length
 
 
 @inline
-def _weigh_by_normals(facets: Facets, starts: tuple[int, int], reached: int, tile: Tile) -> None:
+def _weigh_by_normals(facets: Facets, first: int, reached: Ints, means: Floats) -> None:
     normals, stride = facets.normals, facets.normals.shape[1]
-    for k in range(reached):
-        f = np.int64(tile.reached[k])
+    for k in range(len(reached)):
         for e in range(0, GROUP, WIDE):
-            mean = load_wide(tile.means, f * GROUP + e)
-            for first in range(0, len(normals), 3):
+            mean = load_wide(means, k * GROUP + e)
+            for start in range(0, len(normals), 3):
                 cosine = splat_wide(0.0)
                 for axis in range(3):
-                    along = load_wide(normals, (first + axis) * stride + starts[0] + e)
-                    cosine = cosine + along * normals[first + axis, starts[1] + f]
+                    along = load_wide(normals, (start + axis) * stride + first + e)
+                    cosine = cosine + along * normals[start + axis, reached[k]]
                 mean = mean * cosine
-            store(tile.means, f * GROUP + e, mean)
+            store(means, k * GROUP + e, mean)
 
 
 @inline
-def tile_means(
-    integrator: Integrator, facets: Facets, group: int, other: int, triangle: bool, tile: Tile
-) -> int:
-    """Fill ``tile.means``, and return the length of ``tile.reached``.
+def tile_means(integrator: Integrator, facets: Facets, group: int, count: int, tile: Tile) -> None:
+    """Fill ``tile.means`` for the first ``count`` of ``tile.reached``.
 
-    With ``triangle``, only pairs with e < f count, and e = f counts half.
+    If these start with the group itself, only its pairs with e < k count, and e = k counts half.
     """
-    starts, facet_dim = (group * GROUP, other * GROUP), facets.dim - 1
-    reached, used = _list_reached(facets, group, other, tile.reached), 0
-    _choose_lists(integrator, facets, starts, reached, tile)
-    for f in range(GROUP if triangle else 0):
-        for e in range(f + 1, GROUP):
-            tile.choices[f * GROUP + e] = OUT_OF_REACH
-    for pair in range(GROUP * GROUP):
-        used |= 1 << (tile.choices[pair] & 63)
-    used &= -1 << CLOSE
-    while used:
-        choice = lowest_bit(used)
-        used &= used - 1
-        length = _list_pairs(tile, choice)
-        if choice == CLOSE:
-            _close_means(integrator, facets, starts, length, tile)
-            continue
-        rule = integrator.rules.points[facet_dim, choice - CLOSE]
-        n = integrator.rules.counts[facet_dim, choice - CLOSE]
-        pairs = tile.pairs[:length]
-        far_means(integrator.table, facets.frames, starts, pairs, rule, n, tile.room, tile.means)
-        tile.counts[EVALUATIONS] += length * n * n
-    if triangle:
-        for f in range(GROUP):
-            tile.means[f * GROUP + f] *= 0.5
+    first, reached, facet_dim = group * GROUP, tile.reached[:count], facets.dim - 1
+    own = GROUP if count > 0 and tile.reached[0] == first else 0
+    length = _choose(integrator, facets, first, reached, own, tile)
+    gather_frames(facets.frames, first, reached, tile.room)
+    while length:
+        choice, pairs = _take_list(tile, length)
+        length -= len(pairs)
+        if choice == UNDECIDED:
+            length = _decide(integrator, facets, pairs, tile, length)
+        elif choice == CLOSE:
+            length = _close_means(integrator, facets, first, pairs, tile, length)
+        elif choice > CLOSE:
+            rule = integrator.rules.points[facet_dim, choice - CLOSE]
+            n = integrator.rules.counts[facet_dim, choice - CLOSE]
+            far_means(
+                integrator.table, facets.frames.shape[1], pairs, rule, n, tile.room, tile.means
+            )
+            tile.counts[EVALUATIONS] += len(pairs) * n * n
+    for k in range(own):
+        tile.means[k * GROUP + k] *= 0.5
     if facets.normals.shape[1] > 0:
-        _weigh_by_normals(facets, starts, reached, tile)
-    return reached
+        _weigh_by_normals(facets, first, reached, tile.means)

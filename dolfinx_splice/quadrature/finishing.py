@@ -1,0 +1,141 @@
+"""The passes that finish the values in a pattern: mirror images, cell blocks, and zeros."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from .jit import entry, inline
+from .pattern import Pattern
+from .simd import prefetch
+
+
+class Sieve(NamedTuple):
+    """What becomes of the entries.
+
+    Attributes:
+        names: The column of each unknown in the result.
+        factor: By which they are scaled.
+        loads: By unknown. Noise in the pair means counts in an entry by the product of two.
+        noise: An entry counts as zero if pair means as small as this would explain it.
+        norms: Unless it is empty, it stands in for the norm of each unknown's row.
+    """
+
+    names: Ints
+    factor: float
+    loads: Floats
+    noise: float
+    norms: Floats
+
+
+@inline
+def _add_mirror_images(pattern: Pattern, row: int, start: int, cursors: Ints) -> None:
+    """Finish a row of H + H^T, and its mirror images in the later rows."""
+    columns, values, unknown = pattern.columns, pattern.values, pattern.unknown_of[row]
+    for position in range(np.uint64(start), np.uint64(pattern.starts[row + 1])):
+        column = np.uint32(columns[position])
+        if cursors[column] < 0:
+            continue
+        mirror = np.uint64(cursors[column])
+        prefetch(values, cursors[column] + 8)  # The processor cannot follow so many rows.
+        prefetch(columns, cursors[column] + 16)
+        while columns[mirror] < unknown:
+            mirror += np.uint64(1)
+        cursors[column] = mirror + np.uint64(1)
+        values[position] = values[mirror] = values[position] + values[mirror]
+    cursors[unknown] = -1
+
+
+@inline
+def _add_line(pattern: Pattern, start: int, end: int, unknowns: Ints, line: Floats) -> None:
+    for j in range(len(unknowns)):
+        low, length = start, end - start
+        while length > 1:
+            half = length >> 1
+            low += half * (pattern.columns[np.uint64(low + half)] <= unknowns[j])
+            length -= half
+        pattern.values[np.uint64(low)] += line[j]
+
+
+@inline
+def _sift(pattern: Pattern, row: int, start: int, sieve: Sieve) -> float:
+    """Move a row from ``start`` to its new place. Returns its growth, as ``compact`` does."""
+    columns, values, (names, factor, loads, noise, norms) = pattern.columns, pattern.values, sieve
+    kept, unknown, norm, load = np.uint64(pattern.starts[row]), pattern.unknown_of[row], 0.0, 0.0
+    least = noise * loads[unknown]
+    for position in range(np.uint64(start), np.uint64(pattern.starts[row + 1])):
+        column, value = np.uint32(columns[position]), values[position]
+        if abs(value) > least * loads[column]:
+            norm += abs(value)
+            load += loads[column]
+            columns[kept], values[kept] = names[column], factor * value
+            kept += np.uint64(1)
+    pattern.starts[row + 1] = kept
+    return loads[unknown] * load / (norms[unknown] if len(norms) else norm)
+
+
+@entry
+def _add_transpose(pattern: Pattern, cursors: Ints) -> None:
+    for row in range(pattern.wanted):
+        _add_mirror_images(pattern, row, pattern.starts[row], cursors)
+
+
+def _cursors(pattern: Pattern) -> Ints:
+    return np.where(pattern.row_of < 0, -1, pattern.starts[pattern.row_of])
+
+
+def add_transpose(pattern: Pattern) -> None:
+    """Turn H into H + H^T on the wanted rows."""
+    _add_transpose(pattern, _cursors(pattern))
+
+
+@entry
+def add_blocks(pattern: Pattern, unknowns: Ints, blocks: Floats) -> None:
+    """Add small dense matrices to the wanted rows."""
+    for block in range(len(blocks)):
+        for i in range(unknowns.shape[1]):
+            row = pattern.row_of[unknowns[block, i]]
+            if 0 <= row < pattern.wanted:
+                start, end = pattern.starts[row], pattern.starts[row + 1]
+                _add_line(pattern, start, end, unknowns[block], blocks[block, i])
+
+
+@entry
+def compact(pattern: Pattern, sieve: Sieve) -> float:
+    """Drop the zeros of the wanted rows in place, scale the rest and rename the columns.
+
+    Returns:
+        The largest ``sum_j loads[i] * loads[j] / sum_j |A[i, j]|`` of a row: how much noise in
+        the pair means grows on its way into the row.
+    """
+    start, worst = pattern.starts[0], 0.0
+    for row in range(pattern.wanted):
+        end = pattern.starts[row + 1]
+        start, worst = end, max(worst, _sift(pattern, row, start, sieve))
+    return worst
+
+
+@entry
+def _finish(
+    pattern: Pattern, cursors: Ints, unknowns: Ints, blocks: Floats, links: Ints, sieve: Sieve
+) -> float:
+    size, count = unknowns.shape[1], unknowns.size
+    for line in range(count):  # Chain the lines of the blocks by their unknown.
+        head = count + unknowns.flat[line]
+        links[line], links[head] = links[head], line
+    start, worst = pattern.starts[0], 0.0
+    for row in range(pattern.wanted):
+        end, line = pattern.starts[row + 1], links[count + pattern.unknown_of[row]]
+        _add_mirror_images(pattern, row, start, cursors)
+        while line >= 0:
+            block, i = divmod(line, size)
+            _add_line(pattern, start, end, unknowns[block], blocks[block, i])
+            line = links[line]
+        start, worst = end, max(worst, _sift(pattern, row, start, sieve))
+    return worst
+
+
+def finish(pattern: Pattern, unknowns: Ints, blocks: Floats, sieve: Sieve) -> float:
+    """``add_transpose``, ``add_blocks`` and ``compact``, while each row is in the cache."""
+    links = np.full(unknowns.size + len(pattern.row_of), -1)
+    return _finish(pattern, _cursors(pattern), unknowns, blocks, links, sieve)
