@@ -6,15 +6,26 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .jit import entry, inline
+from .masks import append_items
 from .pattern import Pattern
-from .simd import prefetch
+from .simd import (
+    WIDE,
+    below,
+    if_below,
+    load_through,
+    load_wide,
+    magnitude,
+    prefetch,
+    splat_wide,
+    total_wide,
+)
 
 
 class Sieve(NamedTuple):
     """What becomes of the entries.
 
     Attributes:
-        names: The column of each unknown in the result.
+        names: The column of each unknown in the result, ascending.
         factor: By which they are scaled.
         loads: By unknown. Noise in the pair means counts in an entry by the product of two.
         noise: An entry counts as zero if pair means as small as this would explain it.
@@ -29,10 +40,14 @@ class Sieve(NamedTuple):
 
 
 @inline
-def _add_mirror_images(pattern: Pattern, row: int, start: int, cursors: Ints) -> None:
-    """Finish a row of H + H^T, and its mirror images in the later rows."""
-    columns, values, unknown = pattern.columns, pattern.values, pattern.unknown_of[row]
-    for position in range(np.uint64(start), np.uint64(pattern.starts[row + 1])):
+def _add_mirror_images(pattern: Pattern, unknown: int, cursors: Ints) -> None:
+    """Finish a row of H + H^T, and its mirror images. Its cursor has passed the earlier rows'."""
+    columns, values, end = (
+        pattern.columns,
+        pattern.values,
+        pattern.starts[pattern.row_of[unknown] + 1],
+    )
+    for position in range(np.uint64(cursors[unknown]), np.uint64(end)):
         column = np.uint32(columns[position])
         if cursors[column] < 0:
             continue
@@ -43,7 +58,6 @@ def _add_mirror_images(pattern: Pattern, row: int, start: int, cursors: Ints) ->
             mirror += np.uint64(1)
         cursors[column] = mirror + np.uint64(1)
         values[position] = values[mirror] = values[position] + values[mirror]
-    cursors[unknown] = -1
 
 
 @inline
@@ -61,23 +75,35 @@ def _add_line(pattern: Pattern, start: int, end: int, unknowns: Ints, line: Floa
 def _sift(pattern: Pattern, row: int, start: int, sieve: Sieve) -> float:
     """Move a row from ``start`` to its new place. Returns its growth, as ``compact`` does."""
     columns, values, (names, factor, loads, noise, norms) = pattern.columns, pattern.values, sieve
-    kept, unknown, norm, load = np.uint64(pattern.starts[row]), pattern.unknown_of[row], 0.0, 0.0
-    least = noise * loads[unknown]
-    for position in range(np.uint64(start), np.uint64(pattern.starts[row + 1])):
-        column, value = np.uint32(columns[position]), values[position]
-        if abs(value) > least * loads[column]:
-            norm += abs(value)
-            load += loads[column]
-            columns[kept], values[kept] = names[column], factor * value
-            kept += np.uint64(1)
+    kept, end, unknown = pattern.starts[row], pattern.starts[row + 1], pattern.unknown_of[row]
+    least, sizes, weights = noise * loads[unknown], splat_wide(0.0), splat_wide(0.0)
+    while start + WIDE <= end:
+        size, weight = magnitude(load_wide(values, start)), load_through(loads, (columns,), start)
+        sizes, weights = sizes + size, weights + if_below(least * weight, size, weight, 0.0)
+        lanes = below(least * weight, size)
+        append_items(columns, kept, lanes, columns, start)
+        kept, start = append_items(values, kept, lanes, values, start), start + WIDE
+    norm, load = total_wide(sizes), total_wide(weights)
+    for position in range(start, end):
+        column, value = columns[position], values[position]
+        is_kept = abs(value) > least * loads[column]
+        columns[kept], values[kept] = column, value
+        kept, norm, load = kept + is_kept, norm + abs(value), load + is_kept * loads[column]
     pattern.starts[row + 1] = kept
+    columns, values = columns[pattern.starts[row] : kept], values[pattern.starts[row] : kept]
+    for k in range(len(values)):
+        values[k] *= factor
+    if names[-1] >= len(names):  # Otherwise each unknown is its own name.
+        for k in range(len(columns)):
+            columns[k] = names[np.uint32(columns[k])]
     return loads[unknown] * load / (norms[unknown] if len(norms) else norm)
 
 
 @entry
 def _add_transpose(pattern: Pattern, cursors: Ints) -> None:
-    for row in range(pattern.wanted):
-        _add_mirror_images(pattern, row, pattern.starts[row], cursors)
+    for unknown in range(len(cursors)):
+        if cursors[unknown] >= 0:
+            _add_mirror_images(pattern, unknown, cursors)
 
 
 def _cursors(pattern: Pattern) -> Ints:
@@ -124,9 +150,12 @@ def _finish(
         head = count + unknowns.flat[line]
         links[line], links[head] = links[head], line
     start, worst = pattern.starts[0], 0.0
-    for row in range(pattern.wanted):
-        end, line = pattern.starts[row + 1], links[count + pattern.unknown_of[row]]
-        _add_mirror_images(pattern, row, start, cursors)
+    for unknown, row in enumerate(pattern.row_of):
+        if row >= 0:
+            _add_mirror_images(pattern, unknown, cursors)
+        if not 0 <= row < pattern.wanted:
+            continue
+        end, line = pattern.starts[row + 1], links[count + unknown]
         while line >= 0:
             block, i = divmod(line, size)
             _add_line(pattern, start, end, unknowns[block], blocks[block, i])

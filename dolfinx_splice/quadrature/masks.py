@@ -75,7 +75,7 @@ def _write_items(
     _: Any, out: Any, index: Any, table: Any, row: Any, source: Any, first: Any
 ) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.VectorType(INT32, 8)
+        kind = ir.VectorType(context.get_data_type(source.dtype), 8)
         table, items = (data(context, builder, signature, args, k) for k in (2, 4))
         positions = _row(builder, table, args[3], INT32)
         items, picked = read(builder, items, args[5], kind), kind(ir.Undefined)
@@ -90,6 +90,6 @@ def _write_items(
 
 @inline
 def append_items(out: Ints, length: int, byte: int, source: Ints, first: int) -> int:
-    """The same for the 32-bit items ``source[first + k]``."""
+    """The same for the items ``source[first + k]``."""
     _write_items(out, length, _POSITIONS, byte, source, first)
     return length + count_bits(byte)

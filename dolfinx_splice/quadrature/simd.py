@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.cgutils import get_or_insert_function
+from numba.core.cgutils import get_or_insert_function, unpack_tuple
 from numba.extending import intrinsic, overload
 
 from ..arrays import Floats
@@ -234,22 +234,21 @@ def load_listed(_: Any, array: Any, start: Any, offsets: Any, first: Any) -> Any
 
 
 @intrinsic
-def load_through(_: Any, array: Any, places: Any, listed: Any, first: Any) -> Any:
-    """``load_through(array, places, listed, n)``: eight of ``array[places[listed[n + k]]]``."""
+def load_through(_: Any, array: Any, tables: Any, first: Any) -> Any:
+    """``load_through(array, (a, b), n)``: eight of ``array[b[a[n + k]]]``, for any such tuple."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pack, tables = (
-            _WIDE.vector(ir.Undefined),
-            [data(context, builder, signature, args, k) for k in range(3)],
-        )
+        pack, values = _WIDE.vector(ir.Undefined), data(context, builder, signature, args)
+        arrays = zip(tables, unpack_tuple(builder, args[1]), strict=True)
+        starts = [context.make_array(kind)(context, builder, table).data for kind, table in arrays]
         for k in range(WIDE):
-            index = builder.add(args[3], INT64(k))
-            for table in tables[:0:-1]:
-                index = builder.zext(builder.load(builder.gep(table, [index])), INT64)
-            pack = builder.insert_element(pack, read(builder, tables[0], index, DOUBLE), INT32(k))
+            index = builder.add(args[2], INT64(k))
+            for start in starts:
+                index = builder.zext(builder.load(builder.gep(start, [index])), INT64)
+            pack = builder.insert_element(pack, read(builder, values, index, DOUBLE), INT32(k))
         return pack
 
-    return _WIDE(array, places, listed, types.int64), generate
+    return _WIDE(array, tables, types.int64), generate
 
 
 @intrinsic

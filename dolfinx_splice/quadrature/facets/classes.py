@@ -19,7 +19,6 @@ from ..masks import append_positions
 from ..simd import (
     WIDE,
     Pack,
-    aligned,
     at_least,
     at_most,
     below,
@@ -31,7 +30,7 @@ from ..simd import (
     root,
 )
 from ..tables import Table, amplitude_at
-from .groups import GROUP, Facets
+from .groups import GROUP, Facets, by_group
 from .orders import (
     ErrorModel,
     choose_degree,
@@ -54,6 +53,9 @@ _DIPPING, _GRAZING, _NEAR, _BEYOND = (_STEPS * k for k in range(4))
 _SHALLOW = 0.6  # of the horizon: up to this depth the potential is a power of it
 HULL = 0.83  # A triangle that is shrunk by this holds the points of its rules up to degree 5.
 _LEAST_GAP = 6  # steps, below which a near pair is measured exactly
+# The rows of the traits: the centre, what the classes of size and budget add to a key, the radius,
+# and the ways from the centre to one corner, or to two of a triangle.
+_CENTRE, _SIZE, _BUDGET, _RADIUS, _SPOKES = (GROUP * k for k in (0, 3, 4, 5, 6))
 
 
 class Integrator(NamedTuple):
@@ -63,7 +65,7 @@ class Integrator(NamedTuple):
         choices: The list of each (stance, budget, size, distance) class, decided on first use.
         distances: The edges of the classes of distance.
         nearest: The squared distance below which there is one class.
-        offsets: Shape (2, facet): what its classes of size and budget add to a pair's key.
+        traits: Shape (group, row, facet): what a key is made from.
     """
 
     table: Table
@@ -72,7 +74,7 @@ class Integrator(NamedTuple):
     choices: Ints
     distances: Floats
     nearest: float
-    offsets: Floats
+    traits: Floats
 
 
 def create_integrator(facets: Facets, potential: Potential, table: Table) -> Integrator:
@@ -89,10 +91,11 @@ def create_integrator(facets: Facets, potential: Potential, table: Table) -> Int
         len(facets.radii),
         len(edges) - 1,
     )
-    choices, offsets = np.zeros(shape, np.uint8), aligned(*facets.classes.shape)
-    offsets[:] = facets.classes * np.array([[shape[3]], [shape[2] * shape[3]]]) - [[ends[0]], [0]]
+    choices = np.zeros(shape, np.uint8)
+    offsets = facets.classes * np.array([[shape[3]], [shape[2] * shape[3]]]) - [[ends[0]], [0]]
+    traits = by_group(facets.centres, offsets, facets.spokes)
     model, rules = create_error_model(potential, facets.dim), create_rules(facets.dim - 1)
-    return Integrator(table, model, rules, choices.ravel(), distances, nearest, offsets)
+    return Integrator(table, model, rules, choices.ravel(), distances, nearest, traits)
 
 
 @inline
@@ -150,15 +153,13 @@ def decide(integrator: Integrator, facets: Facets, key: int) -> int:
 
 
 @inline
-def _wide_vector(array: Floats, row: int, e: int) -> Vector:
-    at, n = row * array.shape[1] + e, array.shape[1]
-    return load_wide(array, at), load_wide(array, at + n), load_wide(array, at + 2 * n)
+def _wide_vector(traits: Floats, at: int) -> Vector:
+    return load_wide(traits, at), load_wide(traits, at + GROUP), load_wide(traits, at + 2 * GROUP)
 
 
 @inline
-def _vector(array: Floats, row: int, f: int) -> Vector:
-    at, n = row * array.shape[1] + f, array.shape[1]
-    return item(array, at), item(array, at + n), item(array, at + 2 * n)
+def _vector(traits: Floats, at: int) -> Vector:
+    return item(traits, at), item(traits, at + GROUP), item(traits, at + 2 * GROUP)
 
 
 @inline
@@ -167,16 +168,18 @@ def _steps(share: Pack) -> Pack:
 
 
 @inline
-def _stance(spokes: Floats, e: int, f: int, axis: Vector) -> Pack:
-    a, b = dot(_wide_vector(spokes, 0, e), axis), dot(_wide_vector(spokes, 3, e), axis)
-    c, d = dot(_vector(spokes, 0, f), axis), dot(_vector(spokes, 3, f), axis)
+def _stance(traits: Floats, e: int, f: int, axis: Vector) -> Pack:
+    first, second = _SPOKES, _SPOKES + 3 * GROUP
+    a, b = dot(_wide_vector(traits, e + first), axis), dot(_wide_vector(traits, e + second), axis)
+    c, d = dot(_vector(traits, f + first), axis), dot(_vector(traits, f + second), axis)
     closing = at_least(at_least(a, b), 0.0 - (a + b)) - at_most(at_most(c, d), 0.0 - (c + d))
-    squared, radii = dot(axis, axis) + 1e-300, 6 * spokes.shape[1]
-    length, radius = root(squared), at_least(load_wide(spokes, radii + e), item(spokes, radii + f))
-    gap, scale = (
-        squared - closing,
-        1.0 / (length * radius),
-    )  # This gap is ``length`` times too wide.
+    squared = dot(axis, axis) + 1e-300
+    length, radius = (
+        root(squared),
+        at_least(load_wide(traits, e + _RADIUS), item(traits, f + _RADIUS)),
+    )
+    gap = squared - closing  # It is ``length`` times too wide.
+    scale = 1.0 / (length * radius)
     dipping = _steps(1.0 - _STRETCH * (length - gap) * scale)
     dipping = dipping + if_below(squared - HULL * closing, length, 1.0 * _DIPPING, 1.0 * _GRAZING)
     near = _steps(gap * scale * (1 / _STRETCH)) + float(_NEAR)
@@ -194,28 +197,29 @@ def _find_keys(
     pairs: Ints,
     triangles: bool,
 ) -> int:
-    offsets, n, count, spokes = integrator.offsets, facets.centres.shape[1], 0, facets.spokes
+    traits, nearest, count = integrator.traits, integrator.nearest, 0
     stride = float(len(facets.budgets) * len(facets.radii) * (len(integrator.distances) - 1))
-    for e in range(first, first + GROUP, WIDE):
-        own, half = _wide_vector(facets.centres, 0, e), _wide_vector(spokes, 0, e)
-        size, budget = load_wide(offsets, e), load_wide(offsets, n + e)
-        for k in range(len(reached)):
-            f, pair = int(np.int64(reached[k])), k * GROUP + e - first
-            axis = minus(_vector(facets.centres, 0, f), own)
-            offset = at_least(size, item(offsets, f)) + at_least(budget, item(offsets, n + f))
+    for k in range(len(reached)):
+        group, index = divmod(int(np.int64(reached[k])), GROUP)
+        f = group * traits.shape[1] * GROUP + index
+        centre, other = _vector(traits, f + _CENTRE), _vector(traits, f + _SPOKES)
+        size, budget = item(traits, f + _SIZE), item(traits, f + _BUDGET)
+        counted = (2 << index) - 1 if group * GROUP == first else -1
+        for lane in range(0, GROUP, WIDE):
+            e, pair = first * traits.shape[1] + lane, k * GROUP + lane
+            axis = minus(centre, _wide_vector(traits, e + _CENTRE))
+            offset = at_least(load_wide(traits, e + _SIZE), size)
+            offset = offset + at_least(load_wide(traits, e + _BUDGET), budget)
             if triangles:
-                stance, squared = _stance(spokes, e, f, axis), dot(axis, axis)
+                stance, squared = _stance(traits, e, f, axis), dot(axis, axis)
                 offset, lanes = offset + stance * stride, below(stance, 1.0 * _BEYOND)
             else:
-                (x, y, _), other = axis, _vector(spokes, 0, f)
-                along = magnitude(x * half[0] + y * half[1]) + magnitude(
-                    x * other[0] + y * other[1]
-                )
+                (x, y, _), own = axis, _wide_vector(traits, e + _SPOKES)
+                along = magnitude(x * own[0] + y * own[1]) + magnitude(x * other[0] + y * other[1])
                 squared = x * x + y * y
                 lanes = below(squared - 2.0 * along, 1.0)
-            squared = at_least(_STRETCH * squared, integrator.nearest)
-            store_keys(keys, pair, squared, 52 - _BIN_BITS, offset)
-            count = append_positions(pairs, count, lanes, pair)
+            store_keys(keys, pair, at_least(_STRETCH * squared, nearest), 52 - _BIN_BITS, offset)
+            count = append_positions(pairs, count, lanes & (counted >> lane), pair)
     return count
 
 
@@ -225,7 +229,7 @@ def find_keys(
 ) -> int:
     """List the pairs of a tile that may be in reach, and count them.
 
-    ``keys`` gets each pair's position in ``choices``.
+    Two facets of the group are listed in one order. ``keys`` gets each pair's place in ``choices``.
     """
     if facets.dim == 3:
         return _find_keys(integrator, facets, first, reached, keys, pairs, True)

@@ -7,7 +7,18 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ..jit import entry, inline, inner
 from ..pattern import Pattern
-from ..simd import WIDE, aligned, load_strided, load_through, load_wide, prefetch, splat_wide, store
+from ..search import boxes_in_reach
+from ..simd import (
+    WIDE,
+    aligned,
+    item,
+    load_strided,
+    load_through,
+    load_wide,
+    prefetch,
+    splat_wide,
+    store,
+)
 from .classes import Integrator
 from .groups import GROUP, REACHED, Facets
 from .tiles import Tile, list_reached, tile_means
@@ -20,6 +31,23 @@ class Neighbours(NamedTuple):
     groups: Ints
 
 
+def share_pairs(facets: Facets, leading: int) -> Neighbours:
+    """Give each two groups in reach to one of them. A group is its own first neighbour.
+
+    That with the lower unknowns takes them, so it adds to the end of its rows only.
+    """
+    starts, others = boxes_in_reach(facets.group_boxes[:leading], facets.group_boxes, 1.0)
+    groups = np.repeat(np.arange(leading), np.diff(starts))
+    rank = np.arange(len(facets.group_boxes))
+    lowest = facets.unknowns[: leading * GROUP].reshape(leading, -1).min(axis=1)
+    rank[np.argsort(lowest, kind="stable")] = np.arange(leading)
+    later = np.flatnonzero(rank[others] > rank[groups])
+    starts = np.searchsorted(later, starts)
+    return Neighbours(
+        starts + np.arange(leading + 1), np.insert(others[later], starts[:-1], np.arange(leading))
+    )
+
+
 class Block(NamedTuple):
     """One thread's dense product ``<potential> W`` for the facets of one group.
 
@@ -29,6 +57,7 @@ class Block(NamedTuple):
         by_slot: The product, at ``slot * GROUP + facet``.
         by_facet: Its transpose.
         line: One row of the matrix, by slot.
+        links: Room to chain the weights of a group by their slot.
     """
 
     slot_of: Ints
@@ -36,9 +65,10 @@ class Block(NamedTuple):
     by_slot: Floats
     by_facet: Floats
     line: Floats
+    links: Ints
 
 
-def create_block(unknowns: int, slots: int) -> Block:
+def create_block(facets: Facets, unknowns: int, slots: int) -> Block:
     """Scratch space for one thread, for groups that reach at most ``slots`` unknowns."""
     slots += 2 * WIDE
     return Block(
@@ -47,6 +77,7 @@ def create_block(unknowns: int, slots: int) -> Block:
         aligned(slots * GROUP),
         aligned(slots * GROUP),
         aligned(slots),
+        np.zeros(2 * GROUP * facets.unknowns.shape[1] + 1, dtype=np.int64),
     )
 
 
@@ -54,19 +85,23 @@ def create_block(unknowns: int, slots: int) -> Block:
 def _accumulate(facets: Facets, reached: int, tile: Tile, block: Block, used: int) -> int:
     """Add a tile to the block, and return the number of slots in use."""
     for k in range(reached):
-        f = tile.reached[k]
+        f, at = tile.reached[k], k * GROUP
+        means = (
+            load_wide(tile.means, at),
+            load_wide(tile.means, at + WIDE),
+            load_wide(tile.means, at + 2 * WIDE),
+            load_wide(tile.means, at + 3 * WIDE),
+        )
         for i in range(facets.unknowns.shape[1]):
-            unknown = np.uint32(facets.unknowns[f, i])
-            if block.slot_of[unknown] == 0:
-                block.slot_of[unknown], block.unknown_of[used] = used, unknown
-                used += 1
-            start, weight = block.slot_of[unknown] * GROUP, facets.weights[f, i]
-            for e in range(0, GROUP, WIDE):
-                value = (
-                    load_wide(block.by_slot, start + e)
-                    + load_wide(tile.means, k * GROUP + e) * weight
-                )
-                store(block.by_slot, start + e, value)
+            unknown, weight = np.uint32(facets.unknowns[f, i]), facets.weights[f, i]
+            slot = int(np.int64(block.slot_of[unknown]))
+            is_new = int(slot == 0)  # No processor could predict it.
+            block.unknown_of[np.uint64(used)] = unknown
+            slot, used = slot + is_new * used, used + is_new
+            block.slot_of[unknown] = slot
+            for j in range(len(means)):
+                at = slot * GROUP + j * WIDE
+                store(block.by_slot, at, load_wide(block.by_slot, at) + means[j] * weight)
     return used
 
 
@@ -86,39 +121,38 @@ def _flush(facets: Facets, group: int, block: Block, used: int, pattern: Pattern
     """Add ``W^T`` times the block to the rows of the group's unknowns, and empty the block."""
     width = (used + WIDE - 1) // WIDE * WIDE
     _transpose_and_clear(block, width)
-    unknowns = facets.unknowns[group * GROUP : (group + 1) * GROUP]
-    weights = facets.weights[group * GROUP : (group + 1) * GROUP]
+    size, lowest = facets.unknowns.shape[1], block.unknown_of[1]
+    for slot in range(1, used):
+        lowest = min(lowest, block.unknown_of[slot])
     # The group is its own first neighbour, so its unknowns hold the first slots.
-    own = 0
-    for e in range(GROUP):
-        for i in range(unknowns.shape[1]):
-            own = max(own, int(np.int64(block.slot_of[unknowns[e, i]])))
+    own, heads, links = 0, block.links[: GROUP * size + 1], block.links[GROUP * size + 1 :]
+    for k in range(len(heads)):
+        heads[k] = -1
+    for k in range(GROUP * size):
+        slot = int(np.int64(block.slot_of[facets.unknowns.flat[group * GROUP * size + k]]))
+        links[k], heads[slot], own = heads[slot], k, max(own, slot)
     for slot in range(1, own + 1):
-        unknown = block.unknown_of[slot]
-        ahead = pattern.starts[pattern.row_of[block.unknown_of[min(slot + 1, own)]]]
+        row = pattern.row_of[block.unknown_of[slot]]
+        ahead = pattern.starts[pattern.row_of[block.unknown_of[min(slot + 1, own)]] + 1]
         for j in range(0, width, WIDE):
             store(block.line, j, splat_wide(0.0))
-        for e in range(GROUP):
-            for i in range(unknowns.shape[1]):
-                if unknowns[e, i] == unknown:
-                    weight = weights[e, i]
-                    for j in range(0, width, WIDE):
-                        term = load_wide(block.by_facet, e * width + j) * weight
-                        store(block.line, j, load_wide(block.line, j) + term)
-        row = pattern.row_of[unknown]
+        k = heads[slot]
+        while k >= 0:
+            weight, at = item(facets.weights, group * GROUP * size + k), k // size * width
+            for j in range(0, width, WIDE):
+                term = load_wide(block.by_facet, at + j) * weight
+                store(block.line, j, load_wide(block.line, j) + term)
+            k = links[k]
         columns = pattern.columns[pattern.starts[row] : pattern.starts[row + 1]]
-        values = pattern.values[pattern.starts[row] : pattern.starts[row + 1]]
-        whole = len(columns) // WIDE * WIDE
-        for k in range(0, whole, WIDE):
-            prefetch(pattern.values, ahead + k)
-            prefetch(pattern.columns, ahead + k)
-            store(
-                values,
-                k,
-                load_wide(values, k) + load_through(block.line, block.slot_of, columns, k),
-            )
-        for k in range(whole, len(columns)):
-            values[k] += block.line[block.slot_of[columns[k]]]
+        values, end = pattern.values[pattern.starts[row] : pattern.starts[row + 1]], len(columns)
+        while end >= WIDE and columns[np.uint64(end - 1)] >= lowest:
+            end, ahead = end - WIDE, ahead - WIDE
+            prefetch(pattern.values, ahead)
+            prefetch(pattern.columns, ahead)
+            term = load_through(block.line, (columns, block.slot_of), end)
+            store(values, end, load_wide(values, end) + term)
+        for j in range(end if end < WIDE else 0):
+            values[j] += block.line[block.slot_of[columns[j]]]
     for slot in range(1, used):
         block.slot_of[block.unknown_of[slot]] = 0
 
@@ -143,11 +177,9 @@ def add_groups(
     block: Block,
     pattern: Pattern,
 ) -> None:
-    """Add to ``pattern`` the pairs (e, f) with e in one of ``groups`` and f not before e."""
+    """Add to ``pattern`` the pairs of these groups with their neighbours."""
     for group in groups:
         others, used = neighbours.groups[neighbours.starts[group] : neighbours.starts[group + 1]], 1
-        while others[0] < group:
-            others = others[1:]
         while len(others):
             others, reached = _next_tile(facets, group, others, tile)
             tile_means(integrator, facets, group, reached, tile)

@@ -48,13 +48,13 @@ class Facets(NamedTuple):
         frames: One pack of a segment's ends, or three of a triangle's first corner and edges.
             A centre would be rounded, which the rows of small cells cannot bear.
         centres: Shape (3, facet).
-        spokes: Shape (7, facet): the ways from a triangle's centre to two corners, and its radius.
-            A segment has the first three rows.
+        spokes: Shape (4 or 7, facet): the radius, and the ways from the centre to one corner, or to
+            two of a triangle.
         normals: Shape (3 k, facet), or empty.
         classes: Shape (2, facet): the class of size and of budget. Higher is more demanding.
         radii: The largest radius of each size class.
         budgets: By budget class. Times a size class's entry of ``size_factors``, a pair's budget.
-        boxes: Shape (6, facet): the lower and the upper corner of its bounding box.
+        boxes: Shape (group, 6, facet): the lower and the upper corner of each one's bounding box.
         group_boxes: The bounding box of each group.
     """
 
@@ -90,6 +90,12 @@ def _classify(values: Floats, per_octave: int) -> tuple[Ints, Floats]:
     return classes - lowest, 2.0 ** ((np.arange(lowest, classes.max() + 1) - _PHASE) / per_octave)
 
 
+def by_group(*arrays: Floats) -> Floats:
+    """The rows of arrays of shape (row, facet), with the shape (group, row, facet)."""
+    rows = [row.reshape(-1, GROUP) for array in arrays for row in array]
+    return np.stack(rows, axis=1, out=aligned(len(rows[0]), len(rows), GROUP, create=np.empty))
+
+
 def arrange_facets(facets: WeightedFacets, leading: Bools) -> tuple[Facets, int]:
     """Group the facets, the ``leading`` ones first. Also return how many groups these fill."""
     dim = facets.corners.shape[1]
@@ -114,9 +120,8 @@ def arrange_facets(facets: WeightedFacets, leading: Bools) -> tuple[Facets, int]
     budget_class, demands = _classify(
         radii**-facets.scaling / facets.budgets[source], _BUDGET_CLASSES
     )
-    boxes, spokes = bounding_boxes(corners), (corners[:, 0] - centres).T
-    if dim == 3:
-        spokes = np.vstack([spokes, (corners[:, 1] - centres).T, radii])
+    boxes = bounding_boxes(corners)
+    spokes = np.vstack([radii, *((corners[:, k] - centres).T for k in range(max(dim - 1, 1)))])
     packed = aligned(len(source), 3, 4)
     packed[:, :, :3] = corners[:, np.arange(3) % dim]
     arranged = Facets(
@@ -125,13 +130,13 @@ def arrange_facets(facets: WeightedFacets, leading: Bools) -> tuple[Facets, int]
         packed,
         frames,
         aligned_copy(centres.T),
-        aligned_copy(spokes),
+        spokes,
         aligned_copy((facets.normals[source] if len(facets.normals) else centres[:0]).T),
         np.stack([size_class, budget_class]),
         class_radii,
         1 / demands,
         class_radii**-facets.scaling,
-        aligned_copy(boxes.reshape(-1, 6).T),
+        by_group(boxes.reshape(-1, 6).T),
         merge_boxes(boxes, GROUP),
         facets.unknowns[source].astype(np.int32),
         facets.weights[source] * real[:, None],

@@ -12,7 +12,7 @@ from ..search import boxes_in_reach
 from ..tables import Table, long_range_size, table_noise
 from .classes import create_integrator
 from .close_pairs import EVALUATIONS, SHORTFALL
-from .contraction import Block, Neighbours, add_groups, create_block, sum_groups
+from .contraction import Block, Neighbours, add_groups, create_block, share_pairs, sum_groups
 from .groups import GROUP, WeightedFacets, arrange_facets
 from .schedule import Progress, independent_rounds, run_rounds
 from .tiles import Tile, create_tile
@@ -67,10 +67,10 @@ def compute_rows(
     pattern = create_pattern(term.balls, wanted, helpers & ~wanted)
 
     integrator = create_integrator(facets, term.potential, term.table)
-    neighbours = Neighbours(*boxes_in_reach(facets.group_boxes[:leading], facets.group_boxes, 1.0))
+    neighbours = share_pairs(facets, leading)
     slots = min(np.diff(neighbours.starts).max() * GROUP * facets.unknowns.shape[1], len(wanted))
     scratch = [
-        (create_tile(integrator.rules, facets.dim), create_block(len(wanted), slots))
+        (create_tile(integrator.rules, facets.dim), create_block(facets, len(wanted), slots))
         for _ in range(threads)
     ]
 

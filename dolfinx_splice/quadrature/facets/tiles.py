@@ -59,31 +59,23 @@ def create_tile(rules: Rules, dim: int) -> Tile:
 @inline
 def list_reached(facets: Facets, group: int, other: int, tile: Tile, count: int) -> int:
     """Append the other group's facets that are in reach of the group's box, and count all."""
-    boxes, box, n = facets.boxes, facets.group_boxes[group], facets.boxes.shape[1]
-    for f in range(other * GROUP, (other + 1) * GROUP, WIDE):
-        squared = splat_wide(0.0)
+    boxes, box = facets.boxes, facets.group_boxes[group]
+    for f in range(0, GROUP, WIDE):
+        squared, at = splat_wide(0.0), 6 * GROUP * other + f
         for axis in range(3):
-            before = item(box, axis) - load_wide(boxes, (3 + axis) * n + f)
-            beyond = load_wide(boxes, axis * n + f) - item(box, 3 + axis)
+            before = item(box, axis) - load_wide(boxes, at + (3 + axis) * GROUP)
+            beyond = load_wide(boxes, at + axis * GROUP) - item(box, 3 + axis)
             gap = at_least(at_least(beyond, before), 0.0)
             squared = squared + gap * gap
-        count = append_positions(tile.reached, count, below(squared, 1.0), f)
+        count = append_positions(tile.reached, count, below(squared, 1.0), other * GROUP + f)
     return count
 
 
 @inline
-def _choose(
-    integrator: Integrator, facets: Facets, first: int, reached: Ints, own: int, tile: Tile
-) -> int:
+def _choose(integrator: Integrator, facets: Facets, first: int, reached: Ints, tile: Tile) -> int:
     """Fill ``tile.waiting`` and count it, and clear the means."""
     waiting = tile.waiting
     length = find_keys(integrator, facets, first, reached, tile.keys, waiting)
-    if own:
-        count, length = length, 0
-        for k in range(count):
-            pair = waiting[k]
-            waiting[np.uint64(length)] = pair
-            length += pair % GROUP <= pair // GROUP
     for k in range(length):
         waiting[k] += integrator.choices[tile.keys[waiting[k]]] * PAIRS
     for k in range(0, len(reached) * GROUP, WIDE):
@@ -173,8 +165,7 @@ def tile_means(integrator: Integrator, facets: Facets, group: int, count: int, t
     If these start with the group itself, only its pairs with e < k count, and e = k counts half.
     """
     first, reached, facet_dim = group * GROUP, tile.reached[:count], facets.dim - 1
-    own = GROUP if count > 0 and tile.reached[0] == first else 0
-    length = _choose(integrator, facets, first, reached, own, tile)
+    length = _choose(integrator, facets, first, reached, tile)
     gather_frames(facets.frames, first, reached, tile.room)
     while length:
         choice, pairs = _take_list(tile, length)
@@ -190,7 +181,7 @@ def tile_means(integrator: Integrator, facets: Facets, group: int, count: int, t
                 integrator.table, facets.frames.shape[1], pairs, rule, n, tile.room, tile.means
             )
             tile.counts[EVALUATIONS] += len(pairs) * n * n
-    for k in range(own):
+    for k in range(GROUP if count > 0 and reached[0] == first else 0):
         tile.means[k * GROUP + k] *= 0.5
     if facets.normals.shape[1] > 0:
         _weigh_by_normals(facets, first, reached, tile.means)
