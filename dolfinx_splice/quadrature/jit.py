@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.extending import register_jitable
+from numba.extending import intrinsic, register_jitable
 
 # Compiled code never allocates, so it runs without reference counting (_nrt).
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
@@ -36,3 +36,19 @@ def inner[F: Callable[..., Any]](function: F) -> F:
 def inline[F: Callable[..., Any]](function: F) -> F:
     """Like ``inner``, and always inlined."""
     return register_jitable(forceinline=True, **_INNER)(function)
+
+
+def apart[F: Callable[..., Any]](function: F) -> F:
+    """Like ``inner``, for a function that calls ``keep_apart``. It would inherit ``inline``."""
+    return register_jitable(forceinline=False, **_INNER)(function)
+
+
+@intrinsic
+def keep_apart(_: Any) -> Any:
+    """Never inline the calling function. A small function gets all registers for its loop."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return numba.types.none(), generate

@@ -90,6 +90,9 @@ _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
 
+#: ``rounded_product(a, b)``: a product that is never fused with a sum.
+rounded_product = _lane_by_lane(lambda builder, a, b: builder.fmul(a, b))
+
 #: ``at_most(a, b)``, ``at_least(a, b)``: the smaller and the larger, in each lane.
 at_most = _lane_by_lane(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 at_least = _lane_by_lane(

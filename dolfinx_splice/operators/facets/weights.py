@@ -16,6 +16,7 @@ from ..setting import Setting
 
 # The part of tol that one pair may use, by (dimension, degree). See quadrature/facets/orders.py.
 _SHARE = {(2, 1): 0.37, (2, 0): 0.03, (3, 1): 0.55, (3, 0): 0.028}
+_FINE, _TIGHT = 0.12, 1e-3
 
 
 class _Sides(NamedTuple):
@@ -105,6 +106,11 @@ def _hat_weights(cell_nodes: Ints, stiffness: Floats, sides: _Sides) -> tuple[In
     return np.column_stack([nodes, other_nodes[apex]]), np.column_stack(
         [weights, other_weights[apex]]
     )
+
+
+def _fluxes_pay(setting: Setting) -> bool:
+    """They do if most pairs are many cells apart, and would need more than the lowest rules."""
+    return math.sqrt(setting.sizes[0] * setting.sizes[1]) < _FINE and setting.tol <= _TIGHT
 
 
 def unroll(nodes: Ints, size: int) -> Ints:
@@ -204,6 +210,7 @@ class FacetGeometry:
             unroll(self.cell_nodes, size),
             np.ascontiguousarray(blocks),
             setting.unit ** (self.dim - 2),
+            fluxes=self.dim == 2 and _fluxes_pay(setting),
         )
 
 

@@ -17,7 +17,6 @@ from ..jit import inline, inner
 from ..lookup import store_keys
 from ..masks import append_positions
 from ..simd import (
-    WIDE,
     Pack,
     at_least,
     at_most,
@@ -40,6 +39,7 @@ from .orders import (
     partners,
 )
 from .rules import Rules, create_rules
+from .vertices import Vertices, find_vertices
 
 #: A pair's list: one of these, or ``CLOSE`` plus the degree of its rule.
 UNDECIDED, OUT_OF_REACH, CLOSE = 0, 1, 2
@@ -75,10 +75,13 @@ class Integrator(NamedTuple):
     distances: Floats
     nearest: float
     traits: Floats
+    vertices: Vertices
 
 
-def create_integrator(facets: Facets, potential: Potential, table: Table) -> Integrator:
-    """Prepare the pair loop for these facets."""
+def create_integrator(
+    facets: Facets, potential: Potential, table: Table, fluxes: bool
+) -> Integrator:
+    """Prepare the pair loop for these facets. With ``fluxes``, some pairs need no rule."""
     extent = np.linalg.norm(np.ptp(facets.group_boxes.reshape(-1, 3), axis=0))
     nearest = max(float(facets.radii[0] / _STEPS) ** 2, table.floor)
     ends = np.array([nearest, 2 * extent**2 + 2]).view(np.int64) >> (52 - _BIN_BITS)
@@ -95,7 +98,8 @@ def create_integrator(facets: Facets, potential: Potential, table: Table) -> Int
     offsets = facets.classes * np.array([[shape[3]], [shape[2] * shape[3]]]) - [[ends[0]], [0]]
     traits = by_group(facets.centres, offsets, facets.spokes)
     model, rules = create_error_model(potential, facets.dim), create_rules(facets.dim - 1)
-    return Integrator(table, model, rules, choices.ravel(), distances, nearest, traits)
+    vertices = find_vertices(facets, model, table, fluxes)
+    return Integrator(table, model, rules, choices.ravel(), distances, nearest, traits, vertices)
 
 
 @inline
@@ -188,49 +192,40 @@ def _stance(traits: Floats, e: int, f: int, axis: Vector) -> Pack:
 
 
 @inline
-def _find_keys(
+def find_keys(
     integrator: Integrator,
     facets: Facets,
     first: int,
     reached: Ints,
+    packs: Ints,
     keys: Ints,
     pairs: Ints,
-    triangles: bool,
 ) -> int:
+    """Of some pairs of a tile, list those that may be in reach, and count them.
+
+    Each of ``packs`` is its first pair times 256, plus a bit for each pair that is meant. Two
+    facets of the group are listed in one order. ``keys`` gets each pair's place in ``choices``.
+    """
     traits, nearest, count = integrator.traits, integrator.nearest, 0
     stride = float(len(facets.budgets) * len(facets.radii) * (len(integrator.distances) - 1))
-    for k in range(len(reached)):
-        group, index = divmod(int(np.int64(reached[k])), GROUP)
-        f = group * traits.shape[1] * GROUP + index
-        centre, other = _vector(traits, f + _CENTRE), _vector(traits, f + _SPOKES)
-        size, budget = item(traits, f + _SIZE), item(traits, f + _BUDGET)
-        counted = (2 << index) - 1 if group * GROUP == first else -1
-        for lane in range(0, GROUP, WIDE):
-            e, pair = first * traits.shape[1] + lane, k * GROUP + lane
-            axis = minus(centre, _wide_vector(traits, e + _CENTRE))
-            offset = at_least(load_wide(traits, e + _SIZE), size)
-            offset = offset + at_least(load_wide(traits, e + _BUDGET), budget)
-            if triangles:
-                stance, squared = _stance(traits, e, f, axis), dot(axis, axis)
-                offset, lanes = offset + stance * stride, below(stance, 1.0 * _BEYOND)
-            else:
-                (x, y, _), own = axis, _wide_vector(traits, e + _SPOKES)
-                along = magnitude(x * own[0] + y * own[1]) + magnitude(x * other[0] + y * other[1])
-                squared = x * x + y * y
-                lanes = below(squared - 2.0 * along, 1.0)
-            store_keys(keys, pair, at_least(_STRETCH * squared, nearest), 52 - _BIN_BITS, offset)
-            count = append_positions(pairs, count, lanes & (counted >> lane), pair)
+    for pack in packs:
+        pair, lanes = divmod(int(np.int64(pack)), 256)
+        k, lane = divmod(pair, GROUP)
+        group, index = divmod(int(np.int64(reached[np.uint64(k)])), GROUP)
+        e, f = first * traits.shape[1] + lane, group * traits.shape[1] * GROUP + index
+        if group * GROUP == first:
+            lanes &= ((2 << index) - 1) >> lane
+        axis = minus(_vector(traits, f + _CENTRE), _wide_vector(traits, e + _CENTRE))
+        offset = at_least(load_wide(traits, e + _SIZE), item(traits, f + _SIZE))
+        offset = offset + at_least(load_wide(traits, e + _BUDGET), item(traits, f + _BUDGET))
+        if facets.dim == 3:
+            stance, squared = _stance(traits, e, f, axis), dot(axis, axis)
+            offset, lanes = offset + stance * stride, lanes & below(stance, 1.0 * _BEYOND)
+        else:
+            (x, y, _), u, v = axis, _wide_vector(traits, e + _SPOKES), _vector(traits, f + _SPOKES)
+            along = magnitude(x * u[0] + y * u[1]) + magnitude(x * v[0] + y * v[1])
+            squared = x * x + y * y
+            lanes &= below(squared - 2.0 * along, 1.0)
+        store_keys(keys, pair, at_least(_STRETCH * squared, nearest), 52 - _BIN_BITS, offset)
+        count = append_positions(pairs, count, lanes, pair)
     return count
-
-
-@inline
-def find_keys(
-    integrator: Integrator, facets: Facets, first: int, reached: Ints, keys: Ints, pairs: Ints
-) -> int:
-    """List the pairs of a tile that may be in reach, and count them.
-
-    Two facets of the group are listed in one order. ``keys`` gets each pair's place in ``choices``.
-    """
-    if facets.dim == 3:
-        return _find_keys(integrator, facets, first, reached, keys, pairs, True)
-    return _find_keys(integrator, facets, first, reached, keys, pairs, False)

@@ -26,6 +26,7 @@ class FacetSum(NamedTuple):
         names: The column of each unknown in the result, ascending.
         cell_unknowns: The unknowns of each block.
         norms: If the rows are only part of a sum, the sum's norms, without ``factor``.
+        fluxes: Whether pairs of segments may take their means from fluxes.
     """
 
     facets: WeightedFacets
@@ -37,6 +38,7 @@ class FacetSum(NamedTuple):
     cell_blocks: Floats
     factor: float
     norms: Floats = np.zeros(0)
+    fluxes: bool = False
 
 
 class Rows(NamedTuple):
@@ -66,11 +68,11 @@ def compute_rows(
     helpers[term.facets.unknowns[active]] = True
     pattern = create_pattern(term.balls, wanted, helpers & ~wanted)
 
-    integrator = create_integrator(facets, term.potential, term.table)
+    integrator = create_integrator(facets, term.potential, term.table, term.fluxes)
     neighbours = share_pairs(facets, leading)
     slots = min(np.diff(neighbours.starts).max() * GROUP * facets.unknowns.shape[1], len(wanted))
     scratch = [
-        (create_tile(integrator.rules, facets.dim), create_block(facets, len(wanted), slots))
+        (create_tile(integrator, facets.dim), create_block(facets, len(wanted), slots))
         for _ in range(threads)
     ]
 
@@ -112,11 +114,11 @@ def apply_potential(
         + [term.facets.scaling]
     )
     facets, leading = arrange_facets(both, is_source)
-    integrator = create_integrator(facets, term.potential, term.table)
+    integrator = create_integrator(facets, term.potential, term.table, term.fluxes)
     neighbours = Neighbours(*boxes_in_reach(facets.group_boxes, facets.group_boxes[:leading], 1.0))
     arranged = sources[listed[facets.source]] * facets.weights.any(axis=1)
     sums = np.zeros(len(arranged))
-    tiles = [create_tile(integrator.rules, facets.dim) for _ in range(threads)]
+    tiles = [create_tile(integrator, facets.dim) for _ in range(threads)]
 
     def work(groups: Ints, tile: Tile) -> None:
         sum_groups(integrator, facets, neighbours, groups, tile, arranged, sums)

@@ -17,8 +17,8 @@ from .classes import CLOSE, UNDECIDED, Integrator, decide, find_keys, pair_budge
 from .close_pairs import EVALUATIONS, Bench, close_means, create_bench
 from .close_segments import LEFT, screen_segments
 from .far_pairs import Room, create_room, far_means, gather_frames
+from .fluxes import Ledger, create_ledger, find_fluxes, flux_means
 from .groups import GROUP, PAIRS, REACHED, Facets
-from .rules import Rules
 
 
 class Tile(NamedTuple):
@@ -37,19 +37,22 @@ class Tile(NamedTuple):
     keys: Ints
     waiting: Ints
     pairs: Ints
+    ledger: Ledger
     room: Room
     bench: Bench
     counts: Floats
 
 
-def create_tile(rules: Rules, dim: int) -> Tile:
+def create_tile(integrator: Integrator, dim: int) -> Tile:
     """Scratch space for one thread."""
+    rules = integrator.rules
     return Tile(
         aligned(PAIRS),
         np.zeros(REACHED + WIDE, dtype=np.uint32),
         np.zeros(PAIRS, dtype=np.uint32),
         np.zeros(PAIRS + WIDE, dtype=np.uint32),
         np.zeros(PAIRS + WIDE, dtype=np.uint32),
+        create_ledger(integrator.vertices),
         create_room(rules.points.shape[-1]),
         create_bench(rules, dim - 1),
         np.zeros(2),
@@ -72,15 +75,21 @@ def list_reached(facets: Facets, group: int, other: int, tile: Tile, count: int)
 
 
 @inline
-def _choose(integrator: Integrator, facets: Facets, first: int, reached: Ints, tile: Tile) -> int:
-    """Fill ``tile.waiting`` and count it, and clear the means."""
-    waiting = tile.waiting
-    length = find_keys(integrator, facets, first, reached, tile.keys, waiting)
-    for k in range(length):
-        waiting[k] += integrator.choices[tile.keys[waiting[k]]] * PAIRS
-    for k in range(0, len(reached) * GROUP, WIDE):
-        store(tile.means, k, splat_wide(0.0))
-    return length
+def _start_means(integrator: Integrator, first: int, reached: Ints, tile: Tile) -> int:
+    """Fill ``tile.means`` as far as that takes no rule. Counts the packs that are left."""
+    vertices, ledger, means = integrator.vertices, tile.ledger, tile.means
+    if vertices.takes_part[first // GROUP]:
+        table, frames = integrator.table, tile.room.frames
+        tile.counts[EVALUATIONS] += find_fluxes(
+            table, vertices.ends, frames, first, reached, ledger, means
+        )
+        return flux_means(
+            vertices.traits, first, reached, ledger.ends, ledger.fluxes, means, tile.pairs
+        )
+    for k in range(len(reached) * GROUP // WIDE):
+        store(means, k * WIDE, splat_wide(0.0))
+        tile.pairs[k] = k * WIDE << 8 | 255
+    return len(reached) * GROUP // WIDE
 
 
 @inline
@@ -165,8 +174,11 @@ def tile_means(integrator: Integrator, facets: Facets, group: int, count: int, t
     If these start with the group itself, only its pairs with e < k count, and e = k counts half.
     """
     first, reached, facet_dim = group * GROUP, tile.reached[:count], facets.dim - 1
-    length = _choose(integrator, facets, first, reached, tile)
     gather_frames(facets.frames, first, reached, tile.room)
+    packs = tile.pairs[: _start_means(integrator, first, reached, tile)]
+    length = find_keys(integrator, facets, first, reached, packs, tile.keys, tile.waiting)
+    for k in range(length):
+        tile.waiting[k] += integrator.choices[tile.keys[tile.waiting[k]]] * PAIRS
     while length:
         choice, pairs = _take_list(tile, length)
         length -= len(pairs)
@@ -183,5 +195,7 @@ def tile_means(integrator: Integrator, facets: Facets, group: int, count: int, t
             tile.counts[EVALUATIONS] += len(pairs) * n * n
     for k in range(GROUP if count > 0 and reached[0] == first else 0):
         tile.means[k * GROUP + k] *= 0.5
+        for e in range(k + 1, GROUP):
+            tile.means[k * GROUP + e] = 0.0
     if facets.normals.shape[1] > 0:
         _weigh_by_normals(facets, first, reached, tile.means)
