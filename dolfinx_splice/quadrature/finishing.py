@@ -42,6 +42,7 @@ class Sieve(NamedTuple):
 @inline
 def _add_mirror_images(pattern: Pattern, unknown: int, cursors: Ints) -> None:
     """Finish a row of H + H^T, and its mirror images. Its cursor has passed the earlier rows'."""
+    has_gaps = len(pattern.unknown_of) < len(cursors)  # Some columns have no row.
     columns, values, end = (
         pattern.columns,
         pattern.values,
@@ -53,9 +54,10 @@ def _add_mirror_images(pattern: Pattern, unknown: int, cursors: Ints) -> None:
             continue
         mirror = np.uint64(cursors[column])
         prefetch(values, cursors[column] + 8)  # The processor cannot follow so many rows.
-        prefetch(columns, cursors[column] + 16)
-        while columns[mirror] < unknown:
-            mirror += np.uint64(1)
+        if has_gaps:
+            prefetch(columns, cursors[column] + 16)
+            while columns[mirror] < unknown:
+                mirror += np.uint64(1)
         cursors[column] = mirror + np.uint64(1)
         values[position] = values[mirror] = values[position] + values[mirror]
 

@@ -9,6 +9,7 @@ from ..arrays import Floats, Ints
 from .jit import entry, inline
 
 _CACHED = 1 << 14  # points whose keys are found at once
+_GUESS = 128  # boxes in reach of a query. More take a second walk.
 
 
 @entry
@@ -115,7 +116,7 @@ def _walk(tree: Floats, queries: Floats, reach: float, limit: int, ends: Ints, o
                 if node < width:
                     node *= 2
                     continue
-                if len(out) > 0:
+                if total < len(out):
                     out[total] = node - width
                 total += 1
             while node & 1:
@@ -133,9 +134,12 @@ def boxes_in_reach(queries: Floats, boxes: Floats, reach: float) -> tuple[Ints, 
     """
     tree, queries = _create_tree(boxes), np.ascontiguousarray(queries)
     starts = np.zeros(len(queries) + 1, dtype=np.int64)
-    _walk(tree, queries, reach, len(boxes), starts, np.empty(0, dtype=np.int32))
-    found = np.empty(starts[-1], dtype=np.int32)
+    found = np.empty(_GUESS * len(queries), dtype=np.int32)
     _walk(tree, queries, reach, len(boxes), starts, found)
+    if starts[-1] > len(found):
+        found = np.empty(starts[-1], dtype=np.int32)
+        _walk(tree, queries, reach, len(boxes), starts, found)
+    found.resize(starts[-1], refcheck=False)
     return starts, found
 
 

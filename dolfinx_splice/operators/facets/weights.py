@@ -113,6 +113,16 @@ def _fluxes_pay(setting: Setting) -> bool:
     return math.sqrt(setting.sizes[0] * setting.sizes[1]) < _FINE and setting.tol <= _TIGHT
 
 
+def _renumber(nodes: Ints) -> tuple[Ints, Ints]:
+    """The distinct nodes, and each one's place among them. A narrow range needs no sorting."""
+    offsets = nodes - nodes.min()
+    if offsets.max() > 4 * nodes.size:
+        return np.unique(nodes, return_inverse=True)
+    used = np.zeros(offsets.max() + 1, dtype=bool)
+    used[offsets] = True
+    return np.flatnonzero(used) + nodes.min(), (used.cumsum() - 1).take(offsets)
+
+
 def unroll(nodes: Ints, size: int) -> Ints:
     """The scalar unknowns of blocks of ``size``, merged into the last axis."""
     unknowns: Ints = np.add.outer(size * nodes, np.arange(size, dtype=nodes.dtype))
@@ -131,7 +141,7 @@ class FacetGeometry:
 
     def __init__(self, patch: Patch, setting: Setting, index_type: type) -> None:
         self._setting, self.dim = setting, patch.dim
-        names, cell_nodes = np.unique(patch.nodes, return_inverse=True)
+        names, cell_nodes = _renumber(patch.nodes)
         self.names: Ints = names.astype(index_type)
         self.cell_nodes = cell_nodes.astype(np.int32)
         self.balls = support_balls(patch, self.cell_nodes, len(names))

@@ -48,7 +48,7 @@ class Ledger(NamedTuple):
 
     Attributes:
         state: That group's first facet, the number of its own vertices, and that of all.
-        slot_of: By the number of a vertex. It holds only if ``vertex_of`` agrees.
+        slot_of: By the number of a vertex, or ``_SLOTS`` if it has none.
         points: By slot. The group's own vertices come first.
         ends: The slots of the tile's facets: the group's, and then the listed ones.
         fluxes: By slot and facet of the group.
@@ -70,8 +70,8 @@ class Ledger(NamedTuple):
 def create_ledger(vertices: Vertices) -> Ledger:
     """Scratch space for one thread."""
     return Ledger(
-        np.full(3, -1),
-        np.zeros(vertices.ends.size, dtype=np.uint16),
+        np.array([-1, 0, 0]),
+        np.full(vertices.ends.size, _SLOTS, dtype=np.uint16),
         np.zeros(_SLOTS, dtype=np.uint32),
         np.zeros(2 * _SLOTS),
         np.zeros(2 * (GROUP + REACHED), dtype=np.uint16),
@@ -83,17 +83,13 @@ def create_ledger(vertices: Vertices) -> Ledger:
 
 
 @inline
-def _enter(ends: Ints, frames: Floats, facet: int, k: int, ledger: Ledger, used: int) -> int:
+def _enter(ends: Ints, facet: int, k: int, ledger: Ledger, used: int) -> int:
     """Give the tile's k-th facet its slots, and count those in use."""
     for side in range(2):
-        vertex, end = ends[np.uint64(facet), side], 2 * k + side
-        slot = int(np.int64(ledger.slot_of[vertex]))
-        is_new = int((slot >= used) | (ledger.vertex_of[np.uint64(slot)] != vertex))
-        ledger.vertex_of[np.uint64(used)] = vertex
-        for axis in range(2):
-            ledger.points[np.uint64(2 * used + axis)] = item(frames, 2 * end + axis)
-        ledger.slot_of[vertex] = ledger.ends[np.uint64(end)] = slot + is_new * (used - slot)
-        used += is_new
+        vertex = ends.flat[np.uint64(2 * facet + side)]
+        slot = min(int(np.int64(ledger.slot_of[vertex])), used)
+        ledger.slot_of[vertex] = ledger.ends[np.uint64(2 * k + side)] = slot
+        ledger.vertex_of[np.uint64(slot)], used = vertex, used + (slot == used)
     return used
 
 
@@ -140,7 +136,7 @@ def _integrate(
 @inline
 def find_fluxes(
     table: Table,
-    ends: Ints,
+    vertices: Vertices,
     frames: Floats,
     first: int,
     reached: Ints,
@@ -150,13 +146,20 @@ def find_fluxes(
     """Prepare ``flux_means`` for a tile with these frames. Returns the number of look-ups."""
     group, own, known = ledger.state[0], ledger.state[1], ledger.state[2]
     if group != first or known + 2 * len(reached) >= _SLOTS:
+        for slot in range(known):
+            ledger.slot_of[ledger.vertex_of[slot]] = _SLOTS
         own = known = 0
         for e in range(GROUP):
-            own = _enter(ends, frames, first + e, e, ledger, own)
+            own = _enter(vertices.ends, first + e, e, ledger, own)
     used = max(own, known)
     for k in range(len(reached)):
-        used = _enter(ends, frames, int(np.int64(reached[k])), GROUP + k, ledger, used)
+        used = _enter(vertices.ends, int(np.int64(reached[k])), GROUP + k, ledger, used)
     ledger.state[0], ledger.state[1], ledger.state[2] = first, own, used
+    for slot in range(known, used):
+        for axis in range(2):
+            ledger.points[np.uint64(2 * slot + axis)] = item(
+                vertices.points, 2 * ledger.vertex_of[np.uint64(slot)] + axis
+            )
     for e in range(0, GROUP, WIDE):
         points, out = ledger.points[2 * known : 2 * used], ledger.fluxes[known * GROUP + e :]
         _integrate(table, frames[LANES * e :], points, ledger.queued, out, GROUP)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints
-from ..search import bounding_boxes, hilbert_order, merge_boxes
+from ..search import hilbert_order
 from ..simd import aligned, aligned_copy
 
 GROUP = 32
@@ -44,7 +44,6 @@ class Facets(NamedTuple):
     Attributes:
         dim: That of the mesh.
         source: The index of each facet in the input.
-        corners: Shape (facet, 3, 4): three corners, as in a ``Simplex``, with a zero after each.
         frames: One pack of a segment's ends, or three of a triangle's first corner and edges.
             A centre would be rounded, which the rows of small cells cannot bear.
         centres: Shape (3, facet).
@@ -77,10 +76,10 @@ class Facets(NamedTuple):
 
 def centres_and_radii(corners: Floats) -> tuple[Floats, Floats]:
     """The centroid of each simplex, and its distance from the farthest corner."""
-    by_corner = corners.transpose(1, 0, 2)
-    centres = sum(by_corner[1:], by_corner[0]) / len(by_corner)
-    offsets = by_corner - centres
-    return centres, np.sqrt(np.einsum("kni,kni->kn", offsets, offsets).max(axis=0))
+    x = np.ascontiguousarray(corners.transpose(1, 2, 0))
+    centres = x.sum(axis=0) / len(x)
+    offsets = x - centres
+    return centres.T, np.sqrt(np.einsum("kin,kin->kn", offsets, offsets).max(axis=0))
 
 
 def _classify(values: Floats, per_octave: int) -> tuple[Ints, Floats]:
@@ -106,39 +105,37 @@ def arrange_facets(facets: WeightedFacets, leading: Bools) -> tuple[Facets, int]
     real = np.concatenate([np.arange(len(p)) < len(q) for p, q in zip(padded, parts, strict=True)])
     source = np.concatenate(padded)
 
-    corners, centres = facets.corners[source], centres[source]
-    frames = aligned(len(source), 12 if dim == 3 else 4)
+    corners, centres = facets.corners.take(source, axis=0), centres.T.take(source, axis=1)
+    x = np.ascontiguousarray(corners.transpose(1, 2, 0))
     if dim == 3:
-        frames[:, 0:3] = corners[:, 0]
-        frames[:, 4:7] = corners[:, 1] - corners[:, 0]
-        frames[:, 8:11] = corners[:, 2] - corners[:, 0]
+        frames = aligned(len(source), 12)
+        frames.reshape(-1, 3, 4)[..., :3] = corners
+        frames[:, 4:] -= np.tile(frames[:, :4], 2)
     else:
-        frames[:, :2] = corners[:, 0, :2]
-        frames[:, 2:] = corners[:, -1, :2]
+        frames = aligned(len(source), 4)
+        np.stack([*x[0, :2], *x[-1, :2]], axis=1, out=frames)
     radii = np.maximum(radii[source], 1e-30)
     size_class, class_radii = _classify(radii, _SIZE_CLASSES)
     budget_class, demands = _classify(
         radii**-facets.scaling / facets.budgets[source], _BUDGET_CLASSES
     )
-    boxes = bounding_boxes(corners)
-    spokes = np.vstack([radii, *((corners[:, k] - centres).T for k in range(max(dim - 1, 1)))])
-    packed = aligned(len(source), 3, 4)
-    packed[:, :, :3] = corners[:, np.arange(3) % dim]
+    boxes = by_group(x.min(axis=0), x.max(axis=0))
     arranged = Facets(
         dim,
         source,
-        packed,
+        corners,
         frames,
-        aligned_copy(centres.T),
-        spokes,
-        aligned_copy((facets.normals[source] if len(facets.normals) else centres[:0]).T),
+        centres,
+        np.vstack([radii, *(x[: max(dim - 1, 1)] - centres)]),
+        aligned_copy((facets.normals[source] if len(facets.normals) else np.zeros((0, 3))).T),
         np.stack([size_class, budget_class]),
         class_radii,
         1 / demands,
         class_radii**-facets.scaling,
-        by_group(boxes.reshape(-1, 6).T),
-        merge_boxes(boxes, GROUP),
-        facets.unknowns[source].astype(np.int32),
-        facets.weights[source] * real[:, None],
+        boxes,
+        np.stack([boxes[:, :3].min(axis=2), boxes[:, 3:].max(axis=2)], axis=1),
+        facets.unknowns.take(source, axis=0).astype(np.int32, copy=False),
+        facets.weights.take(source, axis=0),
     )
+    arranged.weights[~real] = 0.0
     return arranged, len(padded[0]) // GROUP

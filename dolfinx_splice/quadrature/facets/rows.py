@@ -62,10 +62,10 @@ def compute_rows(
     term: FacetSum, wanted: Bools, threads: int, progress: Progress | None = None
 ) -> Rows:
     """The ``wanted`` rows of ``term``. A pair that serves two of them is integrated once."""
-    active = wanted[term.facets.unknowns].any(axis=1)
+    active = wanted.take(term.facets.unknowns.T).any(axis=0)
     facets, leading = arrange_facets(term.facets, active)
     helpers = np.zeros_like(wanted)
-    helpers[term.facets.unknowns[active]] = True
+    helpers.put(facets.unknowns[: leading * GROUP], True)
     pattern = create_pattern(term.balls, wanted, helpers & ~wanted)
 
     integrator = create_integrator(facets, term.potential, term.table, term.fluxes)

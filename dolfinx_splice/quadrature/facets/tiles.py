@@ -81,7 +81,7 @@ def _start_means(integrator: Integrator, first: int, reached: Ints, tile: Tile) 
     if vertices.takes_part[first // GROUP]:
         table, frames = integrator.table, tile.room.frames
         tile.counts[EVALUATIONS] += find_fluxes(
-            table, vertices.ends, frames, first, reached, ledger, means
+            table, vertices, frames, first, reached, ledger, means
         )
         return flux_means(
             vertices.traits, first, reached, ledger.ends, ledger.fluxes, means, tile.pairs

@@ -16,7 +16,7 @@ CENTRE, HALF_EDGE, RADIUS, DEMAND, SMOOTH, FLOOR = (GROUP * k for k in (0, 2, 4,
 
 # Factors of the errors from the singularity, from a jump by its derivative, and from the table.
 _SINGULAR, _ROUGH, _NOISE = 0.01, {4: 1.5e-7, 2: 1e-5}, 10.0
-_NEAREST = 4.0  # radii between two centres, below which that model does not hold
+_NEAREST = 3.5  # radii between two centres, below which that model does not hold
 _LARGEST = 0.1  # radius, up to which the table holds all points of a pair in reach
 _STEEPEST = 0.3  # sine. A facet that needs more even from distant partners takes no part.
 
@@ -29,12 +29,14 @@ class Vertices(NamedTuple):
 
     Attributes:
         takes_part: Whether a group has a facet that can qualify.
-        ends: Shape (facet, 2): a number for either end. Ends of one number are the same point.
+        ends: Shape (facet, 2): either end among the ``points``.
+        points: All ends, of which most are not used.
         traits: Shape (group, row, facet).
     """
 
     takes_part: Bools
     ends: Ints
+    points: Floats
     traits: Floats
 
 
@@ -70,10 +72,14 @@ def find_vertices(facets: Facets, model: ErrorModel, table: Table, wanted: bool)
     """Prepare the loop. Unless it is ``wanted``, no group takes part."""
     if not wanted:
         nothing = np.zeros(len(facets.group_boxes), dtype=bool)
-        return Vertices(nothing, np.zeros((0, 2), dtype=np.uint32), np.zeros((0, 0, 0)))
+        return Vertices(
+            nothing, np.zeros((0, 2), dtype=np.uint32), facets.frames, np.zeros((0, 0, 0))
+        )
     ends, limits = np.empty((len(facets.frames), 2), dtype=np.uint32), _limits(facets, model, table)
     bits = facets.frames.reshape(-1, 2).view(np.int64)
     _number_points(bits, np.zeros(1 << 16, dtype=np.uint32), ends.ravel())
     half_edges = (facets.frames[:, 2:] - facets.frames[:, :2]).T / 2
     traits = by_group(facets.centres[:2], half_edges, facets.spokes[:1], limits)
-    return Vertices(np.isfinite(limits[-1]).reshape(-1, GROUP).any(axis=1), ends, traits)
+    return Vertices(
+        np.isfinite(limits[-1]).reshape(-1, GROUP).any(axis=1), ends, facets.frames, traits
+    )
