@@ -4,9 +4,10 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import unpack_tuple
 from numba.extending import intrinsic
 
-from .codegen import FUSE, INT32, INT64, PackType, broadcast, columns, data, read, write
+from .codegen import FUSE, INT32, INT64, PackType, broadcast, columns, data, read, shuffle, write
 from .simd import LANES, WIDE
 
 
@@ -33,6 +34,29 @@ def store_argument(_: Any, array: Any, index: Any, x: Any, shift: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.int64, x, types.int64), generate
+
+
+@intrinsic
+def store_arguments(_: Any, array: Any, index: Any, packs: Any, shift: Any, last: Any) -> Any:
+    """The same for two wide packs, one after the other. No row comes after ``last``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, both = ir.VectorType(INT32, 2 * WIDE), unpack_tuple(builder, args[2])
+        heads = shuffle(
+            builder, *(builder.bitcast(x, kind) for x in both), list(range(1, 4 * WIDE, 2))
+        )
+        shift, last = (broadcast(builder, builder.trunc(x, INT32), 2 * WIDE) for x in args[3:])
+        rows = builder.lshr(heads, builder.sub(shift, kind([32] * 2 * WIDE)))
+        rows = builder.select(builder.icmp_unsigned("<", rows, last), rows, last)
+        rows = builder.shl(rows, kind([2] * 2 * WIDE))
+        target = builder.gep(data(context, builder, signature, args), [args[1]])
+        for k, x in enumerate(both):
+            own = shuffle(builder, rows, rows, list(range(k * WIDE, (k + 1) * WIDE)))
+            write(builder, target, INT64(2 * k * WIDE), x)
+            write(builder, target, INT64((2 * k + 1) * WIDE), own)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, packs, types.int64, types.int64), generate
 
 
 def _stored_rows(builder: Any, stored: Any, lanes: int) -> list[Any]:

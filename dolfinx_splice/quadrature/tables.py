@@ -14,7 +14,7 @@ from ..arrays import Floats
 from ..kernels.potentials import Potential
 from ..kernels.radial import RadialFunction
 from .jit import inline
-from .lookup import piecewise_cubic_wide, store_argument
+from .lookup import piecewise_cubic_wide, store_argument, store_arguments
 from .simd import WIDE, Pack, aligned, aligned_copy, float_bits
 
 MAX_BITS = 12
@@ -131,6 +131,13 @@ def queue(table: Table, queued: Floats, k: int, squared_distance: Pack) -> None:
     Looking them up some time later keeps the chains of dependent instructions short.
     """
     store_argument(queued, k * _ENTRY, squared_distance, table.shift)
+
+
+@inline
+def queue_two(table: Table, queued: Floats, k: int, squared_distances: tuple[Pack, Pack]) -> None:
+    """The same for two packs. Beyond the table, the values mean nothing."""
+    last = table.first + table.cubics.shape[1] - 1
+    store_arguments(queued, k * _ENTRY, squared_distances, table.shift, last)
 
 
 @inline

@@ -20,7 +20,7 @@ from ..simd import (
     splat_wide,
     store,
 )
-from ..tables import Table, create_queue, queue, queued_value
+from ..tables import Table, create_queue, queue, queue_two, queued_value
 from .groups import GROUP, PAIRS, REACHED
 from .rules import MAX_DEGREE
 from .squares import evaluate, mixed_terms, own_terms
@@ -116,8 +116,7 @@ def _segment_pack(
             if stages[0]:
                 t = item(rule, j)
                 even = middle + (length * t) * t
-                queue(table, queued, new, even + slope * t)
-                queue(table, queued, new + 1, even - slope * t)
+                queue_two(table, queued, new, (even + slope * t, even - slope * t))
             if stages[1]:
                 both = queued_value(table, 0, queued, old) + queued_value(table, 0, queued, old + 1)
                 line = line + both * item(rule, weights + j)

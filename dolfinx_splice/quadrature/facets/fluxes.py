@@ -21,7 +21,6 @@ from ..simd import (
     Pack,
     aligned,
     at_least,
-    at_most,
     below,
     if_below,
     item,
@@ -32,7 +31,7 @@ from ..simd import (
     splat_wide,
     store,
 )
-from ..tables import Table, create_queue, queue, queued_value
+from ..tables import Table, create_queue, queue_two, queued_value
 from .groups import GROUP, REACHED
 from .vertices import CENTRE, DEMAND, FLOOR, HALF_EDGE, RADIUS, SMOOTH, Vertices
 
@@ -40,14 +39,13 @@ _POINTS = 4  # of the Gauss rule, which come in mirror pairs
 _NODES, _WEIGHTS = (
     tuple(x[_POINTS // 2 :].tolist()) for x in np.polynomial.legendre.leggauss(_POINTS)
 )
-_SLOTS = 2 * (GROUP + REACHED) + 256  # for vertices
+_SLOTS = 2 * (GROUP + REACHED) + 1  # for vertices
 
 
 class Ledger(NamedTuple):
-    """One thread's scratch space. It remembers vertices from one tile of a group to the next.
+    """One thread's scratch space.
 
     Attributes:
-        state: That group's first facet, the number of its own vertices, and that of all.
         slot_of: By the number of a vertex, or ``_SLOTS`` if it has none.
         points: By slot. The group's own vertices come first.
         ends: The slots of the tile's facets: the group's, and then the listed ones.
@@ -56,7 +54,6 @@ class Ledger(NamedTuple):
         differences: The same by facet of the group.
     """
 
-    state: Ints
     slot_of: Ints
     vertex_of: Ints
     points: Floats
@@ -70,7 +67,6 @@ class Ledger(NamedTuple):
 def create_ledger(vertices: Vertices) -> Ledger:
     """Scratch space for one thread."""
     return Ledger(
-        np.array([-1, 0, 0]),
         np.full(vertices.ends.size, _SLOTS, dtype=np.uint16),
         np.zeros(_SLOTS, dtype=np.uint32),
         np.zeros(2 * _SLOTS),
@@ -100,12 +96,13 @@ def _queue_vertex(
     """Queue the squared distances to eight edges' points. Returns the lever of the flux."""
     ex, ey, ux, uy, squared = edges
     x, y = (item(point, 0) - ex) - ux, (item(point, 1) - ey) - uy
-    # The limits keep vertices that serve no pair within the table.
+    # The limit keeps vertices that are too near for any pair within the table.
     middle, slope = at_least(x * x + y * y, 2.0 * squared), x * ux + y * uy
     for j in range(_POINTS // 2):
         even = middle + _NODES[j] * _NODES[j] * squared
-        queue(table, queued, at + 2 * j, at_most(even + 2 * _NODES[j] * slope, 3.99))
-        queue(table, queued, at + 2 * j + 1, at_most(even + -2 * _NODES[j] * slope, 3.99))
+        queue_two(
+            table, queued, at + 2 * j, (even + 2 * _NODES[j] * slope, even + -2 * _NODES[j] * slope)
+        )
     return rounded_product(x, uy) - rounded_product(y, ux)
 
 
@@ -144,24 +141,18 @@ def find_fluxes(
     means: Floats,
 ) -> int:
     """Prepare ``flux_means`` for a tile with these frames. Returns the number of look-ups."""
-    group, own, known = ledger.state[0], ledger.state[1], ledger.state[2]
-    if group != first or known + 2 * len(reached) >= _SLOTS:
-        for slot in range(known):
-            ledger.slot_of[ledger.vertex_of[slot]] = _SLOTS
-        own = known = 0
-        for e in range(GROUP):
-            own = _enter(vertices.ends, first + e, e, ledger, own)
-    used = max(own, known)
+    own = 0
+    for e in range(GROUP):
+        own = _enter(vertices.ends, first + e, e, ledger, own)
+    used = own
     for k in range(len(reached)):
         used = _enter(vertices.ends, int(np.int64(reached[k])), GROUP + k, ledger, used)
-    ledger.state[0], ledger.state[1], ledger.state[2] = first, own, used
-    for slot in range(known, used):
-        for axis in range(2):
-            ledger.points[np.uint64(2 * slot + axis)] = item(
-                vertices.points, 2 * ledger.vertex_of[np.uint64(slot)] + axis
-            )
+    for slot in range(used):
+        vertex = ledger.vertex_of[slot]
+        ledger.slot_of[vertex], ledger.points[2 * slot] = _SLOTS, item(vertices.points, 2 * vertex)
+        ledger.points[2 * slot + 1] = item(vertices.points, 2 * vertex + 1)
     for e in range(0, GROUP, WIDE):
-        points, out = ledger.points[2 * known : 2 * used], ledger.fluxes[known * GROUP + e :]
+        points, out = ledger.points[: 2 * used], ledger.fluxes[e:]
         _integrate(table, frames[LANES * e :], points, ledger.queued, out, GROUP)
     for k in range(0, len(reached), WIDE):
         points, out = ledger.points[: 2 * own], ledger.returned
@@ -174,7 +165,7 @@ def find_fluxes(
                 packs = load_strided(ledger.differences, e * WIDE + row, WIDE)
                 for j in range(LANES):
                     store(means, (k + row + j) * GROUP + e, packs[j])
-    return _POINTS * ((used - known) * GROUP + own * len(reached))
+    return _POINTS * (used * GROUP + own * len(reached))
 
 
 @apart

@@ -10,7 +10,7 @@ from ..simd import aligned, aligned_copy
 
 GROUP = 32
 #: The most facets that a group is paired with at once, and the pairs that this makes.
-REACHED = 128
+REACHED = 512
 PAIRS = REACHED * GROUP
 
 # Sizes and budgets are rounded to classes, so that the rule for a pair can be remembered. The odd
