@@ -17,7 +17,8 @@ def _one_triangle() -> FacetSum:
     """All dimensions, elements and kernels share the compiled code that this needs."""
     cell = np.arange(3)[None]
     setting = Setting(create_model(ConstantKernel(1.0), 2, 1, 1.0), 1, 1.0, (0.7, 1.5), 1e-2)
-    return create_terms(Patch(np.eye(3, k=-1)[None], cell, cell), setting, PETSc.IntType)[0]
+    (term,) = create_terms(Patch(np.eye(3, k=-1)[None], cell, cell), setting, PETSc.IntType)
+    return term._replace(fluxes=True)
 
 
 def exercise_rows() -> None:

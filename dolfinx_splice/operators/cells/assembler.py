@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import basix
 import numpy as np
@@ -32,6 +33,7 @@ from ...quadrature.cells.integrals import (
 )
 from ...quadrature.cells.neighbours import pairs_in_reach, visible
 from ...quadrature.cells.pairs import Pairs, Sums, add_pairs
+from ...quadrature.finishing import Sieve, add_blocks, add_transpose, compact
 from ...quadrature.pattern import create_pattern
 from ...quadrature.search import bounding_boxes, sort_boxes
 from ..setting import Setting
@@ -75,6 +77,10 @@ def exercise_cells() -> None:
     visible(*listed, corners.mean(axis=1), np.ascontiguousarray(corners[:, :1]), boxes, 1.0)
     job = create_job(indicator(), indicator(), case, DIFFERENCE, (cells, cells))
     add_pairs(*job, Pairs(*listed, np.ones(1), np.zeros(0)), sums)
+    add_transpose(pattern)
+    add_blocks(pattern, nodes.astype(np.int32), sums.blocks[0])
+    names = np.arange(2, dtype=PETSc.IntType)
+    compact(pattern, Sieve(names, 1.0, np.ones(2), 0.0, np.zeros(0)))
 
 
 class CellLoop:
