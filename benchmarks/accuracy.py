@@ -44,8 +44,18 @@ def create_space(
     return V, 2 / n * {"graded": 0.1, "thin": 0.45}.get(shape, 1.0)
 
 
+def profiles(horizon: float) -> list[ds.Kernel]:
+    """Kernels with a kink at the horizon, with a jump inside it, with waves, and with a bell."""
+    return [
+        ds.RadialKernel(lambda r: 1 - r / horizon, horizon),
+        ds.RadialKernel(lambda r: 1 + 3.0 * (r < 0.45 * horizon), horizon),
+        ds.RadialKernel(lambda r: 1.1 + np.cos(25 * r / horizon), horizon),
+        ds.GaussianKernel(horizon / 3, horizon),
+    ]
+
+
 def cases(
-    V: fem.FunctionSpace, horizon: float, kind: str
+    V: fem.FunctionSpace, horizon: float, kind: str, shaped: bool
 ) -> list[tuple[ds.Kernel, dict[str, Any]]]:
     """Kernels, and the other arguments."""
     s = 0.75 if V.ufl_element().degree else 0.4
@@ -67,7 +77,7 @@ def cases(
             ],
             {},
         )
-    return [(kernel, options) for kernel in kernels]
+    return [(kernel, options) for kernel in (profiles(horizon) if shaped else kernels)]
 
 
 def rows_at(
@@ -91,6 +101,9 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--dim", type=int, default=2, choices=(2, 3))
     parser.add_argument("--degree", type=int, default=1, choices=(0, 1, 2, 3))
     parser.add_argument("--boxes", action="store_true", help="quadrilaterals or hexahedra")
+    parser.add_argument(
+        "--profiles", action="store_true", help="kernels with kinks, jumps or waves"
+    )
     parser.add_argument("--rows", default="zero", choices=ROWS, help="default: the zero exterior")
     parser.add_argument(
         "--tol", type=float, nargs="+", default=[1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7]
@@ -105,7 +118,7 @@ def main(argv: list[str] | None = None) -> None:
         for ratio in args.ratio:
             V, h = create_space(shape, ratio, args)
             worst, warned = np.zeros(len(args.tol)), np.zeros(len(args.tol), dtype=bool)
-            for kernel, options in cases(V, ratio * h, args.rows):
+            for kernel, options in cases(V, ratio * h, args.rows, args.profiles):
                 exact = rows_at(V, kernel, args.rows, tol=min(args.tol) / 10, **options)[0]
                 for k, tol in enumerate(args.tol):
                     rows, warning = rows_at(V, kernel, args.rows, tol=tol, **options)

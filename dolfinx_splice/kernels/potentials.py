@@ -25,7 +25,7 @@ class Potential:
     Attributes:
         function: Its values.
         at_zero: Its limit at r = 0 in 1D, where facets are points.
-        roughness: Rows ``(from, to, size)`` of jumps in its derivative of order ``order``.
+        roughness: That of its derivative of order ``order``, as from ``find_roughness``.
         order: The number of derivatives that lead from the potential to the kernel.
     """
 
@@ -121,7 +121,7 @@ def _power_potential(factor: float, power: float, dim: int, order: int) -> Poten
         return factor * r**nearest * (np.expm1(root * log) / root if root else log)
 
     at_zero = -factor / power if nearest == 0 and power > 0 else 0.0
-    return Potential(RadialFunction.sample(values), at_zero, np.zeros((0, 3)), order)
+    return Potential(RadialFunction.sample(values), at_zero, np.zeros((0, 4)), order)
 
 
 def _infinite_model(kernel: FractionalKernel, dim: int, degree: int, unit: float) -> KernelModel:

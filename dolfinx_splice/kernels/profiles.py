@@ -13,6 +13,8 @@ from .radial import STANDARD_BREAKS, RadialFunction, panel_nodes, unresolved_par
 Profile = Callable[[Floats], Floats]
 
 _MAX_PANELS = 20_000
+# How much of a misfit's slope, and of a kink's, counts as a jump. benchmarks/accuracy.py checks them.
+_WAVES, _KINKS = 0.7, 0.06
 _FIRST_BREAKS = np.union1d(STANDARD_BREAKS, np.arange(9, 128, 2) / 128)
 
 
@@ -121,19 +123,38 @@ def check_profile(profile: Profile) -> None:
         pass
 
 
-def find_roughness(shape: RadialFunction) -> Floats:
-    """Rows ``(from, to, jump)``: where the function jumps or acts as if it did, and by how much.
-
-    On each quarter octave, the part that a quartic cannot follow counts as a jump. The last row
-    is the drop to zero at the horizon.
-    """
-    edges = 2.0 ** (np.arange(-80, 1) / 4)
+def _misfits(
+    shape: RadialFunction, left: Floats, right: Floats, power: float
+) -> tuple[Floats, Floats]:
+    """On each interval, the part that ``r**power`` times a quartic cannot follow, and the size."""
     t = np.linspace(-1.0, 1.0, 512)
+    r = left[:, None] + np.outer(right - left, (t + 1) / 2)
+    values, basis = shape(r) * (r / right[:, None]) ** -power, np.linalg.qr(np.vander(t, 5))[0]
+    return np.ptp(values - (values @ basis) @ basis.T, axis=1), np.abs(values).max(axis=1)
+
+
+def find_roughness(shape: RadialFunction) -> Floats:
+    """Rows ``(from, to, jump, slope)``: where the function jumps or acts as if it did.
+
+    Over a span of radii it does so by ``jump + slope * span``, since kinks and waves look the more
+    like a jump the less they are resolved. On each quarter octave, the part that a quartic cannot
+    follow counts as a jump, and that part of a wider interval gives the slope. The last row is the
+    drop to zero at the horizon, where a kernel that does not jump has a kink.
+    """
+    edges, end = 2.0 ** (np.arange(-80, 1) / 4), 1 - 1e-12
     # The samples overlap their neighbours, so that a jump at an edge is seen too.
-    left, right = edges[:-1] * 0.98, np.minimum(edges[1:] * 1.02, 1 - 1e-12)
-    values = shape(left[:, None] + np.outer(right - left, (t + 1) / 2))
-    basis = np.linalg.qr(np.vander(t, 5))[0]
-    rest = values - (values @ basis) @ basis.T
-    jumps = np.ptp(rest, axis=1)
-    rows = np.column_stack([left, right, jumps])[jumps > 2e-5 * np.abs(values).max(axis=1)]
-    return np.vstack([rows, [1.0, 1.0, abs(values[-1, -1])]])
+    left, right = edges[:-1] * 0.98, np.minimum(edges[1:] * 1.02, end)
+    jumps, sizes = _misfits(shape, left, right, 0.0)
+    power = min(
+        shape.exponent_at_zero(), 0.0
+    )  # The singularity's errors have a model of their own.
+    slopes = np.zeros_like(jumps)
+    for factor in (1.0, 1.25, 1.6):
+        low, high = left / factor, np.minimum(right * factor, end)
+        misfits = _misfits(shape, low, high, power)[0] * (high / right) ** -power
+        slopes = np.maximum(slopes, _WAVES * misfits / (high - low))
+    rows = np.column_stack([left, right, jumps, slopes])[jumps + slopes * right > 2e-5 * sizes]
+
+    depths, last = 2.0 ** -np.arange(1.0, 9.0), shape.values[shape.breaks[:-1] < 1][-1, -1]
+    kink = (np.abs(shape(1 - depths) * (1 - depths) ** -power - last) / depths).max()
+    return np.vstack([rows, [1.0, 1.0, abs(last), _KINKS * kink]])

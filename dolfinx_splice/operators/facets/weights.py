@@ -16,7 +16,7 @@ from ..setting import Setting
 
 # The part of tol that one pair may use, by (dimension, degree). See quadrature/facets/orders.py.
 _SHARE = {(2, 1): 0.37, (2, 0): 0.03, (3, 1): 0.55, (3, 0): 0.028}
-_FINE, _TIGHT = 0.12, 1e-3
+_FINE, _IRREGULAR = 0.1, 2.5
 
 
 class _Sides(NamedTuple):
@@ -109,8 +109,10 @@ def _hat_weights(cell_nodes: Ints, stiffness: Floats, sides: _Sides) -> tuple[In
 
 
 def _fluxes_pay(setting: Setting) -> bool:
-    """They do if most pairs are many cells apart, and would need more than the lowest rules."""
-    return math.sqrt(setting.sizes[0] * setting.sizes[1]) < _FINE and setting.tol <= _TIGHT
+    """They do for P1 if most pairs are many cells apart, and few are parallel, as in a lattice."""
+    least, largest = setting.sizes
+    suits = math.sqrt(least * largest) < _FINE and largest > _IRREGULAR * least
+    return suits and (setting.model.dim, setting.degree) == (2, 1) and setting.tol <= 1e-2
 
 
 def _renumber(nodes: Ints) -> tuple[Ints, Ints]:
@@ -220,7 +222,7 @@ class FacetGeometry:
             unroll(self.cell_nodes, size),
             np.ascontiguousarray(blocks),
             setting.unit ** (self.dim - 2),
-            fluxes=self.dim == 2 and _fluxes_pay(setting),
+            fluxes=_fluxes_pay(setting),
         )
 
 

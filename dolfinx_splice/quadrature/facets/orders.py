@@ -35,7 +35,7 @@ class ErrorModel(NamedTuple):
     """Where a potential is rough, and what that costs.
 
     Attributes:
-        roughness: Rows ``(from, to, jump)``.
+        roughness: Rows ``(from, to, jump, slope)``.
         order: The derivative that jumps.
         factors: By degree: the error of a unit jump on a simplex of unit radius; the factor of the
             singularity's error, on segments and on triangles; and for each, infinity or zero, as it
@@ -69,9 +69,10 @@ def create_error_model(potential: Potential, dim: int) -> ErrorModel:
 @inline
 def jumps_between(model: ErrorModel, near: float, far: float) -> float:
     """The sum of the jumps that a pair spanning these distances straddles."""
-    total = 0.0 * far
+    total, span = 0.0 * far, at_most(far - near, 1.0)
     for k in range(len(model.roughness)):
-        start, end, jump = model.roughness[k, 0], model.roughness[k, 1], model.roughness[k, 2]
+        start, end = model.roughness[k, 0], model.roughness[k, 1]
+        jump = model.roughness[k, 2] + model.roughness[k, 3] * span
         total = total + if_below(near, end, if_below(start, far, jump, 0.0), 0.0)
     return total
 

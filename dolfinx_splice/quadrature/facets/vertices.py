@@ -14,8 +14,8 @@ from .orders import ErrorModel, partners
 #: The rows of the traits: the centre and the half edge have two each.
 CENTRE, HALF_EDGE, RADIUS, DEMAND, SMOOTH, FLOOR = (GROUP * k for k in (0, 2, 4, 5, 6, 7))
 
-# Factors of the errors from the singularity, from a jump by its derivative, and from the table.
-_SINGULAR, _ROUGH, _NOISE = 0.01, {4: 1.5e-7, 2: 1e-5}, 10.0
+# Factors of the errors from the singularity, from a jump of the kernel, and from the table.
+_SINGULAR, _ROUGH, _NOISE = 0.01, 1.5e-7, 10.0
 _NEAREST = 3.5  # radii between two centres, below which that model does not hold
 _LARGEST = 0.1  # radius, up to which the table holds all points of a pair in reach
 _STEEPEST = 0.3  # sine. A facet that needs more even from distant partners takes no part.
@@ -56,11 +56,12 @@ def _limits(facets: Facets, model: ErrorModel, table: Table) -> Floats:
     radii, (sizes, budgets) = facets.radii, facets.classes
     octaves = np.floor(2 * np.log2(6 * radii)).astype(int) - round(math.log2(table.floor))
     amplitudes = table.amplitude[0].take(octaves, mode="clip")
-    _, ends, jumps = model.roughness.T
+    _, ends, jumps, slopes = model.roughness.T
+    jumps = jumps + np.outer(4 * radii, slopes)
     sharers = np.vectorize(partners)(np.append(ends, 1.0) / radii[:, None], 2)
     in_sight = ends > (_NEAREST - 2) * radii[:, None]
-    rough = (sharers[:, :-1] * jumps * in_sight).max(axis=1, initial=0.0) * radii**model.order
-    floors = _ROUGH[model.order] * rough + _NOISE * table_noise(table) * sharers[:, -1] / radii
+    rough = (sharers[:, :-1] * jumps * in_sight).max(axis=1, initial=0.0) * radii**4
+    floors = _ROUGH * rough + _NOISE * table_noise(table) * sharers[:, -1] / radii
 
     demands, smooth = 1 / facets.budgets[budgets], _SINGULAR * amplitudes / facets.size_factors
     smooth = np.maximum(smooth[sizes], _NEAREST**8 / demands) * (radii**8)[sizes]
