@@ -13,8 +13,8 @@ from .radial import STANDARD_BREAKS, RadialFunction, panel_nodes, unresolved_par
 Profile = Callable[[Floats], Floats]
 
 _MAX_PANELS = 20_000
-# How much of a misfit's slope, and of a kink's, counts as a jump. benchmarks/accuracy.py checks them.
-_WAVES, _KINKS = 0.7, 0.06
+# How much of a misfit's slope, and of a kink's, counts as a jump.
+_WAVES, _KINKS = 1.0, 0.12
 _FIRST_BREAKS = np.union1d(STANDARD_BREAKS, np.arange(9, 128, 2) / 128)
 
 

@@ -167,6 +167,7 @@ def create_demands(
         found = _extra_degrees(f, wide, 0 * wide, np.zeros_like, budget)
         through = np.where(seen & (found < _SAMPLES // 2), found, _NEVER)
     allowed = tol * np.abs(f(np.outer([0.9, 0.97, 1 - 1e-9], jumps[:, 0]))).max(axis=0)
+    allowed[:-1] /= 2  # An inner jump can be much smaller than the cells that it cuts.
     most = round((0, 8, 3, 3)[dim] * max(-math.log10(tol), 3))
     ring, kink = tol * density / len(jumps), _KINK[dim] * (_BOX_KINK if is_box else 1.0)
     relief = _QUADRILATERAL if is_box and dim == 2 and continuous else 1.0

@@ -26,7 +26,7 @@ class FacetSum(NamedTuple):
         names: The column of each unknown in the result, ascending.
         cell_unknowns: The unknowns of each block.
         norms: If the rows are only part of a sum, the sum's norms, without ``factor``.
-        fluxes: Whether pairs of segments may take their means from fluxes. It must be P1's potential.
+        fluxes: Whether pairs of segments may take their means from fluxes. For P1 only.
     """
 
     facets: WeightedFacets
