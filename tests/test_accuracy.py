@@ -9,6 +9,7 @@ from scipy.spatial import Delaunay
 from scipy.stats import special_ortho_group
 
 import dolfinx_splice as ds
+from dolfinx_splice.parallel.matrices import from_petsc
 
 
 def shaped(name):
@@ -29,6 +30,40 @@ def test_tol_bounds_the_row_error(name, horizon, s):
     kernel = ds.FractionalKernel(s, horizon) if s else ds.ConstantKernel(horizon)
     exact = nonlocal_rows(V, kernel, rows, tol=1e-8)
     for tol in (1e-2, 1e-4, 1e-7):
+        assert row_error(nonlocal_rows(V, kernel, rows, tol=tol), exact) < tol
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(2, 0), (2, 1), (2, 2), (3, 1)])
+@pytest.mark.parametrize("power", [1, 2])
+def test_tol_holds_for_a_kernel_that_ends_without_a_jump(dim, degree, power):
+    """It is the difference of two kernels that do jump at the horizon."""
+    x, cells = grid({2: 16, 3: 6}[dim], dim, jitter=0.05)
+    x *= np.abs(x).max(axis=1, keepdims=True) ** (2 if degree == 1 and dim == 2 else 1)
+    V = space(x, cells, degree)
+    rows = central(V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local], 3)
+    rows = rows[np.linalg.norm(V.tabulate_dof_coordinates()[rows], axis=1) < 0.15]
+
+    def entries(profile, tol):
+        kernel = ds.RadialKernel(profile, 0.4, normalize=False)
+        A = ds.assemble_nonlocal_matrix(V, kernel, rows, tol=tol)
+        return from_petsc(A)[rows].toarray()
+
+    small = {2: 1e-7, 3: 2e-6}[dim]
+    exact = entries(lambda r: 1.1 * (1 - r / 0.4) ** power + 0.1, small)
+    exact = (exact - entries(lambda r: 0.1 + 0 * r, small)) / 1.1
+    for tol in (1e-3, 1e-4, 1e-5)[: 5 - dim]:
+        found = entries(lambda r: (1 - r / 0.4) ** power, tol)
+        errors = np.abs(found - exact).sum(axis=1) / np.abs(exact).sum(axis=1)
+        assert 0 < max(V.mesh.comm.allgather(errors.max(initial=0.0))) < tol
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_tol_holds_for_waves_that_the_cells_barely_resolve(degree):
+    x, cells = grid(32)
+    V, kernel = space(x, cells, degree), ds.RadialKernel(lambda r: 1.1 + np.cos(44.4 * r), 0.5625)
+    rows = central(x if degree else x[cells].mean(axis=1), 2)
+    exact = nonlocal_rows(V, kernel, rows, tol=1e-7)
+    for tol in (1e-3, 1e-4, 1e-5):
         assert row_error(nonlocal_rows(V, kernel, rows, tol=tol), exact) < tol
 
 
@@ -81,6 +116,13 @@ def test_tiny_cells_far_from_the_origin_keep_their_digits(offset):
 def test_a_tol_below_rounding_warns():
     with pytest.warns(ds.AccuracyWarning, match="rounding"):
         ds.assemble_nonlocal_matrix(box(400, 1), ds.ConstantKernel(1.0), tol=1e-10)
+
+
+@pytest.mark.parametrize("horizon", [1e-2, 1e-5])
+def test_it_warns_alike_on_edges_that_are_far_wider_than_the_horizon(horizon):
+    """The part of a pair that is in reach shrinks just as the rows do."""
+    with pytest.warns(ds.AccuracyWarning, match="rounding"):
+        nonlocal_rows(box(4, jitter=0.2, degree=0), ds.ConstantKernel(horizon), [12], tol=1e-10)
 
 
 @pytest.mark.parametrize("ratio", [100, 300, 1000, 2000])

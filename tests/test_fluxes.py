@@ -1,0 +1,112 @@
+"""On fine, irregular triangles, most pairs of edges take their mean from fluxes."""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from helpers import (
+    box,
+    central,
+    everywhere,
+    gather_matrix,
+    grid,
+    mass,
+    nonlocal_rows,
+    row_error,
+    space,
+    stiffness,
+)
+
+import dolfinx_splice as ds
+from dolfinx_splice.operators.facets.assembler import RowAssembler
+
+KERNELS = [
+    ds.ConstantKernel(0.7),
+    ds.FractionalKernel(0.75, 0.7),
+    ds.FractionalKernel(0.25, math.inf),
+    ds.GaussianKernel(0.25, 0.7),
+    ds.BondBasedKernel(0.7),
+]
+
+
+def fine(graded=False):
+    x, cells = grid(32, jitter=0.15 if graded else 0.25)
+    return x * np.abs(x).max(axis=1, keepdims=True) ** graded, cells
+
+
+def switch_off(monkeypatch):
+    monkeypatch.setattr("dolfinx_splice.operators.facets.weights._fluxes_pay", lambda _: False)
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=repr)
+def test_they_save_values_of_the_potential(monkeypatch, kernel):
+    V, counts = space(*fine(), vector=isinstance(kernel, ds.BondBasedKernel)), []
+    for _ in range(2):
+        assembler = RowAssembler(V, kernel, 1e-4)
+        assembler.rows(assembler.space.has_row)
+        counts.append(V.mesh.comm.allreduce(assembler.work.evaluations))
+        switch_off(monkeypatch)
+    assert counts[0] < 0.95 * counts[1]
+
+
+@pytest.mark.parametrize("graded", [False, True])
+@pytest.mark.parametrize("tol", [1e-2, 1e-4, 1e-6])
+def test_the_constant_kernels_entries_within_the_horizon(graded, tol):
+    x, cells = fine(graded)
+    V, rows, near = space(x, cells), central(x, 4), np.linalg.norm(x, axis=1) < 0.44
+    M = gather_matrix(ds.assemble_matrix(mass(V)), V)
+    exact = 8 / 0.7**2 * (M[rows] - np.outer(M[rows].sum(axis=1), M.sum(axis=1)) / (np.pi * 0.7**2))
+    A = nonlocal_rows(V, ds.ConstantKernel(0.7), rows, tol=tol)
+    assert (np.abs(A - exact)[:, near].sum(axis=1) < tol * np.abs(A).sum(axis=1)).all()
+
+
+@pytest.mark.parametrize("graded", [False, True])
+@pytest.mark.parametrize("kernel", KERNELS, ids=repr)
+def test_rows_are_those_of_tensor_rules(monkeypatch, kernel, graded):
+    x, cells = fine(graded)
+    V = space(x, cells, vector=isinstance(kernel, ds.BondBasedKernel))
+    rows = np.append(central(x, 2), central(x - 0.2, 2))
+    found = {tol: nonlocal_rows(V, kernel, rows, tol=tol) for tol in (1e-2, 1e-4, 1e-5)}
+    switch_off(monkeypatch)
+    exact = nonlocal_rows(V, kernel, rows, tol=3e-7)
+    for tol, A in found.items():
+        assert row_error(A, exact) < tol
+
+
+@pytest.mark.parametrize("kernel", KERNELS[:3], ids=repr)
+def test_a_row_depends_on_no_other_row_numbering_or_rank(kernel):
+    (x, cells), rng = fine(), np.random.default_rng(0)
+    serial, rows = space(x, cells, comm=MPI.COMM_SELF), rng.choice(central(x, 600), 9, False)
+    A = gather_matrix(ds.assemble_nonlocal_matrix(serial, kernel), serial)
+    renumber = rng.permutation(len(x))
+    V = space(x[np.argsort(renumber)], rng.permuted(rng.permutation(renumber[cells]), axis=1))
+    B = nonlocal_rows(V, kernel, renumber[rows])[:, renumber]
+    assert row_error(B, A[rows]) < 1e-10
+    assert np.array_equal(B != 0, A[rows] != 0)
+
+
+def test_linear_functions_feel_no_force():
+    x, cells = fine()
+    A = nonlocal_rows(space(x, cells), KERNELS[0], central(x, 6), tol=1e-2)
+    assert np.abs(A @ (1 + x @ [2, -3])).max() < 1e-10 * np.abs(A).sum(axis=1).max()
+
+
+def test_the_conservative_penalty_cancels_on_linear_functions():
+    """Its two sums take each pair's mean in different loops."""
+    V, x = box(32, jitter=0.25), fine()[0]
+    a = ds.splice(stiffness(V), KERNELS[0], ds.NonlocalRegion(V, everywhere), conservative=True)
+    A, local = (gather_matrix(ds.assemble_matrix(form), V) for form in (a, stiffness(V)))
+    assert np.abs((A - local) @ (1 + x @ [2, -3])).max() < 1e-10 * np.abs(local).max()
+    assert np.abs(A - local).max() > 0.5 * np.abs(local).max()
+
+
+def test_threads_do_not_change_a_bit(monkeypatch):
+    V, results = space(*fine()), []
+    for threads in (1, 3):
+        monkeypatch.setattr(
+            "dolfinx_splice.operators.facets.assembler.thread_count", lambda n=threads: n
+        )
+        results.append(gather_matrix(ds.assemble_nonlocal_matrix(V, KERNELS[0]), V))
+    assert np.array_equal(*results)
