@@ -83,6 +83,12 @@ def sleep_until_all_arrive(comm: MPI.Comm) -> None:
         time.sleep(0.002)
 
 
+def _join_runs(lengths: Ints, starts: Ints) -> tuple[Ints, Ints]:
+    """Make one of the runs that follow each other."""
+    first = np.flatnonzero(starts != np.append(-1, starts + lengths)[:-1])
+    return np.add.reduceat(lengths, first), starts[first]
+
+
 class Exchange:
     """One all-to-all pattern: ``counts[r]`` consecutive items go to rank r."""
 
@@ -118,7 +124,7 @@ class Exchange:
         result = np.empty(lengths.sum(), dtype=items.dtype)
         unit, cuts = dtlib.from_numpy_dtype(items.dtype), self.received.cumsum()[:-1]
         outgoing = zip(sent[:, None], (sent.cumsum() - sent)[:, None], strict=True)
-        incoming = zip(np.split(lengths, cuts), np.split(starts, cuts), strict=True)
+        incoming = map(_join_runs, np.split(lengths, cuts), np.split(starts, cuts))
         layouts = [
             [unit.Create_hindexed(n.tolist(), (items.itemsize * at).tolist()) for n, at in side]
             for side in (outgoing, incoming)

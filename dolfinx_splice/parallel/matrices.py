@@ -70,14 +70,14 @@ def view(rows: csr_array, columns: Layout) -> PETSc.Mat:
     return PETSc.Mat().createAIJWithArrays(sizes, blocks, comm=columns.comm)
 
 
-def _preallocate(A: PETSc.Mat, rows: csr_array) -> bool:
-    """Also returns whether the columns of each row ascend."""
+def _preallocate(A: PETSc.Mat, rows: csr_array) -> tuple[Ints, bool]:
+    """Also returns each row's entries in the diagonal block, and whether all rows ascend."""
     csr = as_csr(rows)
     inside, ascend = count_between(csr, *A.getOwnershipRangeColumn())
     A.setPreallocationNNZ((inside, np.diff(csr[0]) - inside))
     ask_for_huge_pages(A.getDiagonalBlock(), int(inside.sum()))
     A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    return ascend
+    return inside, ascend
 
 
 def _chunks(rows: csr_array, consume: bool) -> Iterator[tuple[Ints, Csr]]:
@@ -100,15 +100,16 @@ def _insert(A: PETSc.Mat, rows: csr_array, consume: bool) -> None:
     A.assemble()
 
 
-def _fill(A: PETSc.Mat, rows: csr_array, consume: bool) -> None:
+def _fill(A: PETSc.Mat, rows: csr_array, inside: Ints, consume: bool) -> None:
     """The same for ascending rows and a new matrix, whose diagonal block copies them unchecked."""
     block, (low, high) = A.getDiagonalBlock(), A.getOwnershipRangeColumn()
     block.setOption(PETSc.Mat.Option.SORTED_FULL, True)
     for numbers, chunk in _chunks(rows, consume):
-        if A.comm.size > 1:
-            chunk, outside = split_columns(chunk, low, high)
-            if len(outside[2]):
-                A.setValuesIJV(*outside, rowmap=numbers + A.getOwnershipRange()[0])
+        if (count := int(inside[numbers].sum())) < len(chunk[2]):
+            chunk, outside = split_columns(chunk, low, high, count)
+            A.setValuesIJV(*outside, rowmap=numbers + A.getOwnershipRange()[0])
+        elif low > 0:
+            chunk = chunk[0], chunk[1] - low, chunk[2]
         block.setValuesIJV(*chunk, rowmap=numbers)
     A.assemble()
     block.setOption(PETSc.Mat.Option.SORTED_FULL, False)
@@ -168,7 +169,11 @@ def create_matrix(
     A.setLGMap(*maps)
     for numbering in maps:
         numbering.destroy()
-    (_fill if _preallocate(A, rows) else _insert)(A, rows, consume)
+    inside, ascend = _preallocate(A, rows)
+    if ascend:
+        _fill(A, rows, inside, consume)
+    else:
+        _insert(A, rows, consume)
     return A
 
 

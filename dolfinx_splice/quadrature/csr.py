@@ -45,13 +45,13 @@ def _split(source: Csr, low: int, high: int, inside: Csr, outside: Csr) -> None:
         inside[0][row + 1], outside[0][row + 1] = kept, moved
 
 
-def split_columns(source: Csr, low: int, high: int) -> tuple[Csr, Csr]:
-    """The entries with ``low <= column < high``, counted from ``low``, and the others."""
+def split_columns(source: Csr, low: int, high: int, count: int | None = None) -> tuple[Csr, Csr]:
+    """The ``count`` entries with ``low <= column < high``, counted from ``low``, and the others."""
     starts, columns, values = source
-    counts = count_between(source, low, high)[0].sum()
+    count = count_between(source, low, high)[0].sum() if count is None else count
     inside, outside = (
         (np.zeros_like(starts), np.empty(n, dtype=columns.dtype), np.empty(n))
-        for n in (counts, len(values) - counts)
+        for n in (count, len(values) - count)
     )
     _split(source, low, high, inside, outside)
     return inside, outside
