@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..jit import inline
+from ..jit import apart, inline, keep_apart
 from ..masks import lowest_bit
 from ..simd import (
     WIDE,
@@ -165,7 +165,7 @@ def _admit(
     start_piece(piece, facets.corners[a], facets.corners[b], facets.dim - 1, budget, pair)
 
 
-@inline
+@apart
 def close_means(
     table: Table,
     model: ErrorModel,
@@ -178,6 +178,7 @@ def close_means(
     counts: Floats,
 ) -> None:
     """Add to ``means`` for ``pairs`` of a tile, given its first facet and its listed ones."""
+    keep_apart()
     pieces, measures, facet_dim = bench.pieces, bench.measures, facets.dim - 1
     head = end = admitted = evaluations = 0
     while admitted < len(pairs) or head < end:
@@ -196,13 +197,13 @@ def close_means(
         for k in range(count, WIDE):  # Idle lanes are measured too.
             copy_piece(pieces[head], pieces[head + k])
         touching, remote = measure(table, model, pieces, head, count, facet_dim, measures)
-        apart = ((1 << count) - 1) & ~touching
+        separate = ((1 << count) - 1) & ~touching
         while touching:
             k, touching = lowest_bit(touching), touching & (touching - 1)
             common = int(item(measures, COMMON + k))
             end = add_cones(pieces, head + k, (common // 3, common % 3), end)
-        while apart:
-            k, apart = lowest_bit(apart), apart & (apart - 1)
+        while separate:
+            k, separate = lowest_bit(separate), separate & (separate - 1)
             piece = pieces[np.uint64(head + k)]
             if (remote >> k) & 1 and piece[LEVEL] == 0:
                 continue

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ..distance import Vector, between_segments, dot, minus, plus_scaled
-from ..jit import inline, inner
+from ..jit import apart, inline, keep_apart
 from ..simd import (
     WIDE,
     Pack,
@@ -123,7 +123,7 @@ def _pack(
     return mean, if_below(error, 1.0, degree, LEFT), count
 
 
-@inner
+@apart
 def screen_segments(
     table: Table,
     model: ErrorModel,
@@ -137,6 +137,7 @@ def screen_segments(
 
     Returns the number of look-ups.
     """
+    keep_apart()
     locate_pairs(pairs, 4, room)
     for k in range(len(pairs), len(pairs) + WIDE):
         budgets[k] = budgets[0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ..distance import dot, minus, plus_scaled
-from ..jit import inline
+from ..jit import apart, inline, keep_apart
 from ..simd import (
     LANES,
     WIDE,
@@ -131,9 +131,10 @@ def _segment_pack(
     return mean
 
 
-@inline
+@apart
 def _far_segments(table: Table, length: int, rule: Floats, n: int, room: Room) -> None:
     """One pack's distances are found while the last one's are looked up."""
+    keep_apart()
     slots, queued = (0, n * n), room.queued
     for k in range(0, length + WIDE, WIDE):
         pack = listed_frames(room, 0, k)
@@ -149,9 +150,10 @@ def _far_segments(table: Table, length: int, rule: Floats, n: int, room: Room) -
         slots = slots[1], slots[0]
 
 
-@inline
+@apart
 def _far_triangles(table: Table, length: int, rule: Floats, n: int, room: Room) -> None:
     """The distances from one point are found while those from the last are looked up."""
+    keep_apart()
     squares, width, new, old, mean = room.squares, rule.shape[1], 0, n, splat_wide(0.0)
     for k in range(0, length, WIDE):
         (u, p), (v, q) = listed_frames(room, 1, k), listed_frames(room, 2, k)
