@@ -48,7 +48,8 @@ def _split(source: Csr, low: int, high: int, inside: Csr, outside: Csr) -> None:
 def split_columns(source: Csr, low: int, high: int, count: int | None = None) -> tuple[Csr, Csr]:
     """The ``count`` entries with ``low <= column < high``, counted from ``low``, and the others."""
     starts, columns, values = source
-    count = count_between(source, low, high)[0].sum() if count is None else count
+    if count is None:
+        count = int(count_between(source, low, high)[0].sum())
     inside, outside = (
         (np.zeros_like(starts), np.empty(n, dtype=columns.dtype), np.empty(n))
         for n in (count, len(values) - count)

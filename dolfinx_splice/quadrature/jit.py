@@ -39,7 +39,7 @@ def inline[F: Callable[..., Any]](function: F) -> F:
 
 
 def apart[F: Callable[..., Any]](function: F) -> F:
-    """Like ``inner``, for a function that calls ``keep_apart``. It would inherit ``inline``."""
+    """Like ``inner``, for a function that calls ``keep_apart``, whatever its caller is."""
     return register_jitable(forceinline=False, **_INNER)(function)
 
 

@@ -42,9 +42,8 @@ def store_arguments(_: Any, array: Any, index: Any, packs: Any, shift: Any, last
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind, both = ir.VectorType(INT32, 2 * WIDE), unpack_tuple(builder, args[2])
-        heads = shuffle(
-            builder, *(builder.bitcast(x, kind) for x in both), list(range(1, 4 * WIDE, 2))
-        )
+        first, second = (builder.bitcast(x, kind) for x in both)
+        heads = shuffle(builder, first, second, list(range(1, 4 * WIDE, 2)))
         shift, last = (broadcast(builder, builder.trunc(x, INT32), 2 * WIDE) for x in args[3:])
         rows = builder.lshr(heads, builder.sub(shift, kind([32] * 2 * WIDE)))
         rows = builder.select(builder.icmp_unsigned("<", rows, last), rows, last)

@@ -1,4 +1,4 @@
-"""Turn marks into lists of positions, without a branch for each."""
+"""Turn marks into lists of positions or of items, without a branch for each."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ..arrays import Ints
+from ..arrays import Floats, Ints
 from .codegen import INT32, INT64, broadcast, data, read, write
 from .jit import inline
 
@@ -79,7 +79,9 @@ def _write_items(
         table, items = (data(context, builder, signature, args, k) for k in (2, 4))
         positions = _row(builder, table, args[3], INT32)
         items, picked = read(builder, items, args[5], kind), kind(ir.Undefined)
-        for k in map(INT32, range(8)):  # LLVM makes one permutation of this.
+        for k in map(
+            INT32, range(8)
+        ):  # With positions from bytes, LLVM makes one permutation of it.
             found = builder.extract_element(items, builder.extract_element(positions, k))
             picked = builder.insert_element(picked, found, k)
         write(builder, data(context, builder, signature, args), args[1], picked)
@@ -89,7 +91,9 @@ def _write_items(
 
 
 @inline
-def append_items(out: Ints, length: int, byte: int, source: Ints, first: int) -> int:
+def append_items(
+    out: Ints | Floats, length: int, byte: int, source: Ints | Floats, first: int
+) -> int:
     """The same for the items ``source[first + k]``."""
     _write_items(out, length, _POSITIONS, byte, source, first)
     return length + count_bits(byte)

@@ -9,7 +9,7 @@ from ..arrays import Floats, Ints
 from .jit import entry, inline
 
 _CACHED = 1 << 14  # points whose keys are found at once
-_GUESS = 128  # boxes in reach of a query. More take a second walk.
+_GUESS = 1 << 18  # boxes in reach of all queries. More take a second walk.
 
 
 @entry
@@ -134,7 +134,7 @@ def boxes_in_reach(queries: Floats, boxes: Floats, reach: float) -> tuple[Ints, 
     """
     tree, queries = _create_tree(boxes), np.ascontiguousarray(queries)
     starts = np.zeros(len(queries) + 1, dtype=np.int64)
-    found = np.empty(_GUESS * len(queries), dtype=np.int32)
+    found = np.empty(min(_GUESS, len(queries) * len(boxes)), dtype=np.int32)
     _walk(tree, queries, reach, len(boxes), starts, found)
     if starts[-1] > len(found):
         found = np.empty(starts[-1], dtype=np.int32)

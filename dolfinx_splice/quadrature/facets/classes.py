@@ -66,6 +66,7 @@ class Integrator(NamedTuple):
         distances: The edges of the classes of distance.
         nearest: The squared distance below which there is one class.
         traits: Shape (group, row, facet): what a key is made from.
+        vertices: For the pairs that need no rule.
     """
 
     table: Table
@@ -116,11 +117,8 @@ def decide(integrator: Integrator, facets: Facets, key: int) -> int:
     rest, size_class = divmod(rest, len(facets.radii))
     stance, budget_class = divmod(rest, len(facets.budgets))
     near, far = integrator.distances[distance_class], integrator.distances[distance_class + 1]
-    radius, facet_dim, (table, model, rules) = (
-        facets.radii[size_class],
-        facets.dim - 1,
-        integrator[:3],
-    )
+    radius, facet_dim = facets.radii[size_class], facets.dim - 1
+    table, model, rules = integrator[:3]
     if near - 2 * radius >= 1.0:
         return OUT_OF_REACH
     if facet_dim == 0:
@@ -133,13 +131,10 @@ def decide(integrator: Integrator, facets: Facets, key: int) -> int:
     else:
         return CLOSE
     if stance < _NEAR and len(model.roughness) and (1 - share) * radius < _SHALLOW:
-        budget /= (1 - share) ** (
-            2.0 if model.order == 4 else 0.5
-        )  # The errors fall at least so fast.
-    jump, amplitude = (
-        jumps_between(model, near - 2 * radius, far + 2 * radius),
-        amplitude_at(table, 0, gap),
-    )
+        power = 2.0 if model.order == 4 else 0.5  # The errors fall at least so fast.
+        budget /= (1 - share) ** power
+    jump = jumps_between(model, near - 2 * radius, far + 2 * radius)
+    amplitude = amplitude_at(table, 0, gap)
     found, error = choose_degree(model, amplitude, float(facet_dim), radius, gap, jump, budget)
     degree = int(found)
     if error > 1.0:

@@ -86,7 +86,7 @@ def _accumulate(facets: Facets, reached: int, tile: Tile, block: Block, used: in
     """Add a tile to the block, and return the number of slots in use."""
     for k in range(reached):
         f, at = tile.reached[k], k * GROUP
-        means = (
+        means = (  # the whole group
             load_wide(tile.means, at),
             load_wide(tile.means, at + WIDE),
             load_wide(tile.means, at + 2 * WIDE),

@@ -34,7 +34,8 @@ class Room(NamedTuple):
 
     Attributes:
         frames: Those of the tile's group, and then of its listed facets.
-        squares: From the first triangle's centre to each point of the second.
+        squares: From the first triangle's centre to each point of the second. Close
+            segments keep other packs here.
         offsets: Of each pair's two frames.
         rules: The offsets of eight rules.
         found: The mean of each pair in a list.

@@ -6,7 +6,6 @@ through four sides, over the area. Each side belongs to one vertex and the other
 all segments at that vertex.
 
 The area vanishes for parallel segments, so ``vertices.py`` says which pairs qualify.
-
 """
 
 from typing import NamedTuple
@@ -96,13 +95,11 @@ def _queue_vertex(
     """Queue the squared distances to eight edges' points. Returns the lever of the flux."""
     ex, ey, ux, uy, squared = edges
     x, y = (item(point, 0) - ex) - ux, (item(point, 1) - ey) - uy
-    # The limit keeps vertices that are too near for any pair within the table.
-    middle, slope = at_least(x * x + y * y, 2.0 * squared), x * ux + y * uy
+    # The limit keeps idle lanes within the table, and vertices that are too near for any pair.
+    middle, slope = at_least(x * x + y * y, 2.0 * squared + table.floor), x * ux + y * uy
     for j in range(_POINTS // 2):
-        even = middle + _NODES[j] * _NODES[j] * squared
-        queue_two(
-            table, queued, at + 2 * j, (even + 2 * _NODES[j] * slope, even + -2 * _NODES[j] * slope)
-        )
+        even, t = middle + _NODES[j] * _NODES[j] * squared, 2 * _NODES[j]
+        queue_two(table, queued, at + 2 * j, (even + t * slope, even + -t * slope))
     return rounded_product(x, uy) - rounded_product(y, ux)
 
 
@@ -110,22 +107,22 @@ def _queue_vertex(
 def _integrate(
     table: Table, frames: Floats, points: Floats, queued: Floats, out: Floats, stride: int
 ) -> None:
-    """The flux of each of ``points`` through the first eight facets of ``frames``."""
+    """The flux of each of ``points`` through the first eight facets of ``frames``.
+
+    It is scaled to be divided by the cross product of two half edges.
+    """
     keep_apart()
     ex, ey, ux, uy = load_strided(frames, 0, LANES)
     ux, uy = 0.5 * (ux - ex), 0.5 * (uy - ey)
     edges, old, lever = (ex, ey, ux, uy, ux * ux + uy * uy), 0, splat_wide(0.0)
     for k in range(len(points) // 2 + 1):  # One is queued while the last is looked up.
-        following, mean = (
-            _queue_vertex(table, edges, points[2 * k :], queued, old ^ _POINTS),
-            splat_wide(0.0),
-        )
+        following = _queue_vertex(table, edges, points[2 * k :], queued, old ^ _POINTS)
         if k > 0:
+            mean = splat_wide(0.0)
             for j in range(_POINTS // 2):
-                both = queued_value(table, 1, queued, old + 2 * j) + queued_value(
-                    table, 1, queued, old + 2 * j + 1
-                )
-                mean = mean + both * (_WEIGHTS[j] / 8)
+                one = queued_value(table, 1, queued, old + 2 * j)
+                other = queued_value(table, 1, queued, old + 2 * j + 1)
+                mean = mean + (one + other) * (_WEIGHTS[j] / 8)
             store(out, (k - 1) * stride, lever * mean)
         lever, old = following, old ^ _POINTS
 
@@ -181,10 +178,8 @@ def flux_means(
     for k in range(len(reached)):
         group, index = divmod(int(np.int64(reached[k])), GROUP)
         f = group * traits.shape[1] * GROUP + index
-        start, end = (
-            ends[np.uint64(2 * (GROUP + k))] * GROUP,
-            ends[np.uint64(2 * (GROUP + k) + 1)] * GROUP,
-        )
+        start = ends[np.uint64(2 * (GROUP + k))] * GROUP
+        end = ends[np.uint64(2 * (GROUP + k) + 1)] * GROUP
         fx, fy = item(traits, f + CENTRE), item(traits, f + CENTRE + GROUP)
         vx, vy = item(traits, f + HALF_EDGE), item(traits, f + HALF_EDGE + GROUP)
         other, demand = item(traits, f + RADIUS), item(traits, f + DEMAND)
@@ -194,15 +189,15 @@ def flux_means(
             x, y = load_wide(traits, e + CENTRE) - fx, load_wide(traits, e + CENTRE + GROUP) - fy
             ux, uy = load_wide(traits, e + HALF_EDGE), load_wide(traits, e + HALF_EDGE + GROUP)
             squared, radius = x * x + y * y, load_wide(traits, e + RADIUS)
-            # The squared distance is at least this, and at most the radii's sum, squared, more.
             closest = squared - 2.0 * (magnitude(x * ux + y * uy) + magnitude(x * vx + y * vy))
+            # Rounded products make the area the same whichever of the two facets is listed.
             area = rounded_product(ux, vy) - rounded_product(uy, vx)
             power = (squared * squared) * (squared * squared)
-            error = (
-                at_least(load_wide(traits, e + SMOOTH), smooth)
-                + at_least(load_wide(traits, e + FLOOR), floor) * power
-            )
+            error = at_least(load_wide(traits, e + FLOOR), floor) * power
+            error = error + at_least(load_wide(traits, e + SMOOTH), smooth)
             error = error * (at_least(load_wide(traits, e + DEMAND), demand) * (radius * other))
+            # The least squared distance lies between ``closest`` and this. A pair that may be out
+            # of reach is left to a rule, which then gives an exact zero.
             reach = closest + (radius + other) * (radius + other)
             reach = if_below(error, magnitude(area) * power, reach, 1.0)
             sent = load_wide(fluxes, end + lane) - load_wide(fluxes, start + lane)

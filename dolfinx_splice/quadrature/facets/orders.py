@@ -110,10 +110,8 @@ def choose_degree(
     square = radius * radius
     decay = radius / (gap + root(square + gap * gap) + 1e-300)
     budget = at_least(budget, 2e-17 * amplitude)
-    smooth, rough = (
-        amplitude * decay * decay,
-        jump * (square * square if model.order == 4 else square),
-    )
+    smooth = amplitude * decay * decay
+    rough = jump * (square * square if model.order == 4 else square)
     step, factor = (1, decay) if below(1.0, dim) else (2, decay * decay)
     degree, error = 0.0 * radius + 1.0, 0.0 * radius + math.inf
     for trial in range(1, len(model.factors), step):
