@@ -145,13 +145,16 @@ def test_the_matrix_is_exactly_sized():
     assert A.getInfo()["nz_used"] == np.count_nonzero(gather_matrix(A, V))
 
 
-def test_threads_do_not_change_a_bit(monkeypatch):
-    V, results = box(24, jitter=0.2), []
+@pytest.mark.parametrize(
+    ("n", "jitter", "horizon"), [(24, 0.2, 0.3), (32, 0.25, 0.7)], ids=["tensor rules", "fluxes"]
+)
+def test_threads_do_not_change_a_bit(monkeypatch, n, jitter, horizon):
+    V, kernel, results = box(n, jitter=jitter), ds.ConstantKernel(horizon), []
     for threads in (1, 3):
         monkeypatch.setattr(
             "dolfinx_splice.operators.facets.assembler.thread_count", lambda n=threads: n
         )
-        results.append(gather_matrix(ds.assemble_nonlocal_matrix(V, ds.ConstantKernel(0.3)), V))
+        results.append(gather_matrix(ds.assemble_nonlocal_matrix(V, kernel), V))
     assert np.array_equal(*results)
 
 

@@ -100,13 +100,3 @@ def test_the_conservative_penalty_cancels_on_linear_functions():
     A, local = (gather_matrix(ds.assemble_matrix(form), V) for form in (a, stiffness(V)))
     assert np.abs((A - local) @ (1 + x @ [2, -3])).max() < 1e-10 * np.abs(local).max()
     assert np.abs(A - local).max() > 0.5 * np.abs(local).max()
-
-
-def test_threads_do_not_change_a_bit(monkeypatch):
-    V, results = space(*fine()), []
-    for threads in (1, 3):
-        monkeypatch.setattr(
-            "dolfinx_splice.operators.facets.assembler.thread_count", lambda n=threads: n
-        )
-        results.append(gather_matrix(ds.assemble_nonlocal_matrix(V, KERNELS[0]), V))
-    assert np.array_equal(*results)

@@ -145,9 +145,8 @@ def find_roughness(shape: RadialFunction) -> Floats:
     # The samples overlap their neighbours, so that a jump at an edge is seen too.
     left, right = edges[:-1] * 0.98, np.minimum(edges[1:] * 1.02, end)
     jumps, sizes = _misfits(shape, left, right, 0.0)
-    power = min(
-        shape.exponent_at_zero(), 0.0
-    )  # The singularity's errors have a model of their own.
+    # The singularity's errors have a model of their own.
+    power = min(shape.exponent_at_zero(), 0.0)
     slopes = np.zeros_like(jumps)
     for factor in (1.0, 1.25, 1.6):
         low, high = left / factor, np.minimum(right * factor, end)

@@ -16,6 +16,7 @@ from ..setting import Setting
 
 # The part of tol that one pair may use, by (dimension, degree). See quadrature/facets/orders.py.
 _SHARE = {(2, 1): 0.37, (2, 0): 0.03, (3, 1): 0.55, (3, 0): 0.028}
+# Fluxes need a typical cell below this part of the unit, and sizes that spread by more than this.
 _FINE, _IRREGULAR = 0.1, 2.5
 
 
@@ -109,20 +110,10 @@ def _hat_weights(cell_nodes: Ints, stiffness: Floats, sides: _Sides) -> tuple[In
 
 
 def _fluxes_pay(setting: Setting) -> bool:
-    """They do for P1 if most pairs are many cells apart, and few are parallel, as in a lattice."""
+    """They do for P1 if most pairs are many cells apart, unless the mesh is a lattice."""
     least, largest = setting.sizes
     suits = math.sqrt(least * largest) < _FINE and largest > _IRREGULAR * least
     return suits and (setting.model.dim, setting.degree) == (2, 1) and setting.tol <= 1e-2
-
-
-def _renumber(nodes: Ints) -> tuple[Ints, Ints]:
-    """The distinct nodes, and each one's place among them. A narrow range needs no sorting."""
-    offsets = nodes - nodes.min()
-    if offsets.max() > 4 * nodes.size:
-        return np.unique(nodes, return_inverse=True)
-    used = np.zeros(offsets.max() + 1, dtype=bool)
-    used[offsets] = True
-    return np.flatnonzero(used) + nodes.min(), (used.cumsum() - 1).take(offsets)
 
 
 def unroll(nodes: Ints, size: int) -> Ints:
@@ -143,7 +134,7 @@ class FacetGeometry:
 
     def __init__(self, patch: Patch, setting: Setting, index_type: type) -> None:
         self._setting, self.dim = setting, patch.dim
-        names, cell_nodes = _renumber(patch.nodes)
+        names, cell_nodes = np.unique(patch.nodes, return_inverse=True)
         self.names: Ints = names.astype(index_type)
         self.cell_nodes = cell_nodes.astype(np.int32)
         self.balls = support_balls(patch, self.cell_nodes, len(names))
