@@ -21,6 +21,7 @@ from helpers import (
 
 import dolfinx_splice as ds
 from dolfinx_splice.operators.facets.assembler import RowAssembler
+from dolfinx_splice.quadrature.facets.vertices import Fluxes
 
 KERNELS = [
     ds.ConstantKernel(0.7),
@@ -36,8 +37,12 @@ def fine(graded=False):
     return x * np.abs(x).max(axis=1, keepdims=True) ** graded, cells
 
 
+def choose(monkeypatch, kind):
+    monkeypatch.setattr("dolfinx_splice.operators.facets.weights._choose_fluxes", lambda *_: kind)
+
+
 def switch_off(monkeypatch):
-    monkeypatch.setattr("dolfinx_splice.operators.facets.weights._fluxes_pay", lambda _: False)
+    choose(monkeypatch, Fluxes.NONE)
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)

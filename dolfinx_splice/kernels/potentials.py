@@ -7,7 +7,7 @@ Lengths are in units of the horizon, or of the mesh's diameter when the horizon 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,12 +27,15 @@ class Potential:
         at_zero: Its limit at r = 0 in 1D, where facets are points.
         roughness: That of its derivative of order ``order``, as from ``find_roughness``.
         order: The number of derivatives that lead from the potential to the kernel.
+        closed_form: For the constant kernel on P1 in 2D, the factor of
+            ``r**4 + 4 r**2 - 5 - (8 r**2 + 4) log r``. Otherwise zero.
     """
 
     function: RadialFunction
     at_zero: float
     roughness: Floats
     order: int
+    closed_form: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,5 +162,8 @@ def create_model(kernel: Kernel, dim: int, degree: int, unit: float) -> KernelMo
         _potential(f.times(-1.0), dim, roughness, 4)
         for f in gradient_kernels(gamma, dim, kernel._has_bonds)
     ]
+    heights = gamma.values[gamma.r < 1.0]
+    if dim == 2 and not kernel._has_bonds and np.ptp(heights) == 0.0:
+        potentials = [replace(potentials[0], closed_form=-float(heights[0]) / 64)]
     local = sphere_area(dim) * gamma.moment(dim + 1) / (2 * dim * (dim + 2) ** kernel._has_bonds)
     return KernelModel(dim, gamma, 0.0, local, *potentials)

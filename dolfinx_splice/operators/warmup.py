@@ -9,6 +9,7 @@ from ..kernels.potentials import create_model
 from ..parallel.patch import Patch
 from ..quadrature.csr import merge_rows, row_norms, split_columns, thin_rows
 from ..quadrature.facets.rows import FacetSum, apply_potential, compute_rows
+from ..quadrature.facets.vertices import Fluxes
 from .facets.weights import create_terms
 from .setting import Setting
 
@@ -18,7 +19,7 @@ def _one_triangle() -> FacetSum:
     cell = np.arange(3)[None]
     setting = Setting(create_model(ConstantKernel(1.0), 2, 1, 1.0), 1, 1.0, (0.7, 1.5), 1e-2)
     (term,) = create_terms(Patch(np.eye(3, k=-1)[None], cell, cell), setting, PETSc.IntType)
-    return term._replace(fluxes=True)
+    return term._replace(fluxes=Fluxes.CLOSED)
 
 
 def exercise_rows() -> None:

@@ -54,11 +54,12 @@ def write(builder: Any, pointer: Any, index: Any, value: Any) -> None:
     builder.store(value, target, align=1)
 
 
-def call(builder: Any, name: str, pack: Any) -> Any:
-    """Apply one of LLVM's functions of a double to each lane."""
-    lanes = f"v{pack.type.count}" if isinstance(pack.type, ir.VectorType) else ""
-    kind, name = ir.FunctionType(pack.type, [pack.type]), f"llvm.{name}.{lanes}f64"
-    return builder.call(get_or_insert_function(builder.module, kind, name), [pack])
+def call(builder: Any, name: str, *packs: Any) -> Any:
+    """Apply one of LLVM's functions of doubles to each lane."""
+    kind = packs[0].type
+    lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
+    signature, name = ir.FunctionType(kind, [kind] * len(packs)), f"llvm.{name}.{lanes}f64"
+    return builder.call(get_or_insert_function(builder.module, signature, name), packs)
 
 
 def columns(builder: Any, rows: list[Any]) -> list[Any]:
@@ -77,3 +78,11 @@ def columns(builder: Any, rows: list[Any]) -> list[Any]:
         return woven
     picks = [0, 1, 4, 5, 8, 9, 12, 13], [2, 3, 6, 7, 10, 11, 14, 15]
     return [shuffle(builder, woven[j], woven[j + 2], lanes) for lanes in picks for j in (0, 1)]
+
+
+def horner(builder: Any, factors: list[Any], x: Any) -> Any:
+    """The polynomial with these factors, from the constant term on."""
+    *lower, value = factors
+    for factor in reversed(lower):
+        value = builder.fadd(builder.fmul(value, x, flags=FUSE), factor, flags=FUSE)
+    return value

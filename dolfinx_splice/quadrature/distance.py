@@ -4,10 +4,11 @@ A coordinate may be a pack, with another simplex in each lane.
 """
 
 import math
+from collections.abc import Sequence
 
 from ..arrays import Bools, Floats, Ints
 from .jit import entry, inline, inner
-from .simd import at_least, at_most, if_below, root
+from .simd import Pack, at_least, at_most, if_below, magnitude, root
 
 Vector = tuple[float, float, float]
 #: A segment has its first corner again as the third, and a point has it three times.
@@ -122,3 +123,10 @@ def precedes(a: Floats, b: Floats) -> bool:
             if a[k, axis] != b[k, axis]:
                 return a[k, axis] < b[k, axis]
     return True
+
+
+@inline
+def least_squared_distance(axis: Sequence[Pack], u: Sequence[Pack], v: Sequence[Pack]) -> Pack:
+    """A lower bound for two segments in a plane, from their centres' offset and half edges."""
+    x, y = axis[0], axis[1]
+    return (x * x + y * y) - 2.0 * (magnitude(x * u[0] + y * u[1]) + magnitude(x * v[0] + y * v[1]))

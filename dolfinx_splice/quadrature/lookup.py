@@ -7,7 +7,7 @@ from numba import types
 from numba.core.cgutils import unpack_tuple
 from numba.extending import intrinsic
 
-from .codegen import FUSE, INT32, INT64, PackType, broadcast, columns, data, read, shuffle, write
+from .codegen import INT32, INT64, PackType, broadcast, columns, data, horner, read, shuffle, write
 from .simd import LANES, WIDE
 
 
@@ -78,11 +78,8 @@ def _cubic(kind: PackType) -> Any:
             first = builder.shl(args[1], INT64(2))
             base = builder.gep(data(context, builder, signature, args), [first])
             rows = [builder.gep(base, [row]) for row in _stored_rows(builder, stored, kind.lanes)]
-            *lower, value = columns(builder, rows)
-            x = read(builder, stored, INT64(0), kind.vector)
-            for coefficient in reversed(lower):
-                value = builder.fadd(builder.fmul(value, x, flags=FUSE), coefficient, flags=FUSE)
-            return value
+            factors = columns(builder, rows)
+            return horner(builder, factors, read(builder, stored, INT64(0), kind.vector))
 
         return kind(cubics, types.int64, arguments, types.int64), generate
 

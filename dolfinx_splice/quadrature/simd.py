@@ -28,6 +28,7 @@ from .codegen import (
     columns,
     data,
     read,
+    shuffle,
     write,
 )
 from .jit import inline
@@ -93,6 +94,9 @@ _define_operator(operator.truediv, "fdiv")
 #: ``rounded_product(a, b)``: a product that is never fused with a sum.
 rounded_product = _lane_by_lane(lambda builder, a, b: builder.fmul(a, b))
 
+#: ``with_sign(a, b)``: the size of a with the sign of b, which a zero has too.
+with_sign = _lane_by_lane(lambda builder, a, b: call(builder, "copysign", a, b))
+
 #: ``at_most(a, b)``, ``at_least(a, b)``: the smaller and the larger, in each lane.
 at_most = _lane_by_lane(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 at_least = _lane_by_lane(
@@ -133,7 +137,7 @@ def _function(name: str) -> Any:
 
 
 #: Functions of each lane.
-root, floor, magnitude = _function("sqrt"), _function("floor"), _function("fabs")
+root, floor, nearest, magnitude = map(_function, ("sqrt", "floor", "rint", "fabs"))
 
 
 def _sources(kind: PackType) -> tuple[Any, Any]:
@@ -204,6 +208,20 @@ def store(_: Any, array: Any, index: Any, pack: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.int64, pack), generate
+
+
+@intrinsic
+def store_interleaved(_: Any, array: Any, index: Any, packs: Any) -> Any:
+    """``store_interleaved(array, i, packs)``: undo ``load_strided(array, i, 4)``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b, c, d = unpack_tuple(builder, args[2])
+        halves = (shuffle(builder, *two, list(range(2 * WIDE))) for two in ((a, b), (c, d)))
+        rows = shuffle(builder, *halves, [j * WIDE + k for k in range(WIDE) for j in range(LANES)])
+        write(builder, data(context, builder, signature, args), args[1], rows)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, packs), generate
 
 
 def _transposed(context: Any, builder: Any, signature: Any, args: Any, offsets: list[Any]) -> Any:

@@ -11,13 +11,17 @@ from ...kernels.potentials import Potential
 from ...parallel.patch import Patch, facet_corners, hat_gradients, support_balls
 from ...quadrature.facets.groups import WeightedFacets
 from ...quadrature.facets.rows import FacetSum
+from ...quadrature.facets.vertices import Fluxes
 from ...quadrature.tables import create_table
 from ..setting import Setting
 
 # The part of tol that one pair may use, by (dimension, degree). See quadrature/facets/orders.py.
 _SHARE = {(2, 1): 0.37, (2, 0): 0.03, (3, 1): 0.55, (3, 0): 0.028}
-# Fluxes need a typical cell below this part of the unit, and sizes that spread by more than this.
+# Gauss rules for fluxes need a typical cell below this part of the unit, and sizes that spread by
+# more than this.
 _FINE, _IRREGULAR = 0.1, 2.5
+# The closed form pays on coarser cells too. On tiny ones its rounding turns most pairs away.
+_COARSE, _BLURRED = 0.3, 5e-15
 
 
 class _Sides(NamedTuple):
@@ -109,11 +113,16 @@ def _hat_weights(cell_nodes: Ints, stiffness: Floats, sides: _Sides) -> tuple[In
     )
 
 
-def _fluxes_pay(setting: Setting) -> bool:
-    """They do for P1 if most pairs are many cells apart, unless the mesh is a lattice."""
+def _choose_fluxes(setting: Setting, potential: Potential) -> Fluxes:
+    """The kind that is fastest. All are for P1 in 2D."""
     least, largest = setting.sizes
-    suits = math.sqrt(least * largest) < _FINE and largest > _IRREGULAR * least
-    return suits and (setting.model.dim, setting.degree) == (2, 1) and setting.tol <= 1e-2
+    typical = math.sqrt(least * largest)
+    if (setting.model.dim, setting.degree) != (2, 1) or setting.tol > 1e-2:
+        return Fluxes.NONE
+    is_sharp = min(largest, 4 * typical) ** 7 * setting.tol > _BLURRED
+    if potential.closed_form and is_sharp and typical < _COARSE:
+        return Fluxes.CLOSED
+    return Fluxes.GAUSS if typical < _FINE and largest > _IRREGULAR * least else Fluxes.NONE
 
 
 def unroll(nodes: Ints, size: int) -> Ints:
@@ -213,7 +222,7 @@ class FacetGeometry:
             unroll(self.cell_nodes, size),
             np.ascontiguousarray(blocks),
             setting.unit ** (self.dim - 2),
-            fluxes=_fluxes_pay(setting),
+            fluxes=_choose_fluxes(setting, potential),
         )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...kernels.potentials import Potential
-from ..distance import Vector, dot, minus
+from ..distance import Vector, dot, least_squared_distance, minus
 from ..jit import inline, inner
 from ..lookup import store_keys
 from ..masks import append_positions
@@ -25,7 +25,6 @@ from ..simd import (
     if_below,
     item,
     load_wide,
-    magnitude,
     root,
 )
 from ..tables import Table, amplitude_at
@@ -39,7 +38,7 @@ from .orders import (
     partners,
 )
 from .rules import Rules, create_rules
-from .vertices import Vertices, find_vertices
+from .vertices import Fluxes, Vertices, find_vertices
 
 #: A pair's list: one of these, or ``CLOSE`` plus the degree of its rule.
 UNDECIDED, OUT_OF_REACH, CLOSE = 0, 1, 2
@@ -80,7 +79,7 @@ class Integrator(NamedTuple):
 
 
 def create_integrator(
-    facets: Facets, potential: Potential, table: Table, fluxes: bool
+    facets: Facets, potential: Potential, table: Table, fluxes: Fluxes
 ) -> Integrator:
     """Prepare the pair loop for these facets. With ``fluxes``, some pairs need no rule."""
     extent = np.linalg.norm(np.ptp(facets.group_boxes.reshape(-1, 3), axis=0))
@@ -99,7 +98,7 @@ def create_integrator(
     offsets = facets.classes * np.array([[shape[3]], [shape[2] * shape[3]]]) - [[ends[0]], [0]]
     traits = by_group(facets.centres, offsets, facets.spokes)
     model, rules = create_error_model(potential, facets.dim), create_rules(facets.dim - 1)
-    vertices = find_vertices(facets, model, table, fluxes)
+    vertices = find_vertices(facets, potential, model, table, fluxes)
     return Integrator(table, model, rules, choices.ravel(), distances, nearest, traits, vertices)
 
 
@@ -217,10 +216,9 @@ def find_keys(
             stance, squared = _stance(traits, e, f, axis), dot(axis, axis)
             offset, lanes = offset + stance * stride, lanes & below(stance, 1.0 * _BEYOND)
         else:
-            (x, y, _), u, v = axis, _wide_vector(traits, e + _SPOKES), _vector(traits, f + _SPOKES)
-            along = magnitude(x * u[0] + y * u[1]) + magnitude(x * v[0] + y * v[1])
-            squared = x * x + y * y
-            lanes &= below(squared - 2.0 * along, 1.0)
+            u, v = _wide_vector(traits, e + _SPOKES), _vector(traits, f + _SPOKES)
+            squared = axis[0] * axis[0] + axis[1] * axis[1]
+            lanes &= below(least_squared_distance(axis, u, v), 1.0)
         store_keys(keys, pair, at_least(_STRETCH * squared, nearest), 52 - _BIN_BITS, offset)
         count = append_positions(pairs, count, lanes, pair)
     return count

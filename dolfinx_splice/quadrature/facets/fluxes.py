@@ -8,123 +8,30 @@ all segments at that vertex.
 The area vanishes for parallel segments, so ``vertices.py`` says which pairs qualify.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...arrays import Floats, Ints
+from ..distance import least_squared_distance
 from ..jit import apart, inline, keep_apart
 from ..simd import (
     LANES,
     WIDE,
     Pack,
-    aligned,
     at_least,
     below,
     if_below,
     item,
-    load_strided,
     load_wide,
     magnitude,
     rounded_product,
-    splat_wide,
     store,
 )
-from ..tables import Table, create_queue, queue_two, queued_value
-from .groups import GROUP, REACHED
+from ..tables import Table
+from .closed_fluxes import through_group, through_listed
+from .gauss_fluxes import POINTS, integrate_fluxes
+from .groups import GROUP
+from .ledger import Ledger, turn_into_rows
 from .vertices import CENTRE, DEMAND, FLOOR, HALF_EDGE, RADIUS, SMOOTH, Vertices
-
-_POINTS = 4  # of the Gauss rule, which come in mirror pairs
-_NODES, _WEIGHTS = (
-    tuple(x[_POINTS // 2 :].tolist()) for x in np.polynomial.legendre.leggauss(_POINTS)
-)
-_SLOTS = 2 * (GROUP + REACHED) + 1  # for vertices
-
-
-class Ledger(NamedTuple):
-    """One thread's scratch space.
-
-    Attributes:
-        slot_of: By the number of a vertex, or ``_SLOTS`` if it has none.
-        points: By slot. The group's own vertices come first.
-        ends: The slots of the tile's facets: the group's, and then the listed ones.
-        fluxes: By slot and facet of the group.
-        returned: By slot of the group and one of eight listed facets.
-        differences: The same by facet of the group.
-    """
-
-    slot_of: Ints
-    vertex_of: Ints
-    points: Floats
-    ends: Ints
-    fluxes: Floats
-    returned: Floats
-    differences: Floats
-    queued: Floats
-
-
-def create_ledger(vertices: Vertices) -> Ledger:
-    """Scratch space for one thread."""
-    return Ledger(
-        np.full(vertices.ends.size, _SLOTS, dtype=np.uint16),
-        np.zeros(_SLOTS, dtype=np.uint32),
-        np.zeros(2 * _SLOTS),
-        np.zeros(2 * (GROUP + REACHED), dtype=np.uint16),
-        aligned(_SLOTS * GROUP, create=np.empty),
-        aligned(2 * GROUP * WIDE),
-        aligned(GROUP * WIDE),
-        create_queue(2 * _POINTS),
-    )
-
-
-@inline
-def _enter(ends: Ints, facet: int, k: int, ledger: Ledger, used: int) -> int:
-    """Give the tile's k-th facet its slots, and count those in use."""
-    for side in range(2):
-        vertex = ends.flat[np.uint64(2 * facet + side)]
-        slot = min(int(np.int64(ledger.slot_of[vertex])), used)
-        ledger.slot_of[vertex] = ledger.ends[np.uint64(2 * k + side)] = slot
-        ledger.vertex_of[np.uint64(slot)], used = vertex, used + (slot == used)
-    return used
-
-
-@inline
-def _queue_vertex(
-    table: Table, edges: tuple[Pack, ...], point: Floats, queued: Floats, at: int
-) -> Pack:
-    """Queue the squared distances to eight edges' points. Returns the lever of the flux."""
-    ex, ey, ux, uy, squared = edges
-    x, y = (item(point, 0) - ex) - ux, (item(point, 1) - ey) - uy
-    # The limit keeps idle lanes within the table, and vertices that are too near for any pair.
-    middle, slope = at_least(x * x + y * y, 2.0 * squared + table.floor), x * ux + y * uy
-    for j in range(_POINTS // 2):
-        even, t = middle + _NODES[j] * _NODES[j] * squared, 2 * _NODES[j]
-        queue_two(table, queued, at + 2 * j, (even + t * slope, even + -t * slope))
-    return rounded_product(x, uy) - rounded_product(y, ux)
-
-
-@apart
-def _integrate(
-    table: Table, frames: Floats, points: Floats, queued: Floats, out: Floats, stride: int
-) -> None:
-    """The flux of each of ``points`` through the first eight facets of ``frames``.
-
-    It is scaled to be divided by the cross product of two half edges.
-    """
-    keep_apart()
-    ex, ey, ux, uy = load_strided(frames, 0, LANES)
-    ux, uy = 0.5 * (ux - ex), 0.5 * (uy - ey)
-    edges, old, lever = (ex, ey, ux, uy, ux * ux + uy * uy), 0, splat_wide(0.0)
-    for k in range(len(points) // 2 + 1):  # One is queued while the last is looked up.
-        following = _queue_vertex(table, edges, points[2 * k :], queued, old ^ _POINTS)
-        if k > 0:
-            mean = splat_wide(0.0)
-            for j in range(_POINTS // 2):
-                one = queued_value(table, 1, queued, old + 2 * j)
-                other = queued_value(table, 1, queued, old + 2 * j + 1)
-                mean = mean + (one + other) * (_WEIGHTS[j] / 8)
-            store(out, (k - 1) * stride, lever * mean)
-        lever, old = following, old ^ _POINTS
 
 
 @inline
@@ -132,49 +39,80 @@ def find_fluxes(
     table: Table,
     vertices: Vertices,
     frames: Floats,
+    counts: tuple[int, int, int],
+    ledger: Ledger,
+    means: Floats,
+) -> int:
+    """Prepare ``flux_means`` for a tile with these frames. Returns the number of values it took.
+
+    ``counts`` are those of the group's slots, of all slots, and of the listed facets. Times
+    ``vertices.factor``, a flux is to be divided by the cross product of two half edges.
+    """
+    (own, used, listed), is_closed = counts, vertices.is_closed
+    points, ends, queued, out = ledger.points, ledger.ends, ledger.queued, ledger.returned
+    if is_closed:
+        through_group(frames, own, used, ledger)
+    else:
+        for e in range(0, GROUP, WIDE):
+            integrate_fluxes(
+                table, frames[LANES * e :], points, used, queued, ledger.fluxes[e:], GROUP
+            )
+    for k in range(GROUP, GROUP + listed, WIDE):
+        if is_closed:
+            through_listed(
+                frames[LANES * k :], points, ends[2 * k :], own, ledger.links, ledger.offsets, out
+            )
+        else:
+            integrate_fluxes(table, frames[LANES * k :], points, own, queued, out, WIDE)
+        for e in range(GROUP):
+            start, end = ends[2 * e] * WIDE, ends[2 * e + 1] * WIDE
+            store(ledger.packs, e * WIDE, load_wide(out, end) - load_wide(out, start))
+        turn_into_rows(ledger.packs, means, k - GROUP)
+    return (1 if is_closed else POINTS) * (used * GROUP + own * listed)
+
+
+@inline
+def _gauss_verdict(
+    traits: Floats, e: int, other: tuple[float, ...], axis: tuple[Pack, Pack], area: Pack
+) -> tuple[Pack, int]:
+    """A pack that is negative where a pair qualifies, and a bit for the others in reach."""
+    (x, y), (vx, vy, half, demand, smooth, floor) = axis, other
+    u = load_wide(traits, e + HALF_EDGE), load_wide(traits, e + HALF_EDGE + GROUP)
+    squared, radius = x * x + y * y, load_wide(traits, e + RADIUS)
+    closest = least_squared_distance(axis, u, (vx, vy))
+    power = (squared * squared) * (squared * squared)
+    error = at_least(load_wide(traits, e + FLOOR), floor) * power
+    error = error + at_least(load_wide(traits, e + SMOOTH), smooth)
+    error = error * (at_least(load_wide(traits, e + DEMAND), demand) * (radius * half))
+    # The least squared distance lies between ``closest`` and this. A pair that may be out of reach
+    # is left to a rule, which then gives an exact zero.
+    reach = closest + (radius + half) * (radius + half)
+    verdict = if_below(error, magnitude(area) * power, reach - 1.0, 0.0)
+    return verdict, below(closest, 1.0) & ~below(verdict, 0.0)
+
+
+@inline
+def _closed_verdict(
+    traits: Floats, e: int, other: tuple[float, ...], axis: tuple[Pack, Pack], area: Pack
+) -> tuple[Pack, int]:
+    """The same for the closed form, which gives exact zeros by itself."""
+    (x, y), span = axis, load_wide(traits, e + RADIUS) + other[2]
+    least = at_least(load_wide(traits, e + FLOOR), other[5])
+    verdict = if_below(span * span, x * x + y * y, least - magnitude(area), 0.0)
+    return verdict, 255 ^ below(verdict, 0.0)
+
+
+@inline
+def _divide(
+    vertices: Vertices,
+    is_closed: bool,
     first: int,
     reached: Ints,
     ledger: Ledger,
     means: Floats,
+    left: Ints,
 ) -> int:
-    """Prepare ``flux_means`` for a tile with these frames. Returns the number of look-ups."""
-    own = 0
-    for e in range(GROUP):
-        own = _enter(vertices.ends, first + e, e, ledger, own)
-    used = own
-    for k in range(len(reached)):
-        used = _enter(vertices.ends, int(np.int64(reached[k])), GROUP + k, ledger, used)
-    for slot in range(used):
-        vertex = ledger.vertex_of[slot]
-        ledger.slot_of[vertex], ledger.points[2 * slot] = _SLOTS, item(vertices.points, 2 * vertex)
-        ledger.points[2 * slot + 1] = item(vertices.points, 2 * vertex + 1)
-    for e in range(0, GROUP, WIDE):
-        points, out = ledger.points[: 2 * used], ledger.fluxes[e:]
-        _integrate(table, frames[LANES * e :], points, ledger.queued, out, GROUP)
-    for k in range(0, len(reached), WIDE):
-        points, out = ledger.points[: 2 * own], ledger.returned
-        _integrate(table, frames[LANES * (GROUP + k) :], points, ledger.queued, out, WIDE)
-        for e in range(GROUP):
-            start, end = ledger.ends[2 * e] * WIDE, ledger.ends[2 * e + 1] * WIDE
-            store(ledger.differences, e * WIDE, load_wide(out, end) - load_wide(out, start))
-        for e in range(0, GROUP, WIDE):
-            for row in range(0, WIDE, LANES):
-                packs = load_strided(ledger.differences, e * WIDE + row, WIDE)
-                for j in range(LANES):
-                    store(means, (k + row + j) * GROUP + e, packs[j])
-    return _POINTS * (used * GROUP + own * len(reached))
-
-
-@apart
-def flux_means(
-    traits: Floats, first: int, reached: Ints, ends: Ints, fluxes: Floats, means: Floats, left: Ints
-) -> int:
-    """Finish ``means`` for the pairs that qualify, with zeros for the others.
-
-    Packs that have others in reach go to ``left``, as for ``find_keys``. Returns their number.
-    """
-    keep_apart()
-    count = 0
+    traits, ends, fluxes, count = vertices.traits, ledger.ends, ledger.fluxes, 0
     for k in range(len(reached)):
         group, index = divmod(int(np.int64(reached[k])), GROUP)
         f = group * traits.shape[1] * GROUP + index
@@ -182,26 +120,35 @@ def flux_means(
         end = ends[np.uint64(2 * (GROUP + k) + 1)] * GROUP
         fx, fy = item(traits, f + CENTRE), item(traits, f + CENTRE + GROUP)
         vx, vy = item(traits, f + HALF_EDGE), item(traits, f + HALF_EDGE + GROUP)
-        other, demand = item(traits, f + RADIUS), item(traits, f + DEMAND)
-        smooth, floor = item(traits, f + SMOOTH), item(traits, f + FLOOR)
+        half, demand = item(traits, f + RADIUS), item(traits, f + DEMAND)
+        other = vx, vy, half, demand, item(traits, f + SMOOTH), item(traits, f + FLOOR)
         for lane in range(0, GROUP, WIDE):
             e, pair = first * traits.shape[1] + lane, k * GROUP + lane
-            x, y = load_wide(traits, e + CENTRE) - fx, load_wide(traits, e + CENTRE + GROUP) - fy
+            axis = load_wide(traits, e + CENTRE) - fx, load_wide(traits, e + CENTRE + GROUP) - fy
             ux, uy = load_wide(traits, e + HALF_EDGE), load_wide(traits, e + HALF_EDGE + GROUP)
-            squared, radius = x * x + y * y, load_wide(traits, e + RADIUS)
-            closest = squared - 2.0 * (magnitude(x * ux + y * uy) + magnitude(x * vx + y * vy))
             # Rounded products make the area the same whichever of the two facets is listed.
             area = rounded_product(ux, vy) - rounded_product(uy, vx)
-            power = (squared * squared) * (squared * squared)
-            error = at_least(load_wide(traits, e + FLOOR), floor) * power
-            error = error + at_least(load_wide(traits, e + SMOOTH), smooth)
-            error = error * (at_least(load_wide(traits, e + DEMAND), demand) * (radius * other))
-            # The least squared distance lies between ``closest`` and this. A pair that may be out
-            # of reach is left to a rule, which then gives an exact zero.
-            reach = closest + (radius + other) * (radius + other)
-            reach = if_below(error, magnitude(area) * power, reach, 1.0)
+            if is_closed:
+                verdict, lanes = _closed_verdict(traits, e, other, axis, area)
+            else:
+                verdict, lanes = _gauss_verdict(traits, e, other, axis, area)
             sent = load_wide(fluxes, end + lane) - load_wide(fluxes, start + lane)
-            store(means, pair, if_below(reach, 1.0, (load_wide(means, pair) - sent) / area, 0.0))
-            lanes = below(closest, 1.0) & ~below(reach, 1.0)
+            mean = (load_wide(means, pair) - sent) / area
+            mean = mean * vertices.factor if is_closed else mean
+            store(means, pair, if_below(verdict, 0.0, mean, 0.0))
             left[np.uint64(count)], count = pair << 8 | lanes, count + (lanes > 0)
     return count
+
+
+@apart
+def flux_means(
+    vertices: Vertices, first: int, reached: Ints, ledger: Ledger, means: Floats, left: Ints
+) -> int:
+    """Finish ``means`` for the pairs that qualify, with zeros for the others.
+
+    Packs that have others in reach go to ``left``, as for ``find_keys``. Returns their number.
+    """
+    keep_apart()
+    if vertices.is_closed:  # A constant gives each kind a loop of its own.
+        return _divide(vertices, True, first, reached, ledger, means, left)
+    return _divide(vertices, False, first, reached, ledger, means, left)

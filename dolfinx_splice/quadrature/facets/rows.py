@@ -16,6 +16,7 @@ from .contraction import Block, Neighbours, add_groups, create_block, share_pair
 from .groups import GROUP, WeightedFacets, arrange_facets
 from .schedule import Progress, independent_rounds, run_rounds
 from .tiles import Tile, create_tile
+from .vertices import Fluxes
 
 
 class FacetSum(NamedTuple):
@@ -26,7 +27,7 @@ class FacetSum(NamedTuple):
         names: The column of each unknown in the result, ascending.
         cell_unknowns: The unknowns of each block.
         norms: If the rows are only part of a sum, the sum's norms, without ``factor``.
-        fluxes: Whether pairs of segments may take their means from fluxes. For P1 only.
+        fluxes: How pairs of segments may take their means without a rule. For P1 only.
     """
 
     facets: WeightedFacets
@@ -38,7 +39,7 @@ class FacetSum(NamedTuple):
     cell_blocks: Floats
     factor: float
     norms: Floats = np.zeros(0)
-    fluxes: bool = False
+    fluxes: Fluxes = Fluxes.NONE
 
 
 class Rows(NamedTuple):

@@ -17,8 +17,9 @@ from .classes import CLOSE, UNDECIDED, Integrator, decide, find_keys, pair_budge
 from .close_pairs import EVALUATIONS, Bench, close_means, create_bench
 from .close_segments import LEFT, screen_segments
 from .far_pairs import Room, create_room, far_means, gather_frames
-from .fluxes import Ledger, create_ledger, find_fluxes, flux_means
+from .fluxes import find_fluxes, flux_means
 from .groups import GROUP, PAIRS, REACHED, Facets
+from .ledger import Ledger, create_ledger, enter_vertices
 
 
 class Tile(NamedTuple):
@@ -75,17 +76,16 @@ def list_reached(facets: Facets, group: int, other: int, tile: Tile, count: int)
 
 
 @inline
-def _start_means(integrator: Integrator, first: int, reached: Ints, tile: Tile) -> int:
+def _start_means(
+    integrator: Integrator, facets: Facets, first: int, reached: Ints, tile: Tile
+) -> int:
     """Fill ``tile.means`` as far as that takes no rule. Counts the packs that are left."""
-    vertices, ledger, means = integrator.vertices, tile.ledger, tile.means
+    table, vertices, ledger, means = integrator.table, integrator.vertices, tile.ledger, tile.means
     if vertices.takes_part[first // GROUP]:
-        table, frames = integrator.table, tile.room.frames
-        tile.counts[EVALUATIONS] += find_fluxes(
-            table, vertices, frames, first, reached, ledger, means
-        )
-        return flux_means(
-            vertices.traits, first, reached, ledger.ends, ledger.fluxes, means, tile.pairs
-        )
+        own, used = enter_vertices(vertices, facets.frames, first, reached, ledger)
+        frames, counts = tile.room.frames, (own, used, len(reached))
+        tile.counts[EVALUATIONS] += find_fluxes(table, vertices, frames, counts, ledger, means)
+        return flux_means(vertices, first, reached, ledger, means, tile.pairs)
     for k in range(len(reached) * GROUP // WIDE):
         store(means, k * WIDE, splat_wide(0.0))
         tile.pairs[k] = k * WIDE << 8 | 255
@@ -175,7 +175,7 @@ def tile_means(integrator: Integrator, facets: Facets, group: int, count: int, t
     """
     first, reached, facet_dim = group * GROUP, tile.reached[:count], facets.dim - 1
     gather_frames(facets.frames, first, reached, tile.room)
-    packs = tile.pairs[: _start_means(integrator, first, reached, tile)]
+    packs = tile.pairs[: _start_means(integrator, facets, first, reached, tile)]
     length = find_keys(integrator, facets, first, reached, packs, tile.keys, tile.waiting)
     for k in range(length):
         tile.waiting[k] += integrator.choices[tile.keys[tile.waiting[k]]] * PAIRS
