@@ -1,4 +1,4 @@
-"""On fine, irregular triangles, most pairs of edges take their mean from fluxes."""
+"""On fine triangles, most pairs of edges take their mean from fluxes."""
 
 import math
 
@@ -18,6 +18,7 @@ from helpers import (
     space,
     stiffness,
 )
+from scipy.spatial.distance import cdist
 
 import dolfinx_splice as ds
 from dolfinx_splice.operators.facets.assembler import RowAssembler
@@ -56,9 +57,11 @@ def test_they_save_values_of_the_potential(monkeypatch, kernel):
     assert counts[0] < 0.95 * counts[1]
 
 
+@pytest.mark.parametrize("kind", [Fluxes.GAUSS, Fluxes.CLOSED])
 @pytest.mark.parametrize("graded", [False, True])
 @pytest.mark.parametrize("tol", [1e-2, 1e-4, 1e-6])
-def test_the_constant_kernels_entries_within_the_horizon(graded, tol):
+def test_the_constant_kernels_entries_within_the_horizon(monkeypatch, kind, graded, tol):
+    choose(monkeypatch, kind)
     x, cells = fine(graded)
     V, rows, near = space(x, cells), central(x, 4), np.linalg.norm(x, axis=1) < 0.44
     M = gather_matrix(ds.assemble_matrix(mass(V)), V)
@@ -90,6 +93,71 @@ def test_a_row_depends_on_no_other_row_numbering_or_rank(kernel):
     B = nonlocal_rows(V, kernel, renumber[rows])[:, renumber]
     assert row_error(B, A[rows]) < 1e-10
     assert np.array_equal(B != 0, A[rows] != 0)
+
+
+@pytest.mark.parametrize(
+    "kernel", [KERNELS[0], ds.RadialKernel(lambda r: 3 + 0 * r, 0.7)], ids=["built-in", "own"]
+)
+def test_the_closed_form_needs_no_tolerance_away_from_touching_edges(monkeypatch, kernel):
+    x, cells = fine()
+    V, rows = space(x, cells), central(x, 4)
+    A, apart = nonlocal_rows(V, kernel, rows, tol=1e-2), np.linalg.norm(x, axis=1) > 0.4
+    switch_off(monkeypatch)
+    assert row_error(A[:, apart], nonlocal_rows(V, kernel, rows, tol=1e-8)[:, apart]) < 1e-6
+
+
+def turned(x, cells):
+    return x @ np.array([[0.8, 0.6], [-0.6, 0.8]]), cells
+
+
+def abutting():
+    """Two bodies with a thin gap, across which their vertices do not match."""
+    (x, cells), (y, others) = grid(12, jitter=0.2, half=0.5), grid(9, jitter=0.2, half=0.5)
+    return np.vstack([x - [0.5, 0], y + np.array([0.51, 0])]), np.vstack([cells, others + len(x)])
+
+
+def steep():
+    x, cells = grid(24, jitter=0.05)
+    return x * np.abs(x).max(axis=1, keepdims=True) ** 2, cells
+
+
+AWKWARD = {
+    "vertices on the horizon and in line": (grid(16), 0.625),
+    "the same to rounding": (turned(*grid(16)), 0.625),
+    "nearly parallel edges": (grid(16, jitter=1e-5), 0.75),
+    "still more nearly": (grid(16, jitter=1e-7), 0.75),
+    "edges longer than the horizon": (grid(6, jitter=0.25), 0.25),
+    "a horizon beyond the mesh": (grid(12, jitter=0.25), 3.0),
+    "thin cells": ((grid(24, jitter=0.2)[0] * [1, 0.1], grid(24)[1]), 0.2),
+    "tiny cells": (steep(), 0.3),
+    "two bodies": (abutting(), 0.4),
+}
+
+
+@pytest.mark.parametrize("case", AWKWARD)
+def test_the_closed_form_on_awkward_meshes(monkeypatch, case):
+    (x, cells), kernel = AWKWARD[case][0], ds.ConstantKernel(AWKWARD[case][1])
+    V = space(x, cells)
+
+    def matrix(kind, tol):
+        choose(monkeypatch, kind)
+        A = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel, tol=tol), V)
+        return A[A.any(axis=1)]
+
+    exact = matrix(Fluxes.NONE, 3e-6 if case == "tiny cells" else 1e-8)
+    for tol in (1e-2, 1e-4) if case == "tiny cells" else (1e-2, 1e-4, 1e-6):
+        assert row_error(matrix(Fluxes.CLOSED, tol), exact) < tol
+
+
+def test_the_closed_form_stores_nothing_beyond_the_horizon():
+    x, cells = fine()
+    (row,) = central(x, 1)
+    A = nonlocal_rows(space(x, cells), KERNELS[0], [row])
+    own = x[np.unique(cells[(cells == row).any(axis=1)])]
+    gaps = np.full(len(x), np.inf)  # between the supports' vertices, which exceed the true ones
+    np.minimum.at(gaps, cells, cdist(x, own).min(axis=1)[cells].min(axis=1, keepdims=True))
+    assert A[0, gaps < 0.69].all()
+    assert not A[0, gaps > 0.703].any()
 
 
 def test_linear_functions_feel_no_force():

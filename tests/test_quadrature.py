@@ -8,10 +8,11 @@ import pytest
 from scipy.optimize import minimize
 
 from dolfinx_splice.quadrature.distance import simplex_distance
+from dolfinx_splice.quadrature.elementary import inclination, logarithm
 from dolfinx_splice.quadrature.facets.classes import HULL
 from dolfinx_splice.quadrature.facets.rules import MAX_DEGREE, create_rules
 from dolfinx_splice.quadrature.search import hilbert_order
-from dolfinx_splice.quadrature.simd import WIDE, load_strided, store
+from dolfinx_splice.quadrature.simd import WIDE, load_strided, load_wide, store
 
 
 @pytest.mark.parametrize("degree", range(1, MAX_DEGREE[2] + 1))
@@ -25,6 +26,25 @@ def test_triangle_rules_have_their_degree(degree):
     shrunk = 1 - 3 * np.min([s, t, 1 - s - t])
     assert weights.min() > 0
     assert shrunk < (HULL if degree <= 5 else 1)
+
+
+@numba.njit
+def logarithms_and_angles(x, y, logarithms, angles):
+    for k in range(0, len(x), WIDE):
+        store(logarithms, k, logarithm(load_wide(x, k) * load_wide(x, k)))
+        store(angles, k, inclination(load_wide(x, k), load_wide(y, k)))
+
+
+def test_logarithms_and_angles_of_packs():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 4000)) * np.exp(rng.uniform(-60, 60, 4000))
+    x[:8], y[:8] = [1, 1, -1, 1, 2**0.25, 2**-0.25, 2, 1e-9], [0, 1, 1, 2**0.5 - 1, 0, 0, 1e-30, 1]
+    found, mirrored = np.zeros((2, 2, len(x)))
+    logarithms_and_angles(x, y, *found)
+    logarithms_and_angles(-x, -y, *mirrored)
+    np.testing.assert_allclose(found[0], np.log(x * x), rtol=1e-15, atol=2e-15)
+    np.testing.assert_allclose(found[1], np.arctan(y / x) / np.pi, rtol=0, atol=1e-15)
+    assert np.array_equal(found, mirrored)
 
 
 @numba.njit

@@ -23,7 +23,7 @@ from .pages import ask_for_huge_pages
 from .sparse import add_rows, as_csr, from_csr, identity_rows
 
 _KINDS = ("aij", "baij", "dense")
-_CHUNK = 1 << 19  # entries that go to PETSc at once
+_CHUNK = 1 << 17  # entries that go to PETSc at once, which a cache holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,10 +226,8 @@ def _announce_pattern(A: PETSc.Mat, rows: csr_array) -> None:
     if A.getType() == "mpiaij":
         count = (A.getAttr("dolfinx_splice: patterns") or 0) + 1
         A.setAttr("dolfinx_splice: patterns", count)
-        block, lengths = (
-            A.getDiagonalBlock(),
-            count_between(as_csr(rows), *A.getOwnershipRangeColumn())[0],
-        )
+        block = A.getDiagonalBlock()
+        lengths = count_between(as_csr(rows), *A.getOwnershipRangeColumn())[0]
         for _ in range(7 + count % 61):
             block.setPreallocationNNZ(lengths)
 

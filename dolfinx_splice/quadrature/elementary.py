@@ -1,7 +1,7 @@
 """Logarithms and angles of packs, to rounding. LLVM would call the C library for each lane."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,16 +16,18 @@ from .jit import inline
 from .simd import Pack, at_least, at_most, if_below, magnitude, rounded_product, with_sign
 
 
-def fit_powers(f: Callable[[Floats], Floats], end: float, powers: Floats) -> tuple[float, ...]:
+def fit_powers(
+    f: Callable[[Floats], Floats], end: float, powers: Sequence[float]
+) -> tuple[float, ...]:
     """The factors of these powers whose sum is nearest to f, between zero and ``end``."""
-    x = np.sin(np.linspace(0.0, np.pi / 2, 200))[:, None]
-    factors = np.linalg.lstsq(x**powers, f(end * x[:, 0]), rcond=1e-17)[0]
-    return tuple((factors / end**powers).tolist())
+    x = np.sin(np.linspace(0.0, np.pi / 2, 200))
+    factors = np.linalg.lstsq(np.power.outer(x, powers), f(end * x), rcond=1e-17)[0]
+    return tuple((factors / np.power(end, powers)).tolist())
 
 
-_EIGHTH_TURN = math.sqrt(2) - 1  # the tangent of half of it
-_ARCTAN = fit_powers(lambda s: np.arctan(s) / np.pi, _EIGHTH_TURN, np.arange(1, 20, 2))
-_LOG = fit_powers(lambda s: 2 * np.arctanh(s), _EIGHTH_TURN**2, np.arange(1, 14, 2))
+_TANGENT = math.sqrt(2) - 1  # of pi / 8
+_ARCTAN = fit_powers(lambda s: np.arctan(s) / np.pi, _TANGENT, range(1, 20, 2))
+_LOG = fit_powers(lambda s: 2 * np.arctanh(s), _TANGENT**2, range(1, 14, 2))
 
 
 @intrinsic
@@ -74,7 +76,7 @@ def inclination(x: Pack, y: Pack) -> Pack:
     """``arctan(y / x) / pi``. It is the same for (-x, -y), and zero at the origin."""
     width, height = magnitude(x), magnitude(y)
     low, high = at_most(width, height), at_least(at_least(width, height), 1e-300)
-    limit = _EIGHTH_TURN * high
+    limit = _TANGENT * high
     s = if_below(limit, low, low - high, low) / if_below(limit, low, low + high, high)
     angle = s * polynomial(_ARCTAN, s * s) + if_below(limit, low, 0.25, 0.0)
     return with_sign(if_below(width, height, 0.5 - angle, angle), x * y)

@@ -43,11 +43,8 @@ class Sieve(NamedTuple):
 def _add_mirror_images(pattern: Pattern, unknown: int, cursors: Ints) -> None:
     """Finish a row of H + H^T, and its mirror images. Its cursor has passed the earlier rows'."""
     has_gaps = len(pattern.unknown_of) < len(cursors)  # Some columns have no row.
-    columns, values, end = (
-        pattern.columns,
-        pattern.values,
-        pattern.starts[pattern.row_of[unknown] + 1],
-    )
+    columns, values = pattern.columns, pattern.values
+    end = pattern.starts[pattern.row_of[unknown] + 1]
     for position in range(np.uint64(cursors[unknown]), np.uint64(end)):
         column = np.uint32(columns[position])
         if cursors[column] < 0:

@@ -79,9 +79,8 @@ def _write_items(
         table, items = (data(context, builder, signature, args, k) for k in (2, 4))
         positions = _row(builder, table, args[3], INT32)
         items, picked = read(builder, items, args[5], kind), kind(ir.Undefined)
-        for k in map(
-            INT32, range(8)
-        ):  # With positions from bytes, LLVM makes one permutation of it.
+        # With positions from bytes, LLVM makes one permutation of this.
+        for k in map(INT32, range(8)):
             found = builder.extract_element(items, builder.extract_element(positions, k))
             picked = builder.insert_element(picked, found, k)
         write(builder, data(context, builder, signature, args), args[1], picked)

@@ -126,10 +126,8 @@ def create_pattern(balls: Floats, wanted: Bools, helpers: Bools) -> Pattern:
     row_of[unknown_of] = np.arange(len(unknown_of))
     count = int(wanted.sum())
 
-    found, starts = (
-        _find_candidates(balls, row_of >= 0),
-        np.zeros(len(unknown_of) + 1, dtype=np.int64),
-    )
+    found = _find_candidates(balls, row_of >= 0)
+    starts = np.zeros(len(unknown_of) + 1, dtype=np.int64)
     room = np.diff(found.starts).max() + WIDE
     # Nothing is in reach of a NaN. Helper rows see the radii of wanted unknowns only.
     table = np.full((len(balls) + 1, 5), np.nan)

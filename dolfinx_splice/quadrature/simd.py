@@ -216,8 +216,10 @@ def store_interleaved(_: Any, array: Any, index: Any, packs: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         a, b, c, d = unpack_tuple(builder, args[2])
-        halves = (shuffle(builder, *two, list(range(2 * WIDE))) for two in ((a, b), (c, d)))
-        rows = shuffle(builder, *halves, [j * WIDE + k for k in range(WIDE) for j in range(LANES)])
+        low, high = (shuffle(builder, x, y, list(range(2 * WIDE))) for x, y in ((a, b), (c, d)))
+        rows = shuffle(
+            builder, low, high, [j * WIDE + k for k in range(WIDE) for j in range(LANES)]
+        )
         write(builder, data(context, builder, signature, args), args[1], rows)
         return context.get_dummy_value()
 

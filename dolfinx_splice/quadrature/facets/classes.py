@@ -172,10 +172,8 @@ def _stance(traits: Floats, e: int, f: int, axis: Vector) -> Pack:
     c, d = dot(_vector(traits, f + first), axis), dot(_vector(traits, f + second), axis)
     closing = at_least(at_least(a, b), 0.0 - (a + b)) - at_most(at_most(c, d), 0.0 - (c + d))
     squared = dot(axis, axis) + 1e-300
-    length, radius = (
-        root(squared),
-        at_least(load_wide(traits, e + _RADIUS), item(traits, f + _RADIUS)),
-    )
+    length = root(squared)
+    radius = at_least(load_wide(traits, e + _RADIUS), item(traits, f + _RADIUS))
     gap = squared - closing  # It is ``length`` times too wide.
     scale = 1.0 / (length * radius)
     dipping = _steps(1.0 - _STRETCH * (length - gap) * scale)

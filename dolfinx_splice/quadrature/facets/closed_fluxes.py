@@ -1,10 +1,11 @@
-"""The constant kernel's fluxes in closed form, up to a factor.
+"""The constant kernel's fluxes in closed form, up to a factor and with the sign turned.
 
 With q = |z|**2, its potential is q**2 + 4 q - 5 - (4 q + 2) log q. The mean over a disc, less a
 multiple of 1 / q that makes it vanish beyond the horizon, has this flux through a line at the
 distance h, from its foot to the point at t:
 
-    h t (a + h**2 b + 8 h**4 / 45) - (1 / 3 + 4 h**2 + 8 h**4 / 3) arctan(t / h)
+    h t (a + h**2 b + 8 h**4 / 45) - (1 / 3 + 4 h**2 + 8 h**4 / 3) arctan(t / h),
+    a = q**2 / 15 + 13 q / 9 + 1 - (2 q / 3 + 2) log q,    b = 4 q / 45 + 38 / 9 - 4 log(q) / 3
 
 Here a, b and the direction of z belong to two vertices, and serve all their edges. The multiple of
 1 / q adds nothing to a pair of segments that do not touch.
@@ -48,13 +49,13 @@ _INSIDE = 0.998  # Beyond this q, the flux up to the horizon is below rounding.
 
 
 def _half_chord(depth: Floats) -> Floats:
-    """Minus the flux from the foot to the horizon, at h = 1 - depth."""
+    """The flux from the foot to the horizon, at h = 1 - depth."""
     h = 1 - depth
     sweep = np.arccos(h) * (1 / 3 + 4 * h**2 + 8 / 3 * h**4)
     return sweep - h * np.sqrt(depth * (1 + h)) * (113 + 194 * h**2 + 8 * h**4) / 45
 
 
-_HALF_CHORD = fit_powers(_half_chord, 1.0, 5.5 + np.arange(9))
+_HALF_CHORD = fit_powers(_half_chord, 1.0, [5.5 + k for k in range(9)])
 
 
 @inline
@@ -75,7 +76,7 @@ def _edges(frames: Floats, first: int) -> Edge:
 
 @inline
 def _up_to(end: Link, area: Pack, square: Pack, normal: Pack) -> Pack:
-    """Minus the flux from the foot to an end within the horizon, given h t and h**2."""
+    """The flux from the foot to an end within the horizon, given h t and h**2."""
     turn = end[2] - normal
     angle = with_sign(turn - nearest(turn), area)  # Rounding could give it either sign at h = 0.
     sweep = (square * (8 / 3 * math.pi) + 4 * math.pi) * square + math.pi / 3
@@ -84,7 +85,7 @@ def _up_to(end: Link, area: Pack, square: Pack, normal: Pack) -> Pack:
 
 @inline
 def _flux(x: Pack, y: Pack, edge: Edge, start: Link, end: Link) -> Pack:
-    """Minus the flux of the vertex (x, y) through the edge. Either may be the same in all lanes."""
+    """The flux of the vertex (x, y) through the edge. Either may be the same in all lanes."""
     ex, ey, ux, uy, length, normal = edge
     x, y = ex - x, ey - y
     h, t = y * ux - rounded_product(x, uy), x * ux + rounded_product(y, uy)
@@ -110,13 +111,7 @@ def _stored_link(links: Floats, slot: int) -> Link:
 def through_group(frames: Floats, own: int, used: int, ledger: Ledger) -> None:
     """Link each of the ``used`` points with the ``own`` first, and fill ``ledger.fluxes``."""
     keep_apart()
-    points, ends, links, edges, latest = (
-        ledger.points,
-        ledger.ends,
-        ledger.links,
-        ledger.edges,
-        ledger.latest,
-    )
+    points, ends, edges, latest = ledger.points, ledger.ends, ledger.edges, ledger.latest
     stride = points.shape[1]
     for e in range(0, GROUP, WIDE):
         edge = _edges(frames, e)
@@ -126,7 +121,7 @@ def through_group(frames: Floats, own: int, used: int, ledger: Ledger) -> None:
         x, y = load_wide(points, first), load_wide(points, stride + first)
         for slot in range(own):
             link = _link(x - item(points, slot), y - item(points, stride + slot))
-            store_interleaved(links, (first // WIDE * own + slot) * LINK, link)
+            store_interleaved(ledger.links, (first // WIDE * own + slot) * LINK, link)
             for k in range(LANES):
                 store(latest, slot * LINK + k * WIDE, link[k])
         for e in range(GROUP):
