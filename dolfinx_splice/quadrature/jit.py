@@ -39,7 +39,10 @@ def inline[F: Callable[..., Any]](function: F) -> F:
 
 
 def apart[F: Callable[..., Any]](function: F) -> F:
-    """Like ``inner``, for a function that calls ``keep_apart``, whatever its caller is."""
+    """Like ``inner``, for a function that calls ``keep_apart``, whatever its caller is.
+
+    ``inner`` inherits its caller's inlining, without which P2 takes 15% longer.
+    """
     return register_jitable(forceinline=False, **_INNER)(function)
 
 

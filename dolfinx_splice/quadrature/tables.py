@@ -1,7 +1,7 @@
 """Any potential as a table of cubics in the squared distance.
 
 The leading bits of a double select its interval, so a look-up needs no logarithm, power or root,
-every kernel costs the same, and no kernel needs code of its own.
+and costs the same for every kernel.
 """
 
 import math

@@ -86,9 +86,8 @@ def _closed_limits(facets: Facets, factor: float) -> Floats:
     """The same for the closed form. Its rounding errors count over the area."""
     (sizes, budgets), radii = facets.classes, facets.spokes[0]
     sharers = np.vectorize(partners)(1 / facets.radii, 2) * np.maximum(facets.radii, 1.0)
-    floors = (_ROUNDING * abs(factor) * sharers / facets.size_factors)[sizes] / facets.budgets[
-        budgets
-    ]
+    noise = _ROUNDING * abs(factor) * sharers / facets.size_factors
+    floors = noise[sizes] / facets.budgets[budgets]
     floors[floors > _STEEPEST * radii**2] = np.inf
     return np.array([1.001 * radii, floors, floors, floors])
 
