@@ -95,6 +95,16 @@ def test_a_row_depends_on_no_other_row_numbering_or_rank(kernel):
     assert np.array_equal(B != 0, A[rows] != 0)
 
 
+@pytest.mark.parametrize("kind", [Fluxes.GAUSS, Fluxes.CLOSED])
+def test_rows_that_are_computed_apart_are_symmetric(monkeypatch, kind):
+    choose(monkeypatch, kind)
+    x, cells = grid(16, jitter=0.15)
+    V, inner = space(x, cells), np.abs(x).max(axis=1) < 1
+    left, right = (np.flatnonzero(inner & (sign * x[:, 0] > 0)) for sign in (-1, 1))
+    A, B = (nonlocal_rows(V, ds.ConstantKernel(1.7), rows) for rows in (left, right))
+    assert (np.abs(A[:, right] - B[:, left].T).sum(axis=1) < 1e-12 * np.abs(A).sum(axis=1)).all()
+
+
 @pytest.mark.parametrize(
     "kernel", [KERNELS[0], ds.RadialKernel(lambda r: 3 + 0 * r, 0.7)], ids=["built-in", "own"]
 )

@@ -11,8 +11,9 @@ from dolfinx_splice.quadrature.distance import simplex_distance
 from dolfinx_splice.quadrature.elementary import inclination, logarithm
 from dolfinx_splice.quadrature.facets.classes import HULL
 from dolfinx_splice.quadrature.facets.rules import MAX_DEGREE, create_rules
+from dolfinx_splice.quadrature.jit import inline
 from dolfinx_splice.quadrature.search import hilbert_order
-from dolfinx_splice.quadrature.simd import WIDE, load_strided, load_wide, store
+from dolfinx_splice.quadrature.simd import WIDE, load_strided, load_wide, rounded_product, store
 
 
 @pytest.mark.parametrize("degree", range(1, MAX_DEGREE[2] + 1))
@@ -45,6 +46,24 @@ def test_logarithms_and_angles_of_packs():
     np.testing.assert_allclose(found[0], np.log(x * x), rtol=1e-15, atol=2e-15)
     np.testing.assert_allclose(found[1], np.arctan(y / x) / np.pi, rtol=0, atol=1e-15)
     assert np.array_equal(found, mirrored)
+
+
+def test_an_upright_line_has_one_angle_from_either_end():
+    zero, y = np.zeros(WIDE), np.resize([1.0, -1.0], WIDE)
+    angles = np.zeros(WIDE)
+    logarithms_and_angles(zero, y, np.zeros(WIDE), angles)
+    assert (angles == 0.5).all()
+
+
+@inline
+def residue(a, b, c):
+    return rounded_product(load_wide(a, 0), load_wide(b, 0)) - load_wide(c, 0)
+
+
+def test_a_rounded_product_is_not_fused():
+    (a, b), out = np.random.default_rng(0).random((2, WIDE)), np.ones(WIDE)
+    numba.njit(lambda a, b, c, out: store(out, 0, residue(a, b, c)))(a, b, a * b, out)
+    assert not out.any()
 
 
 @numba.njit

@@ -79,4 +79,5 @@ def inclination(x: Pack, y: Pack) -> Pack:
     limit = _TANGENT * high
     s = if_below(limit, low, low - high, low) / if_below(limit, low, low + high, high)
     angle = s * polynomial(_ARCTAN, s * s) + if_below(limit, low, 0.25, 0.0)
-    return with_sign(if_below(width, height, 0.5 - angle, angle), x * y)
+    # Adding zero clears the sign of a zero: a - a has the same one whichever way it is taken.
+    return with_sign(if_below(width, height, 0.5 - angle, angle), x * y + 0.0)

@@ -91,8 +91,9 @@ _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
 
-#: ``rounded_product(a, b)``: a product that is never fused with a sum.
-rounded_product = _lane_by_lane(lambda builder, a, b: builder.fmul(a, b))
+#: ``rounded_product(a, b)``: a product that is never fused with a sum. The flag means nothing for a
+#: product, but numba gives its own to every instruction that has none.
+rounded_product = _lane_by_lane(lambda builder, a, b: builder.fmul(a, b, flags=("afn",)))
 
 #: ``with_sign(a, b)``: the size of a with the sign of b, which a zero has too.
 with_sign = _lane_by_lane(lambda builder, a, b: call(builder, "copysign", a, b))
