@@ -10,6 +10,7 @@ from scipy.stats import special_ortho_group
 
 import dolfinx_splice as ds
 from dolfinx_splice.parallel.matrices import from_petsc
+from dolfinx_splice.quadrature.facets import singles
 
 
 def shaped(name):
@@ -86,6 +87,25 @@ def test_tol_holds_where_uniform_tetrahedra_come_closest(ratio):
     exact = nonlocal_rows(V, kernel, rows, tol=3e-6)
     for tol in (1e-3, 1e-4):
         assert row_error(nonlocal_rows(V, kernel, rows, tol=tol), exact) < tol
+
+
+@pytest.mark.parametrize("tol", [1e-4, 3e-5])
+def test_single_precision_takes_a_small_part_of_tol(monkeypatch, tol):
+    x, cells = grid(12, 3)
+    V, kernel, rows = space(x, cells), ds.ConstantKernel(0.75), central(x, 1)
+    found = nonlocal_rows(V, kernel, rows, tol=tol)
+    monkeypatch.setattr(singles, "_ROUNDING", 1e9)
+    assert 1e-9 < row_error(found, nonlocal_rows(V, kernel, rows, tol=tol)) < 0.15 * tol
+
+
+@pytest.mark.parametrize("jitter", [0.0, 0.15])
+def test_triangles_are_rounded_alike_from_either_side(jitter):
+    """Each of two rows lists the pairs that they share."""
+    x, cells = grid(6, 3, jitter=jitter)
+    V, kernel, rows = space(x, cells), ds.ConstantKernel(0.9), central(x, 20)[::6]
+    block = np.vstack([nonlocal_rows(V, kernel, [row])[:, rows] for row in rows])
+    assert block.all()
+    assert np.abs(block - block.T).max() < 1e-12 * block.max()
 
 
 @pytest.mark.filterwarnings("ignore::dolfinx_splice.AccuracyWarning")

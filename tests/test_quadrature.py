@@ -10,23 +10,77 @@ from scipy.optimize import minimize
 from dolfinx_splice.quadrature.distance import simplex_distance
 from dolfinx_splice.quadrature.elementary import inclination, logarithm
 from dolfinx_splice.quadrature.facets.classes import HULL
-from dolfinx_splice.quadrature.facets.rules import MAX_DEGREE, create_rules
+from dolfinx_splice.quadrature.facets.rules import MAX_DEGREE, NEARLY, create_rules
+from dolfinx_splice.quadrature.facets.singles import create_singles
 from dolfinx_splice.quadrature.jit import inline
 from dolfinx_splice.quadrature.search import hilbert_order
-from dolfinx_splice.quadrature.simd import WIDE, load_strided, load_wide, rounded_product, store
+from dolfinx_splice.quadrature.simd import (
+    WIDE,
+    full_lanes,
+    load_full,
+    load_strided,
+    load_wide,
+    rounded_product,
+    store,
+)
+from dolfinx_splice.quadrature.tables import (
+    create_queue,
+    queue,
+    queued_full,
+    queued_value,
+    tabulate,
+)
 
 
 @pytest.mark.parametrize("degree", range(1, MAX_DEGREE[2] + 1))
 def test_triangle_rules_have_their_degree(degree):
     rules = create_rules(2)
     s, t, weights = rules.points[2, degree, :, : rules.counts[2, degree]] + [[1 / 3], [1 / 3], [0]]
-    for i in range(degree + 1):
-        for j in range(degree + 1 - i):
+    for i in range(degree + (degree != 6)):
+        for j in range(degree + (degree != 6) - i):
             exact = 2 * math.factorial(i) * math.factorial(j) / math.factorial(i + j + 2)
             assert weights @ (s**i * t**j) == pytest.approx(exact, rel=1e-11)
     shrunk = 1 - 3 * np.min([s, t, 1 - s - t])
     assert weights.min() > 0
     assert shrunk < (HULL if degree <= 5 else 1)
+
+
+def test_ten_points_nearly_reach_degree_six():
+    rules, errors = create_rules(2), []
+    angles = np.linspace(0, np.pi, 24) + 2 * np.pi / 3 * np.arange(3)[:, None]
+    edges = np.cos(angles[1:]) - np.cos(angles[0])  # of an equilateral triangle, along a direction
+    for degree in (5, 6, 7):
+        errors.append(rules.points[2, degree, 2] @ (rules.points[2, degree, :2].T @ edges) ** 6)
+    five, six = np.abs(errors[:2] - errors[2]).max(axis=1)
+    assert rules.counts[2, 6] == 10
+    assert six < NEARLY * five
+
+
+@numba.njit
+def look_up(table, x, room, wide, full):
+    for k in range(0, len(x), WIDE):
+        queue(table, room, 0, load_wide(x, k))
+        store(wide, k, queued_value(table, 0, room, 0))
+    for k in range(0, len(x), full_lanes(x)):
+        queue(table, room, 0, load_full(x, k))
+        store(full, k, queued_full(table, room, 0))
+
+
+@pytest.mark.parametrize("factor", [1e-60, 1.0, 1e60])
+def test_a_table_of_singles_keeps_to_its_errors(factor):
+    def potential(r):
+        return factor * np.maximum(1 - r, 0) ** 4 * (1 + 4 / r)
+
+    singles = create_singles(tabulate([potential], 7, (-24, 2), True), create_rules(2))
+    x = (2 ** np.random.default_rng(0).uniform(-24, 2, 4000)).astype(np.float32)
+    wide, full = np.zeros((2, len(x)))
+    look_up(singles.table, x, create_queue(1), wide, full)
+    errors = singles.table.amplitude[0, np.frexp(x)[1] + 23]
+    assert np.array_equal(wide, full)
+    assert not wide[x >= 1].any()
+    assert (errors < 5e-6 * factor / np.sqrt(x.astype(float))).all()
+    # A single value errs more than the mean that they stand for.
+    assert (np.abs(singles.scale * wide - potential(np.sqrt(x.astype(float)))) < 8 * errors).all()
 
 
 @numba.njit

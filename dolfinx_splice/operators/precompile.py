@@ -4,12 +4,13 @@ from ..parallel.boundary import exercise_search
 from .cells.assembler import exercise_cells
 from .facets.quadratic import exercise_quadratic
 from .grid.far import exercise_splines
-from .warmup import exercise_estimator, exercise_rows
+from .warmup import EXERCISE_ESTIMATOR, EXERCISE_ROWS, exercise_sparse
 
 if __name__ == "__main__":
-    exercise_rows()
+    for exercise in (*EXERCISE_ROWS.values(), *EXERCISE_ESTIMATOR.values()):
+        exercise()
+    exercise_sparse()
     exercise_search()
-    exercise_estimator()
     exercise_quadratic()
     exercise_splines()
     exercise_cells()

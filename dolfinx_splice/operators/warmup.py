@@ -1,5 +1,7 @@
 """Tiny jobs that make numba compile its code."""
 
+from functools import partial
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -14,21 +16,32 @@ from .facets.weights import create_terms
 from .setting import Setting
 
 
-def _one_triangle() -> FacetSum:
-    """All dimensions, elements and kernels share the compiled code that this needs."""
-    cell = np.arange(3)[None]
-    setting = Setting(create_model(ConstantKernel(1.0), 2, 1, 1.0), 1, 1.0, (0.7, 1.5), 1e-2)
-    (term,) = create_terms(Patch(np.eye(3, k=-1)[None], cell, cell), setting, PETSc.IntType)
+def _one_cell(dim: int) -> FacetSum:
+    """All elements and kernels share the compiled code that this needs, and so do 1D and 2D."""
+    dim = max(dim, 2)
+    cell, corners = np.arange(dim + 1)[None], np.eye(dim + 1, 3, k=-1)[None]
+    setting = Setting(create_model(ConstantKernel(1.0), dim, 1, 1.0), 1, 1.0, (0.5, 1.5), 1e-2)
+    (term,) = create_terms(Patch(corners, cell, cell), setting, PETSc.IntType)
     return term._replace(fluxes=Fluxes.CLOSED)
 
 
-def exercise_rows() -> None:
-    """Run the code that assembles rows."""
-    rows = compute_rows(_one_triangle(), np.ones(3, dtype=bool), threads=1)
-    csr = rows.starts.astype(rows.columns.dtype), rows.columns, rows.values
-    split_columns(thin_rows(merge_rows(csr, row_norms(csr), csr, np.ones(3))), 0, 1)
+def _exercise_rows(dim: int) -> None:
+    term = _one_cell(dim)
+    compute_rows(term, np.ones(len(term.names), dtype=bool), threads=1)
 
 
-def exercise_estimator() -> None:
-    """Run the code that applies a potential without a matrix."""
-    apply_potential(_one_triangle(), np.ones(3), np.ones(3, dtype=bool), threads=1)
+def _exercise_estimator(dim: int) -> None:
+    term = _one_cell(dim)
+    facets = np.ones(len(term.facets.corners))
+    apply_potential(term, facets, facets > 0, threads=1)
+
+
+#: By dimension: run the code that assembles rows, and that which applies them without a matrix.
+EXERCISE_ROWS = {dim: partial(_exercise_rows, dim) for dim in (1, 2, 3)}
+EXERCISE_ESTIMATOR = {dim: partial(_exercise_estimator, dim) for dim in (1, 2, 3)}
+
+
+def exercise_sparse() -> None:
+    """Run the code that adds, thins and splits rows."""
+    csr = np.arange(2, dtype=PETSc.IntType), np.zeros(1, dtype=PETSc.IntType), np.ones(1)
+    split_columns(thin_rows(merge_rows(csr, row_norms(csr), csr, np.ones(1))), 0, 1)

@@ -11,13 +11,16 @@ from .collective import anywhere, shared_errors, sleep_until_all_arrive
 _done: set[Callable[[], None]] = set()
 
 
-def compile_once(comm: MPI.Comm, exercise: Callable[[], None]) -> None:
-    """Make sure that the disk cache holds what ``exercise`` runs before several ranks need it."""
-    if comm.size > 1 and anywhere(comm, exercise not in _done):
+def compile_once(comm: MPI.Comm, *exercises: Callable[[], None]) -> None:
+    """Make sure that the disk cache holds what these run before several ranks need it.
+
+    Each gets a rank of its own.
+    """
+    if comm.size > 1 and anywhere(comm, not _done.issuperset(exercises)):
         with Timer("dolfinx_splice: compile or load"), shared_errors(comm):
             try:
-                if comm.rank == 0:
+                for exercise in exercises[comm.rank :: comm.size]:
                     exercise()
             finally:
                 sleep_until_all_arrive(comm)  # Safe here: every rank gets to it.
-        _done.add(exercise)
+        _done.update(exercises)

@@ -1,4 +1,4 @@
-"""What the intrinsics share: numba's types for vectors of doubles, and pieces of LLVM code."""
+"""What the intrinsics share: numba's types for vectors, and pieces of LLVM code."""
 
 from typing import Any
 
@@ -7,16 +7,17 @@ from numba import types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import models, register_model
 
-DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+SINGLE, DOUBLE, INT32, INT64 = ir.FloatType(), ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 FUSE = ("contract",)
 
 
 class PackType(types.Type):
-    """Doubles in one vector."""
+    """Doubles in one vector, or singles."""
 
-    def __init__(self, lanes: int) -> None:
-        self.lanes, self.vector = lanes, ir.VectorType(DOUBLE, lanes)
-        super().__init__(name=f"dolfinx_splice.Pack{lanes}")
+    def __init__(self, lanes: int, is_single: bool = False) -> None:
+        self.lanes, self.is_single = lanes, is_single
+        self.vector = ir.VectorType(SINGLE if is_single else DOUBLE, lanes)
+        super().__init__(name=f"dolfinx_splice.{'Singles' if is_single else 'Pack'}{lanes}")
 
 
 @register_model(PackType)
@@ -36,6 +37,15 @@ def broadcast(builder: Any, value: Any, lanes: int) -> Any:
         return value
     blank = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
     return shuffle(builder, builder.insert_element(blank, value, INT32(0)), blank, [0] * lanes)
+
+
+def converted(builder: Any, value: Any, element: Any) -> Any:
+    """A number or a vector, in the precision of ``element``."""
+    is_vector = isinstance(value.type, ir.VectorType)
+    kind = ir.VectorType(element, value.type.count) if is_vector else element
+    if kind == value.type:
+        return value
+    return (builder.fptrunc if element == SINGLE else builder.fpext)(value, kind)
 
 
 def data(context: Any, builder: Any, signature: Any, args: Any, position: int = 0) -> Any:
@@ -78,6 +88,19 @@ def columns(builder: Any, rows: list[Any]) -> list[Any]:
         return woven
     picks = [0, 1, 4, 5, 8, 9, 12, 13], [2, 3, 6, 7, 10, 11, 14, 15]
     return [shuffle(builder, woven[j], woven[j + 2], lanes) for lanes in picks for j in (0, 1)]
+
+
+def single_columns(builder: Any, rows: list[Any]) -> list[Any]:
+    """The same for two singles from each of eight or sixteen pointers."""
+    lanes, halves = len(rows), []
+    for first in (0, 2):  # In this order, no shuffle leaves a group of four lanes.
+        half = ir.Constant(ir.VectorType(DOUBLE, lanes // 2), ir.Undefined)
+        for k in range(lanes // 2):
+            both = read(builder, rows[first + k // 2 * 4 + k % 2], INT64(0), DOUBLE)
+            half = builder.insert_element(half, both, INT32(k))
+        halves.append(builder.bitcast(half, ir.VectorType(SINGLE, lanes)))
+    picks = [group + k for group in range(0, lanes, 4) for k in (0, 2, lanes, lanes + 2)]
+    return [shuffle(builder, halves[0], halves[1], [k + j for k in picks]) for j in (0, 1)]
 
 
 def horner(builder: Any, factors: list[Any], x: Any) -> Any:

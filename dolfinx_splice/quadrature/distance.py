@@ -41,8 +41,8 @@ def dot(a: Vector, b: Vector) -> float:
 
 @inline
 def _fraction(numerator: float, denominator: float) -> float:
-    """The quotient, clamped to [0, 1]."""
-    return at_most(at_least(numerator, 0.0), denominator) / (denominator + 1e-300)
+    """The quotient, clamped to [0, 1]. The division need not wait for the numerator."""
+    return at_most(at_least(numerator * (1.0 / (denominator + 1e-300)), 0.0), 1.0)
 
 
 @inline

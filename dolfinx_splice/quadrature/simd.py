@@ -4,6 +4,9 @@ LLVM lowers them to whatever the processor has: one AVX-512 register, several na
 scalars. They are here because no auto-vectoriser turns table look-ups into row loads and a
 transposition. All arrays are C-contiguous, and all indices are flat. The functions of lanes also
 take plain doubles, so that one formula can serve both.
+
+Arithmetic also works on singles. An array's type decides the precision of the packs that are
+loaded from it or stored in it, so that one loop can serve both too.
 """
 
 import operator
@@ -22,10 +25,12 @@ from .codegen import (
     FUSE,
     INT32,
     INT64,
+    SINGLE,
     PackType,
     broadcast,
     call,
     columns,
+    converted,
     data,
     read,
     shuffle,
@@ -56,11 +61,20 @@ def aligned_copy(array: Floats) -> Floats:
 
 def _common_type(*kinds: Any) -> Any:
     """The type of the packs among doubles, or of a double. None if they do not mix."""
-    return next((p for p in (types.float64, _PACK, _WIDE) if {*kinds} <= {p, types.float64}), None)
+    found = next((kind for kind in kinds if isinstance(kind, PackType)), types.float64)
+    return found if {*kinds} <= {found, types.float64} else None
 
 
 def _widened(builder: Any, kind: Any, args: Any) -> list[Any]:
-    return [arg if kind == types.float64 else broadcast(builder, arg, kind.lanes) for arg in args]
+    if kind == types.float64:
+        return list(args)
+    return [
+        broadcast(builder, converted(builder, x, kind.vector.element), kind.lanes) for x in args
+    ]
+
+
+def _element(array: Any) -> Any:
+    return SINGLE if array.dtype == types.float32 else DOUBLE
 
 
 def _lane_by_lane(emit: Callable[[Any, Any, Any], Any]) -> Any:
@@ -83,7 +97,7 @@ def _define_operator(python_operator: Callable[..., Any], instruction: str) -> N
 
     @overload(python_operator, jit_options={"forceinline": True})
     def implement(a, b):  # type: ignore[no-untyped-def]  # numba compares the two signatures
-        return (lambda a, b: apply(a, b)) if _common_type(a, b) in (_PACK, _WIDE) else None
+        return (lambda a, b: apply(a, b)) if isinstance(_common_type(a, b), PackType) else None
 
 
 _define_operator(operator.add, "fadd")
@@ -151,10 +165,12 @@ def _sources(kind: PackType) -> tuple[Any, Any]:
 
     @intrinsic
     def load(_: Any, array: Any, index: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return read(builder, data(context, builder, signature, args), args[1], kind.vector)
+        found = PackType(kind.lanes, _element(array) == SINGLE)
 
-        return kind(array, types.int64), generate
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return read(builder, data(context, builder, signature, args), args[1], found.vector)
+
+        return found(array, types.int64), generate
 
     return splat, load
 
@@ -165,10 +181,49 @@ splat_wide, load_wide = _sources(_WIDE)
 
 
 @intrinsic
+def full_lanes(_: Any, array: Any) -> Any:
+    """``full_lanes(array)``: how many of its values fill a cache line."""
+    length = 2 * WIDE if _element(array) == SINGLE else WIDE
+    return types.int64(array), lambda *_: INT64(length)
+
+
+@intrinsic
+def load_full(_: Any, array: Any, index: Any) -> Any:
+    """``load_full(array, i)``: that many values."""
+    kind = PackType(2 * WIDE, is_single=True) if _element(array) == SINGLE else _WIDE
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return read(builder, data(context, builder, signature, args), args[1], kind.vector)
+
+    return kind(array, types.int64), generate
+
+
+@intrinsic
+def typed_like(_: Any, array: Any, scratch: Any) -> Any:
+    """``typed_like(array, scratch)``: room for doubles, as room for as many of the array's type."""
+    kind = scratch.copy(dtype=array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        old = context.make_array(scratch)(context, builder, args[1])
+        new = context.make_array(kind)(context, builder)
+        size = INT64(array.dtype.bitwidth // 8)
+        start = builder.bitcast(old.data, new.data.type)
+        context.populate_array(
+            new, data=start, shape=old.shape, strides=[size], itemsize=size, meminfo=None
+        )
+        return new._getvalue()
+
+    return kind(array, scratch), generate
+
+
+@intrinsic
 def lane(_: Any, pack: Any, index: Any) -> Any:
     """``lane(pack, i)``: one of the values."""
-    signature = types.float64(pack, types.int64)
-    return signature, lambda context, builder, _, args: builder.extract_element(*args)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return converted(builder, builder.extract_element(*args), DOUBLE)
+
+    return types.float64(pack, types.int64), generate
 
 
 @inline
@@ -186,10 +241,11 @@ def total_wide(pack: Pack) -> float:
 
 @intrinsic
 def item(_: Any, array: Any, index: Any) -> Any:
-    """``item(array, i)``: the double at a flat position, which is not negative."""
+    """``item(array, i)``: the value at a flat position, which is not negative, as a double."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return read(builder, data(context, builder, signature, args), args[1], DOUBLE)
+        value = read(builder, data(context, builder, signature, args), args[1], _element(array))
+        return converted(builder, value, DOUBLE)
 
     return types.float64(array, types.int64), generate
 
@@ -205,7 +261,8 @@ def store(_: Any, array: Any, index: Any, pack: Any) -> Any:
     """``store(array, i, pack)``: write the values from position i on."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        write(builder, data(context, builder, signature, args), args[1], args[2])
+        values = converted(builder, args[2], _element(array))
+        write(builder, data(context, builder, signature, args), args[1], values)
         return context.get_dummy_value()
 
     return types.none(array, types.int64, pack), generate

@@ -14,7 +14,7 @@ from ..arrays import Floats
 from ..kernels.potentials import Potential
 from ..kernels.radial import RadialFunction
 from .jit import inline
-from .lookup import piecewise_cubic_wide, store_argument, store_arguments
+from .lookup import piecewise_cubic_wide, piecewise_full, store_argument, store_arguments
 from .simd import WIDE, Pack, aligned, aligned_copy, float_bits
 
 MAX_BITS = 12
@@ -126,7 +126,7 @@ def create_queue(packs: int) -> Floats:
 
 @inline
 def queue(table: Table, queued: Floats, k: int, squared_distance: Pack) -> None:
-    """Make eight squared distances, none below ``table.floor``, the k-th pack of ``queued``.
+    """Make a pack of squared distances, none below ``table.floor``, the k-th pack of ``queued``.
 
     Looking them up some time later keeps the chains of dependent instructions short.
     """
@@ -145,6 +145,12 @@ def queued_value(table: Table, level: int, queued: Floats, k: int) -> Pack:
     """The function at the k-th pack of ``queued``."""
     offset = level * table.cubics.shape[1] - table.first
     return piecewise_cubic_wide(table.cubics, offset, queued, k * _ENTRY)
+
+
+@inline
+def queued_full(table: Table, queued: Floats, k: int) -> Pack:
+    """The same for the potential itself, and packs that fill a cache line."""
+    return piecewise_full(table.cubics, -table.first, queued, k * _ENTRY)
 
 
 @inline

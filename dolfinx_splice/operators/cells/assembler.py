@@ -38,7 +38,7 @@ from ...quadrature.pattern import create_pattern
 from ...quadrature.search import bounding_boxes, sort_boxes
 from ..setting import Setting
 from ..sharing import Share, progress_bar
-from ..warmup import exercise_rows
+from ..warmup import exercise_sparse
 from .interactions import Interactions, Spread, evaluate
 from .jobs import Case, chain_degrees, flux_function, indicator, prepare
 from .patch import CellPatch, channels_of, fetch
@@ -65,7 +65,6 @@ def create_job(
 
 def exercise_cells() -> None:
     """Run the loop on one interval. All dimensions, elements and kernels share its code."""
-    exercise_rows()
     corners, nodes = np.eye(2, 3, -1)[None], np.arange(2)[None]
     element = basix.create_element(basix.ElementFamily.P, basix.CellType.interval, 1)
     cells = create_cells(corners, nodes, nodes, create_basis(element, SIMPLEX, 1), SIMPLEX, 1)
@@ -130,7 +129,7 @@ class CellLoop:
         space, comm, self.evaluations = self.space, self.space.comm, 0.0
         if not anywhere(comm, wanted.any()):
             return empty_rows(self.shape)
-        compile_once(comm, exercise_cells)
+        compile_once(comm, exercise_cells, exercise_sparse)
         with Timer("dolfinx_splice: balance and halo"):
             share = Share(space, wanted, self._unit)
             reach = self._unit + margin

@@ -21,7 +21,7 @@ from ...quadrature.facets.rows import FacetSum, Rows, compute_rows
 from ...quadrature.facets.schedule import Progress
 from ..setting import create_setting
 from ..sharing import Share, Work, progress_bar, thread_count
-from ..warmup import exercise_rows
+from ..warmup import EXERCISE_ROWS, exercise_sparse
 from .weights import create_terms
 
 
@@ -44,7 +44,7 @@ class RowAssembler:
     ) -> None:
         self.kernel, self._progress, self.work = kernel, progress, Work()
         self.space = space = space or Space(V)
-        compile_once(space.comm, exercise_rows)
+        compile_once(space.comm, EXERCISE_ROWS[space.dim], exercise_sparse)
         self._warned = self.has_failed = False
         self.setting = create_setting(space, kernel, tol)
         self.shape = space.block_size * space.nodes.count, space.block_size * space.nodes.total

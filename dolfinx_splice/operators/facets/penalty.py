@@ -24,7 +24,7 @@ from ...parallel.space import Space
 from ...quadrature.facets.groups import WeightedFacets
 from ...quadrature.facets.rows import FacetSum, apply_potential
 from ..sharing import thread_count
-from ..warmup import exercise_estimator
+from ..warmup import EXERCISE_ESTIMATOR
 from .assembler import RowAssembler
 from .weights import FacetGeometry
 
@@ -83,7 +83,7 @@ class PenaltyAssembler(RowAssembler):
 
     def __init__(self, space: Space, kernel: Kernel, tol: float, progress: bool) -> None:
         super().__init__(space.V, kernel, tol, progress=progress, space=space)
-        compile_once(self.space.comm, exercise_estimator)
+        compile_once(self.space.comm, EXERCISE_ESTIMATOR[space.dim])
         self.cells = np.zeros(len(self.space.cell_nodes), dtype=bool)
 
     def move(self, cells: Bools, held: Bools) -> Bools:

@@ -15,7 +15,7 @@ from ...parallel.halo import fetch_patch
 from ...parallel.patch import hat_gradients
 from ...quadrature.facets.rows import apply_potential
 from ..sharing import thread_count
-from ..warmup import exercise_estimator
+from ..warmup import EXERCISE_ESTIMATOR
 from .assembler import RowAssembler
 
 _TOLERANCE = 3e-2  # An estimate needs no more.
@@ -47,7 +47,7 @@ class ModellingError:
     def __init__(self, V: fem.FunctionSpace, kernel: Kernel) -> None:
         assembler = RowAssembler(V, kernel, _TOLERANCE)
         self.space = space = assembler.space
-        compile_once(space.comm, exercise_estimator)
+        compile_once(space.comm, EXERCISE_ESTIMATOR[space.dim])
         # Each rank needs the whole supports of its nodes, and all within the horizon of those.
         owners = space.nodes.owners(space.patch.nodes.ravel())
         (targets,) = send_to(space.comm, owners, space.boxes.repeat(space.dim + 1, axis=0))

@@ -38,10 +38,12 @@ from .orders import (
     partners,
 )
 from .rules import Rules, create_rules
+from .singles import Singles, bears_singles, create_singles
 from .vertices import Fluxes, Vertices, find_vertices
 
-#: A pair's list: one of these, or ``CLOSE`` plus the degree of its rule.
-UNDECIDED, OUT_OF_REACH, CLOSE = 0, 1, 2
+#: A pair's list: one of these, or ``CLOSE`` plus the degree of its rule, plus ``SINGLE`` if single
+#: precision will do.
+UNDECIDED, OUT_OF_REACH, CLOSE, SINGLE = 0, 1, 2, 64
 
 _BIN_BITS = 5  # 32 classes of squared distance to the octave
 _STRETCH = 1.0123456789  # keeps round distances away from the edges of the classes
@@ -65,7 +67,8 @@ class Integrator(NamedTuple):
         distances: The edges of the classes of distance.
         nearest: The squared distance below which there is one class.
         traits: Shape (group, row, facet): what a key is made from.
-        vertices: For the pairs that need no rule.
+        vertices: For the pairs that need no rule. None for triangles.
+        singles: None but for triangles. By these two, numba leaves out the other dimensions' code.
     """
 
     table: Table
@@ -75,7 +78,8 @@ class Integrator(NamedTuple):
     distances: Floats
     nearest: float
     traits: Floats
-    vertices: Vertices
+    vertices: Vertices | None
+    singles: Singles | None
 
 
 def create_integrator(
@@ -98,8 +102,11 @@ def create_integrator(
     offsets = facets.classes * np.array([[shape[3]], [shape[2] * shape[3]]]) - [[ends[0]], [0]]
     traits = by_group(facets.centres, offsets, facets.spokes)
     model, rules = create_error_model(potential, facets.dim), create_rules(facets.dim - 1)
-    vertices = find_vertices(facets, potential, model, table, fluxes)
-    return Integrator(table, model, rules, choices.ravel(), distances, nearest, traits, vertices)
+    vertices = find_vertices(facets, potential, model, table, fluxes) if facets.dim < 3 else None
+    singles = create_singles(table, rules) if facets.dim == 3 else None
+    return Integrator(
+        table, model, rules, choices.ravel(), distances, nearest, traits, vertices, singles
+    )
 
 
 @inline
@@ -110,7 +117,7 @@ def pair_budget(facets: Facets, budget_class: int, size_class: int, distance: fl
 
 
 @inner
-def decide(integrator: Integrator, facets: Facets, key: int) -> int:
+def decide(integrator: Integrator, singles: Singles | None, facets: Facets, key: int) -> int:
     """The list for the worst pair of the classes that ``key`` stands for."""
     rest, distance_class = divmod(key, len(integrator.distances) - 1)
     rest, size_class = divmod(rest, len(facets.radii))
@@ -129,6 +136,10 @@ def decide(integrator: Integrator, facets: Facets, key: int) -> int:
         gap = effective_gap(share * radius, near - radius, radius)
     else:
         return CLOSE
+    precision = 0
+    if singles is not None:
+        rounding = amplitude_at(singles.table, 0, gap)
+        precision = SINGLE * bears_singles(rounding, gap, far, radius, budget)
     if stance < _NEAR and len(model.roughness) and (1 - share) * radius < _SHALLOW:
         power = 2.0 if model.order == 4 else 0.5  # The errors fall at least so fast.
         budget /= (1 - share) ** power
@@ -147,7 +158,7 @@ def decide(integrator: Integrator, facets: Facets, key: int) -> int:
         )
     if _GRAZING <= stance < _NEAR and degree <= 5:
         return OUT_OF_REACH
-    return CLOSE + degree + (rules.counts[2, degree] == rules.counts[2, degree + 1])
+    return CLOSE + degree + (rules.counts[2, degree] == rules.counts[2, degree + 1]) + precision
 
 
 @inline
@@ -186,6 +197,7 @@ def _stance(traits: Floats, e: int, f: int, axis: Vector) -> Pack:
 @inline
 def find_keys(
     integrator: Integrator,
+    singles: Singles | None,
     facets: Facets,
     first: int,
     reached: Ints,
@@ -210,7 +222,7 @@ def find_keys(
         axis = minus(_vector(traits, f + _CENTRE), _wide_vector(traits, e + _CENTRE))
         offset = at_least(load_wide(traits, e + _SIZE), item(traits, f + _SIZE))
         offset = offset + at_least(load_wide(traits, e + _BUDGET), item(traits, f + _BUDGET))
-        if facets.dim == 3:
+        if singles is not None:
             stance, squared = _stance(traits, e, f, axis), dot(axis, axis)
             offset, lanes = offset + stance * stride, lanes & below(stance, 1.0 * _BEYOND)
         else:

@@ -22,9 +22,9 @@ from ..simd import (
     at_least,
     item,
     load_wide,
-    splat_wide,
     store,
     total_wide,
+    typed_like,
 )
 from ..tables import Table, create_queue, queue, queued_value
 from .groups import GROUP, PAIRS, Facets
@@ -43,6 +43,7 @@ from .pieces import (
     start_piece,
 )
 from .rules import Rules
+from .singles import Singles
 from .squares import evaluate
 
 _MAX_DEPTH = (0, 40, 16)  # halvings of a piece, by the facets' dimension
@@ -107,17 +108,21 @@ def _queue_point(
     table: Table, bench: Bench, i: int, start: int, lanes: tuple[Pack, Pack, Pack]
 ) -> None:
     """Queue the squared distances from the i-th outer point to a pack of the others."""
-    (s, t, own), points, at = lanes, bench.points, len(bench.points) // 3
-    square = own + item(points, i) + s * item(points, at + i) + t * item(points, 2 * at + i)
+    (s, t, own), points, at = lanes, typed_like(table.cubics, bench.points), len(bench.points) // 3
+    square = own + s * item(points, at + i) + t * item(points, 2 * at + i) + item(points, i)
     queue(table, bench.queued, start + i, at_least(square, table.floor))
 
 
 @inline
 def _tensor_mean(
-    table: Table, rules: Rules, piece: Floats, k: int, bench: Bench
+    table: Table, rules: Rules, rule: Floats, piece: Floats, k: int, bench: Bench
 ) -> tuple[float, int]:
-    """Apply the rules of the k-th measured piece. Also returns the number of points."""
-    measures, points, rule = bench.measures, bench.points, rules.points
+    """Apply the rules of the k-th measured piece. Also returns the number of points.
+
+    ``rule`` has the points of all rules, in the table's precision.
+    """
+    measures, points = bench.measures, typed_like(rule, bench.points)
+    zero = 0.0 * load_wide(rule, 0)
     (side, outer, inner), width = _assign_rules(rules, piece, measures, k), rule.shape[-1]
     outer_count, count = int(rules.counts.flat[outer]), int(rules.counts.flat[inner])
     outer, inner = 3 * width * outer, 3 * width * inner
@@ -131,9 +136,9 @@ def _tensor_mean(
         store(points, 2 * width + i, s * sb + t * tb)
     packs, level = (count + WIDE - 1) // WIDE, int(piece[LEVEL])
     terms = side_terms(measures, 1 - side, k)
-    means, new, old, weights = splat_wide(0.0), 0, outer_count, outer + 2 * width
+    means, new, old, weights = zero, 0, outer_count, outer + 2 * width
     for j in range(packs + 1):  # One pack's distances are found while the last one's are looked up.
-        at, sums = inner + j * WIDE, splat_wide(0.0)
+        at, sums = inner + j * WIDE, zero
         s, t = load_wide(rule, at), load_wide(rule, at + width)
         own = evaluate(terms, s, t)
         for i in range(outer_count if j == 0 else 0):
@@ -170,6 +175,7 @@ def close_means(
     table: Table,
     model: ErrorModel,
     rules: Rules,
+    singles: Singles | None,
     facets: Facets,
     sides: tuple[int, Ints],
     pairs: Ints,
@@ -196,7 +202,9 @@ def close_means(
         count = min(end - head, WIDE)
         for k in range(count, WIDE):  # Idle lanes are measured too.
             copy_piece(pieces[head], pieces[head + k])
-        touching, remote = measure(table, model, pieces, head, count, facet_dim, measures)
+        touching, remote, rounded = measure(
+            table, model, singles, pieces, head, count, facet_dim, measures
+        )
         separate = ((1 << count) - 1) & ~touching
         while touching:
             k, touching = lowest_bit(touching), touching & (touching - 1)
@@ -217,7 +225,11 @@ def close_means(
                     continue
                 bench.excess[pair] += piece[WEIGHT] * max(a_error, b_error)
                 counts[SHORTFALL] = max(counts[SHORTFALL], bench.excess[pair])
-            mean, points = _tensor_mean(table, rules, piece, k, bench)
+            if singles is not None and (rounded >> k) & 1:
+                mean, points = _tensor_mean(singles.table, rules, singles.points, piece, k, bench)
+                mean *= singles.scale
+            else:
+                mean, points = _tensor_mean(table, rules, rules.points, piece, k, bench)
             means[pair] += piece[WEIGHT] * mean
             evaluations += points
         head += count

@@ -13,20 +13,24 @@ from ..simd import (
     Pack,
     aligned,
     at_least,
+    full_lanes,
     item,
     load,
+    load_full,
     load_listed,
-    load_wide,
     splat_wide,
     store,
+    typed_like,
 )
-from ..tables import Table, create_queue, queue, queue_two, queued_value
-from .groups import GROUP, PAIRS, REACHED
-from .rules import MAX_DEGREE
-from .squares import evaluate, mixed_terms, own_terms
+from ..tables import Table, create_queue, queue, queue_two, queued_full, queued_value
+from .groups import GROUP, PAIRS, RANK, REACHED
+from .rules import MAX_DEGREE, Rules
+from .singles import Singles
+from .squares import Terms, evaluate, mixed_terms, own_terms
 
 _MOST = MAX_DEGREE[1] // 2 + 1  # points on a segment
-_PAIRS = PAIRS + 2 * WIDE
+_PAIRS = PAIRS + 4 * WIDE
+_TERMS = 15  # of a squared distance
 
 
 class Room(NamedTuple):
@@ -34,8 +38,8 @@ class Room(NamedTuple):
 
     Attributes:
         frames: Those of the tile's group, and then of its listed facets.
-        squares: From the first triangle's centre to each point of the second. Close
-            segments keep other packs here.
+        squares: The terms of the squared distance, and its values from the first triangle's centre
+            to each point of the second. Close segments keep other packs here.
         offsets: Of each pair's two frames.
         rules: The offsets of eight rules.
         found: The mean of each pair in a list.
@@ -54,7 +58,7 @@ def create_room(width: int) -> Room:
     return Room(
         aligned((GROUP + REACHED) * 3 * LANES),
         create_queue(2 * max(width, _MOST**2)),
-        aligned(WIDE * width),
+        aligned(WIDE * (_TERMS + width)),
         np.zeros(2 * _PAIRS, dtype=np.uint16),
         np.zeros(WIDE, dtype=np.uint16),
         aligned(_PAIRS),
@@ -79,7 +83,7 @@ def locate_pairs(pairs: Ints, width: int, room: Room) -> None:
     for k in range(len(pairs)):
         offsets[k] = np.uint16(pairs[k] & (GROUP - 1)) * np.uint16(width)
         offsets[_PAIRS + k] = np.uint16(GROUP + pairs[k] // GROUP) * np.uint16(width)
-    for k in range(len(pairs), len(pairs) + WIDE):  # Other pairs could lie beyond the table.
+    for k in range(len(pairs), len(pairs) + 2 * WIDE):  # Other pairs could lie beyond the table.
         offsets[k], offsets[_PAIRS + k] = offsets[0], offsets[_PAIRS]
 
 
@@ -151,50 +155,102 @@ def _far_segments(table: Table, length: int, rule: Floats, n: int, room: Room) -
         slots = slots[1], slots[0]
 
 
+@inline
+def _order_pairs(length: int, room: Room) -> None:
+    """Put the triangle of lower rank first, so that a pair is rounded alike from either side."""
+    offsets = room.offsets
+    for k in range(length + 2 * WIDE):
+        e, f = offsets[k], offsets[_PAIRS + k]
+        swap = (e ^ f) * (item(room.frames, e + RANK) > item(room.frames, f + RANK))
+        offsets[k], offsets[_PAIRS + k] = e ^ swap, f ^ swap
+
+
+@inline
+def _store_terms(room: Room, k: int, terms: Floats, stride: int) -> None:
+    """Those of the squared distance, for eight pairs from the k-th on: as in ``measures.py``."""
+    (u, p), (v, q) = listed_frames(room, 1, k), listed_frames(room, 2, k)
+    a, b = listed_frames(room, 0, k)
+    axis = plus_scaled(plus_scaled(minus(a, b), 1 / 3, minus(u, p)), 1 / 3, minus(v, q))
+    own = own_terms(axis, u, v, 1.0) + own_terms(axis, p, q, -1.0)
+    for j, pack in enumerate((dot(axis, axis), *mixed_terms(u, v, p, q), *own)):
+        store(terms, j * stride + k % stride, pack)
+
+
+@inline
+def _side_terms(terms: Floats, at: int, stride: int) -> Terms:
+    s, t, ss = (
+        load_full(terms, at),
+        load_full(terms, at + stride),
+        load_full(terms, at + 2 * stride),
+    )
+    return s, t, ss, load_full(terms, at + 3 * stride), load_full(terms, at + 4 * stride)
+
+
 @apart
 def _far_triangles(table: Table, length: int, rule: Floats, n: int, room: Room) -> None:
-    """The distances from one point are found while those from the last are looked up."""
+    """The distances from one point are found while those from the last are looked up.
+
+    The table and the rule may hold singles.
+    """
     keep_apart()
-    squares, width, new, old, mean = room.squares, rule.shape[1], 0, n, splat_wide(0.0)
-    for k in range(0, length, WIDE):
-        (u, p), (v, q) = listed_frames(room, 1, k), listed_frames(room, 2, k)
-        a, b = listed_frames(room, 0, k)
-        axis = plus_scaled(plus_scaled(minus(a, b), 1 / 3, minus(u, p)), 1 / 3, minus(v, q))
-        mixed = mixed_terms(u, v, p, q)
-        terms = own_terms(axis, p, q, -1.0)
+    terms, lanes = typed_like(rule, room.squares), full_lanes(rule)
+    squares, zero = terms[_TERMS * lanes :], 0.0 * load_full(rule, 0)
+    width, new, old, mean = rule.shape[1], 0, n, zero
+    for k in range(0, length, lanes):
+        for part in range(k, k + lanes, WIDE):
+            _store_terms(room, part, terms, lanes)
+        second = _side_terms(terms, 10 * lanes, lanes)
         for j in range(n):
-            square = dot(axis, axis) + evaluate(terms, item(rule, j), item(rule, width + j))
-            store(squares, j * WIDE, square)
-        terms = own_terms(axis, u, v, 1.0)
+            square = load_full(terms, 0) + evaluate(second, item(rule, j), item(rule, width + j))
+            store(squares, j * lanes, square)
         for i in range(n):
-            s, t, line = item(rule, i), item(rule, width + i), splat_wide(0.0)
-            own = evaluate(terms, s, t)
-            along_p, along_q = s * mixed[0] + t * mixed[2], s * mixed[1] + t * mixed[3]
+            s, t, line = item(rule, i), item(rule, width + i), zero
+            own = evaluate(_side_terms(terms, 5 * lanes, lanes), s, t)
+            along_p = s * load_full(terms, lanes) + t * load_full(terms, 3 * lanes)
+            along_q = s * load_full(terms, 2 * lanes) + t * load_full(terms, 4 * lanes)
             for j in range(n):
-                square = (own + load_wide(squares, j * WIDE)) + along_p * item(rule, j)
-                queue(table, room.queued, new + j, square + along_q * item(rule, width + j))
+                square = own + along_p * item(rule, j) + along_q * item(rule, width + j)
+                queue(table, room.queued, new + j, square + load_full(squares, j * lanes))
                 if i + k > 0:
-                    value = queued_value(table, 0, room.queued, old + j)
+                    value = queued_full(table, room.queued, old + j)
                     line = line + value * item(rule, 2 * width + j)
             mean, new, old = mean + line * item(rule, 2 * width + (i or n) - 1), old, new
             if i == 0:  # That was the last point of the pack before.
                 store(room.found, k, mean)
-                mean = splat_wide(0.0)
-    line = splat_wide(0.0)
+                mean = zero
+    line = zero
     for j in range(n):
-        line = line + queued_value(table, 0, room.queued, old + j) * item(rule, 2 * width + j)
-    store(room.found, -(-length // WIDE) * WIDE, mean + line * item(rule, 2 * width + n - 1))
+        line = line + queued_full(table, room.queued, old + j) * item(rule, 2 * width + j)
+    store(room.found, -(-length // lanes) * lanes, mean + line * item(rule, 2 * width + n - 1))
 
 
 @inline
 def far_means(
-    table: Table, width: int, pairs: Ints, rule: Floats, n: int, room: Room, means: Floats
-) -> None:
-    """Fill ``means`` for these pairs of a tile, with a rule of n points on each facet."""
-    locate_pairs(pairs, width, room)
-    if width > LANES:
-        _far_triangles(table, len(pairs), rule, n, room)
+    table: Table,
+    rules: Rules,
+    singles: Singles | None,
+    rule: tuple[int, int, bool],
+    pairs: Ints,
+    room: Room,
+    means: Floats,
+) -> int:
+    """Fill ``means`` for these pairs of a tile, and count the look-ups.
+
+    ``rule`` is the facets' dimension, the degree, and whether singles will do.
+    """
+    dim, degree, is_single = rule
+    n, scale, first = rules.counts[dim, degree], 1.0, WIDE
+    if singles is None:
+        locate_pairs(pairs, LANES, room)
+        _far_segments(table, len(pairs), rules.points[dim, degree], n, room)
     else:
-        _far_segments(table, len(pairs), rule, n, room)
+        locate_pairs(pairs, 3 * LANES, room)
+        _order_pairs(len(pairs), room)
+        if is_single:
+            scale, first = singles.scale, 2 * WIDE
+            _far_triangles(singles.table, len(pairs), singles.points[dim, degree], n, room)
+        else:
+            _far_triangles(table, len(pairs), rules.points[dim, degree], n, room)
     for k in range(len(pairs)):
-        means[pairs[k]] = room.found[WIDE + k]
+        means[pairs[k]] = scale * room.found[first + k]
+    return len(pairs) * n * n

@@ -12,6 +12,8 @@ GROUP = 32
 #: The most facets that a group is paired with at once, and the pairs that this makes.
 REACHED = 512
 PAIRS = REACHED * GROUP
+#: The place in a triangle's frame for its rank, in an order that does not depend on the numbering.
+RANK = 3
 
 # Sizes and budgets are rounded to classes, so that the rule for a pair can be remembered. The odd
 # phase keeps the round numbers of uniform meshes away from the classes' edges.
@@ -44,8 +46,8 @@ class Facets(NamedTuple):
     Attributes:
         dim: That of the mesh.
         source: The index of each facet in the input.
-        frames: One pack of a segment's ends, or three of a triangle's first corner and edges.
-            A centre would be rounded, which the rows of small cells cannot bear.
+        frames: One pack of a segment's ends, or three of a triangle's first corner and edges, and
+            its ``RANK``. A centre would be rounded, which the rows of small cells cannot bear.
         centres: Shape (3, facet).
         spokes: Shape (4 or 7, facet): the radius, and the ways from the centre to one corner, or to
             two of a triangle.
@@ -111,6 +113,7 @@ def arrange_facets(facets: WeightedFacets, leading: Bools) -> tuple[Facets, int]
         frames = aligned(len(source), 12)
         frames.reshape(-1, 3, 4)[..., :3] = corners
         frames[:, 4:] -= np.tile(frames[:, :4], 2)
+        frames[np.lexsort(centres), RANK] = np.arange(len(source))
     else:
         frames = aligned(len(source), 4)
         np.stack([*x[0, :2], *x[-1, :2]], axis=1, out=frames)

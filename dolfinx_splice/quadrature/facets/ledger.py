@@ -47,11 +47,11 @@ class Ledger(NamedTuple):
     edges: Floats
 
 
-def create_ledger(vertices: Vertices) -> Ledger:
+def create_ledger(vertices: Vertices | None) -> Ledger:
     """Scratch space for one thread."""
-    linked = _SLOTS // WIDE * 2 * GROUP if vertices.is_closed else 0
+    linked = _SLOTS // WIDE * 2 * GROUP if vertices and vertices.is_closed else 0
     return Ledger(
-        np.full(vertices.ends.size, _SLOTS, dtype=np.uint16),
+        np.full(vertices.ends.size if vertices else 0, _SLOTS, dtype=np.uint16),
         np.zeros(_SLOTS, dtype=np.uint32),
         aligned(2, _SLOTS),
         np.zeros(2 * (GROUP + REACHED), dtype=np.uint16),

@@ -28,6 +28,7 @@ from .pieces import (
     SIDE,
     WIDTH,
 )
+from .singles import Singles, bears_singles
 from .squares import Terms, mixed_terms, own_terms
 
 #: Where ``measure`` leaves its packs. Each side has its own gap, amplitude, degree and error.
@@ -88,20 +89,21 @@ def _store_squares(a: Simplex, b: Simplex, axis: Vector, measures: Floats) -> No
 def measure(
     table: Table,
     model: ErrorModel,
+    singles: Singles | None,
     pieces: Floats,
     head: int,
     count: int,
     facet_dim: int,
     measures: Floats,
-) -> tuple[int, int]:
-    """Fill ``measures``. Returns bits for the pieces that touch, and for those out of reach."""
+) -> tuple[int, int, int]:
+    """Fill ``measures``. Returns bits for the pieces that touch, are out of reach, bear singles."""
     a, b = _simplices(pieces, head * WIDTH), _simplices(pieces, head * WIDTH + SIDE)
     a_dim, b_dim, budget, depth = load_strided(pieces, head * WIDTH + DIMS, WIDTH)
     common = _common_vertices(a, b, facet_dim + 1) + _APART * depth
     listed, touching = (1 << count) - 1, below(common, _APART)
     store(measures, COMMON, common)
     if touching & listed == listed:
-        return listed, 0
+        return listed, 0, 0
 
     (a_centre, a_radius), (b_centre, b_radius) = _ball(a, a_dim), _ball(b, b_dim)
     axis = minus(a_centre, b_centre)
@@ -109,7 +111,7 @@ def measure(
     _store_squares(a, b, axis, measures)
     gap, enough = _separation(a, b, axis) / distance, 0.7 * at_least(a_radius, b_radius)
     if listed & ~touching & ~below(enough, gap):
-        gap = if_below(enough, gap, gap, simplex_distance(a, b, facet_dim > 1))
+        gap = if_below(enough, gap, gap, simplex_distance(a, b, singles is not None))
     jump = jumps_between(model, gap, distance + a_radius + b_radius)
     store(measures, _GAPS, effective_gap(gap, distance - b_radius, a_radius))
     store(measures, _GAPS + WIDE, effective_gap(gap, distance - a_radius, b_radius))
@@ -123,7 +125,16 @@ def measure(
         degree, error = choose_degree(model, amplitude, dim, radius, own, jump, budget)
         store(measures, DEGREES + side, degree)
         store(measures, ERRORS + side, error)
-    return touching & listed, ~below(gap, 1.0) & listed
+    rounded = 0
+    if singles is not None:
+        least = at_most(load_wide(measures, _GAPS), load_wide(measures, _GAPS + WIDE))
+        store(measures, _GAPS, least)
+        for k in range(WIDE):
+            level = int(item(pieces, (head + k) * WIDTH + LEVEL))
+            measures[_AMPLITUDES + k] = amplitude_at(singles.table, level, measures[_GAPS + k])
+        error = load_wide(measures, _AMPLITUDES)
+        rounded = bears_singles(error, least, distance, at_least(a_radius, b_radius), budget)
+    return touching & listed, ~below(gap, 1.0) & listed, rounded
 
 
 @inline

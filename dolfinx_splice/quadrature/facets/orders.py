@@ -16,7 +16,7 @@ from ...arrays import Floats
 from ...kernels.potentials import Potential
 from ..jit import inline
 from ..simd import at_least, at_most, below, if_below, item, root
-from .rules import MAX_DEGREE
+from .rules import MAX_DEGREE, NEARLY
 
 _SEGMENTS, _TRIANGLES = {2: 1.5, 3: 0.3}, 0.075  # factors of the singularity's error
 # How a triangle's rules depart from the trend. On uniform meshes, the errors of degree 5 add up.
@@ -38,8 +38,8 @@ class ErrorModel(NamedTuple):
         roughness: Rows ``(from, to, jump, slope)``.
         order: The derivative that jumps.
         factors: By degree: the error of a unit jump on a simplex of unit radius; the factor of the
-            singularity's error, on segments and on triangles; and for each, infinity or zero, as it
-            lacks that degree or has it.
+            singularity's error, on segments and on triangles; for each, infinity or zero, as it
+            lacks that degree or has it; and what a triangle's rule leaves of the error before.
     """
 
     roughness: Floats
@@ -54,13 +54,15 @@ def create_error_model(potential: Potential, dim: int) -> ErrorModel:
     # The mean over a triangle weakens the singularity, which shows at high degrees.
     weakening = np.minimum(7 / (degrees + 1), 1.0) * np.minimum(6 / (degrees + 1), 1.0) ** 2.5
     weakening[list(_TRIANGLE_RULES)] *= list(_TRIANGLE_RULES.values())
+    triangles = _TRIANGLES / (degrees + 1) * weakening
     factors = np.column_stack(
         [
             factor * (degrees + 2.0) ** -exponent,
             _SEGMENTS[max(dim, 2)] / (degrees + 1),
-            _TRIANGLES / (degrees + 1) * weakening,
+            triangles,
             np.where(degrees % 2, 0.0, np.inf),
             np.where(degrees <= MAX_DEGREE[2], 0.0, np.inf),
+            np.where(degrees == 6, NEARLY * triangles[5], 0.0),
         ]
     )
     return ErrorModel(np.ascontiguousarray(potential.roughness), potential.order, factors)
@@ -110,16 +112,17 @@ def choose_degree(
     square = radius * radius
     decay = radius / (gap + root(square + gap * gap) + 1e-300)
     budget = at_least(budget, 2e-17 * amplitude)
-    smooth = amplitude * decay * decay
+    before, smooth = amplitude * decay, amplitude * decay * decay
     rough = jump * (square * square if model.order == 4 else square)
     step, factor = (1, decay) if below(1.0, dim) else (2, decay * decay)
     degree, error = 0.0 * radius + 1.0, 0.0 * radius + math.inf
     for trial in range(1, len(model.factors), step):
         factors = model.factors[np.uint64(trial)]
         own = rough * item(factors, 0) + if_below(dim, 2.0, item(factors, 3), item(factors, 4))
-        own = own + smooth * if_below(dim, 2.0, item(factors, 1), item(factors, 2))
+        on_triangles = at_least(smooth * item(factors, 2), before * item(factors, 5))
+        own = own + if_below(dim, 2.0, smooth * item(factors, 1), on_triangles)
         degree, error = if_below(budget, error, float(trial), degree), at_most(own, error)
         if not below(budget, error):
             break
-        smooth = smooth * factor
+        before, smooth = smooth, smooth * factor
     return if_below(dim, 2.0, degree, at_most(degree, float(MAX_DEGREE[2]))), error / budget

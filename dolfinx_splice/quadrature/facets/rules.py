@@ -12,16 +12,24 @@ from ..simd import WIDE
 #: The highest degree used on a simplex, by its dimension. Beyond it, the simplex is halved.
 MAX_DEGREE = (1, 39, 22)
 
-# Twelve points reach degree 7 on a triangle if they keep its rotations but not its reflections.
-# Rows of two barycentric coordinates and a weight, found by solving for the moments.
-_ORBITS = np.array(
-    [
+# Rules that keep a triangle's rotations but not its reflections, as rows of two barycentric
+# coordinates and a weight, found by solving for the moments. Twelve points reach degree 7. Nine and
+# the centre reach degree 5, and all but reach 6: their error there is least, a part ``NEARLY`` of
+# that of the seven-point rule.
+NEARLY = 0.03
+_ORBITS = {
+    6: [
+        [0.6343186208641374, 0.29543562251939015, 0.11214386596377071],
+        [0.29543562251939015, 0.6343186208641374, 0.11214386596377071],
+        [0.0554578761, 0.0554578761, 0.041854313844473925],
+    ],
+    7: [
         [0.6232720494910916, 0.3215024938519818, 0.0877628174288921],
         [0.20644149867001643, 0.27771616697639173, 0.13498637401960553],
         [0.8700998678316818, 0.06751786707391608, 0.05303405631487249],
         [0.03432430294509714, 0.3047265008681672, 0.05755008556996319],
-    ]
-)
+    ],
+}
 
 
 class Rules(NamedTuple):
@@ -47,9 +55,10 @@ def _rule(dim: int, degree: int) -> Floats:
     if dim == 1:
         s, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
         return np.array([s / 2, 0 * s, weights / 2])
-    if degree in (6, 7):
-        a, b, weights = _ORBITS.T - [[1 / 3], [1 / 3], [0.0]]
-        return np.block([[a, b, -a - b], [b, -a - b, a], [weights] * 3])
+    if degree in _ORBITS:
+        a, b, weights = np.transpose(_ORBITS[degree]) - [[1 / 3], [1 / 3], [0.0]]
+        rule = np.block([[a, b, -a - b], [b, -a - b, a], [weights] * 3])
+        return np.column_stack([rule, [0.0, 0.0, 1 - rule[2].sum()]]) if degree == 6 else rule
     points, weights = basix.make_quadrature(
         basix.CellType.triangle, degree, rule=basix.QuadratureType.xiao_gimbutas
     )

@@ -13,13 +13,16 @@ from ...arrays import Floats, Ints
 from ..jit import inline, inner
 from ..masks import append_items, append_positions, items_below
 from ..simd import WIDE, aligned, at_least, below, item, load_wide, splat_wide, store
-from .classes import CLOSE, UNDECIDED, Integrator, decide, find_keys, pair_budget
+from ..tables import Table
+from .classes import CLOSE, SINGLE, UNDECIDED, Integrator, decide, find_keys, pair_budget
 from .close_pairs import EVALUATIONS, Bench, close_means, create_bench
 from .close_segments import LEFT, screen_segments
 from .far_pairs import Room, create_room, far_means, gather_frames
 from .fluxes import find_fluxes, flux_means
 from .groups import GROUP, PAIRS, REACHED, Facets
 from .ledger import Ledger, create_ledger, enter_vertices
+from .singles import Singles
+from .vertices import Vertices
 
 
 class Tile(NamedTuple):
@@ -77,11 +80,11 @@ def list_reached(facets: Facets, group: int, other: int, tile: Tile, count: int)
 
 @inline
 def _start_means(
-    integrator: Integrator, facets: Facets, first: int, reached: Ints, tile: Tile
+    table: Table, vertices: Vertices | None, facets: Facets, first: int, reached: Ints, tile: Tile
 ) -> int:
     """Fill ``tile.means`` as far as that takes no rule. Counts the packs that are left."""
-    table, vertices, ledger, means = integrator.table, integrator.vertices, tile.ledger, tile.means
-    if vertices.takes_part[first // GROUP]:
+    ledger, means = tile.ledger, tile.means
+    if vertices is not None and vertices.takes_part[first // GROUP]:
         own, used = enter_vertices(vertices, facets.frames, first, reached, ledger)
         frames, counts = tile.room.frames, (own, used, len(reached))
         tile.counts[EVALUATIONS] += find_fluxes(table, vertices, frames, counts, ledger, means)
@@ -116,14 +119,21 @@ def _decide(integrator: Integrator, facets: Facets, pairs: Ints, tile: Tile, len
     for k in range(len(pairs)):
         key = tile.keys[pairs[k]]
         if integrator.choices[key] == UNDECIDED:
-            integrator.choices[key] = decide(integrator, facets, int(np.int64(key)))
+            choice = decide(integrator, integrator.singles, facets, int(np.int64(key)))
+            integrator.choices[key] = choice
         tile.waiting[length + k] = pairs[k] + integrator.choices[key] * PAIRS
     return length + len(pairs)
 
 
 @inner
 def _close_means(
-    integrator: Integrator, facets: Facets, first: int, pairs: Ints, tile: Tile, length: int
+    integrator: Integrator,
+    singles: Singles | None,
+    facets: Facets,
+    first: int,
+    pairs: Ints,
+    tile: Tile,
+    length: int,
 ) -> int:
     """Likewise for close pairs that turn out to fit a rule. The others are done."""
     (table, model, rules), budgets = integrator[:3], tile.bench.budgets
@@ -136,7 +146,7 @@ def _close_means(
         size_class = max(facets.classes[0, e], facets.classes[0, f])
         budget_class = max(facets.classes[1, e], facets.classes[1, f])
         budgets[k] = pair_budget(facets, budget_class, size_class, math.sqrt(squared))
-    if facets.dim == 2:
+    if singles is None and facets.dim == 2:
         tile.counts[EVALUATIONS] += screen_segments(
             table, model, rules, pairs, budgets, tile.room, tile.means
         )
@@ -148,7 +158,9 @@ def _close_means(
             length, left = length + (degree > LEFT), left + np.uint64(degree == LEFT)
         pairs = pairs[:left]
     sides = first, tile.reached
-    close_means(table, model, rules, facets, sides, pairs, tile.bench, tile.means, tile.counts)
+    close_means(
+        table, model, rules, singles, facets, sides, pairs, tile.bench, tile.means, tile.counts
+    )
     return length
 
 
@@ -175,8 +187,9 @@ def tile_means(integrator: Integrator, facets: Facets, group: int, count: int, t
     """
     first, reached, facet_dim = group * GROUP, tile.reached[:count], facets.dim - 1
     gather_frames(facets.frames, first, reached, tile.room)
-    packs = tile.pairs[: _start_means(integrator, facets, first, reached, tile)]
-    length = find_keys(integrator, facets, first, reached, packs, tile.keys, tile.waiting)
+    table, rules, singles = integrator.table, integrator.rules, integrator.singles
+    packs = tile.pairs[: _start_means(table, integrator.vertices, facets, first, reached, tile)]
+    length = find_keys(integrator, singles, facets, first, reached, packs, tile.keys, tile.waiting)
     for k in range(length):
         tile.waiting[k] += integrator.choices[tile.keys[tile.waiting[k]]] * PAIRS
     while length:
@@ -185,14 +198,11 @@ def tile_means(integrator: Integrator, facets: Facets, group: int, count: int, t
         if choice == UNDECIDED:
             length = _decide(integrator, facets, pairs, tile, length)
         elif choice == CLOSE:
-            length = _close_means(integrator, facets, first, pairs, tile, length)
+            length = _close_means(integrator, singles, facets, first, pairs, tile, length)
         elif choice > CLOSE:
-            rule = integrator.rules.points[facet_dim, choice - CLOSE]
-            n = integrator.rules.counts[facet_dim, choice - CLOSE]
-            far_means(
-                integrator.table, facets.frames.shape[1], pairs, rule, n, tile.room, tile.means
-            )
-            tile.counts[EVALUATIONS] += len(pairs) * n * n
+            rule = facet_dim, choice % SINGLE - CLOSE, choice > SINGLE
+            found = far_means(table, rules, singles, rule, pairs, tile.room, tile.means)
+            tile.counts[EVALUATIONS] += found
     for k in range(GROUP if count > 0 and reached[0] == first else 0):
         tile.means[k * GROUP + k] *= 0.5
         for e in range(k + 1, GROUP):
