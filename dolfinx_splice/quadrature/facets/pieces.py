@@ -3,11 +3,13 @@
 A piece is a row of eight packs of four: the three corners of either simplex, and two of numbers.
 """
 
+import mmap
+
 import numpy as np
 
 from ...arrays import Floats
 from ..jit import inline, inner
-from ..simd import LANES, WIDE, aligned, item, load, load_wide, store, total
+from ..simd import LANES, WIDE, item, load, load_wide, store, total
 
 WIDTH = 8 * LANES
 SIDE = 3 * LANES  # from one simplex's corners to the other's
@@ -18,8 +20,9 @@ DIMS, BUDGET, DEPTH, LEVEL, WEIGHT, PAIR = 24, 26, 27, 28, 29, 30
 
 
 def create_pieces(count: int) -> Floats:
-    """Room for this many. It is not cleared, so only what is used takes memory."""
-    return aligned(count, WIDTH, create=np.empty)
+    """Room for this many, straight from the system, so that only what is used takes memory."""
+    room = mmap.mmap(-1, 8 * count * WIDTH, access=mmap.ACCESS_COPY)
+    return np.frombuffer(room).reshape(count, WIDTH)
 
 
 @inline
