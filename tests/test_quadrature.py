@@ -6,21 +6,24 @@ import numba
 import numpy as np
 import pytest
 from scipy.optimize import minimize
+from scipy.spatial.transform import Rotation
 
 from dolfinx_splice.quadrature.distance import simplex_distance
 from dolfinx_splice.quadrature.elementary import inclination, logarithm
 from dolfinx_splice.quadrature.facets.classes import HULL
+from dolfinx_splice.quadrature.facets.measures import rough_distance
 from dolfinx_splice.quadrature.facets.rules import MAX_DEGREE, NEARLY, create_rules
 from dolfinx_splice.quadrature.facets.singles import create_singles
+from dolfinx_splice.quadrature.gathers import load_strided
 from dolfinx_splice.quadrature.jit import inline
 from dolfinx_splice.quadrature.search import hilbert_order
 from dolfinx_splice.quadrature.simd import (
     WIDE,
     full_lanes,
     load_full,
-    load_strided,
     load_wide,
     rounded_product,
+    splat_wide,
     store,
 )
 from dolfinx_splice.quadrature.tables import (
@@ -121,7 +124,7 @@ def test_a_rounded_product_is_not_fused():
 
 
 @numba.njit
-def distances(corners, out):
+def distances(corners, size, out):
     a, b, c = (
         load_strided(corners, 0, 24),
         load_strided(corners, 4, 24),
@@ -129,7 +132,9 @@ def distances(corners, out):
     )
     p, q = load_strided(corners, 12, 24), load_strided(corners, 16, 24)
     r = load_strided(corners, 20, 24)
-    store(out, 0, simplex_distance((a[:3], b[:3], c[:3]), (p[:3], q[:3], r[:3]), True))
+    first, second = (a[:3], b[:3], c[:3]), (p[:3], q[:3], r[:3])
+    store(out, 0, simplex_distance(first, second, True))
+    store(out, WIDE, rough_distance(first, second, splat_wide(size)))
 
 
 def closest(a, b):
@@ -143,16 +148,32 @@ def closest(a, b):
     return math.sqrt(found.fun)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_distances_of_points_segments_and_triangles_in_one_pack(seed):
-    rng, found = np.random.default_rng(seed), np.zeros(WIDE)
+@pytest.mark.parametrize(("seed", "size"), [(0, 1.0), (1, 1e-15), (2, 1e12), (3, 0.01)])
+def test_distances_of_points_segments_and_triangles_in_one_pack(seed, size):
+    rng, found = np.random.default_rng(seed), np.zeros((2, WIDE))
     corners = np.zeros((WIDE, 2, 3, 4))
     corners[..., :3] = rng.uniform(-1, 1, (WIDE, 2, 3, 3)) * [1, 1, 0.1]
     corners[:, 1, :, 2] += 0.3
     for lane, side in np.ndindex(WIDE, 2):
         corners[lane, side] = corners[lane, side, np.arange(3) % (3 - divmod(lane, 3)[side])]
-    distances(corners, found)
-    assert found == pytest.approx([closest(*pair[..., :3]) for pair in corners], abs=1e-6)
+    distances((corners + 1e4) * size, size, found)
+    exact = [closest(*pair[..., :3]) for pair in corners]
+    assert found / size == pytest.approx(np.array([exact, exact]), abs=1e-6)
+
+
+@pytest.mark.parametrize("gap", [1e-1, 1e-3, 1e-5])
+def test_distances_of_triangles_whose_nearest_edges_are_almost_parallel(gap):
+    corners, found = np.zeros((WIDE, 2, 3, 4)), np.zeros((2, WIDE))
+    turn = Rotation.from_rotvec([0.3, 0.7, -0.4])
+    for lane, angle in enumerate([0.0, *10.0 ** -np.arange(1, WIDE)]):
+        upper = [[-0.6, -0.6 * angle, gap], [0.4, 0.4 * angle, gap], [0, 0, 1]]
+        corners[lane, ..., :3] = (
+            turn.apply([[-0.3, 0, 0], [0.7, 0, 0], [0, 0, -1]]),
+            turn.apply(upper),
+        )
+    distances(corners, 1.0, found)
+    assert found[0] == pytest.approx(gap, abs=1e-8)
+    assert found[1] == pytest.approx(gap, abs=1e-4)
 
 
 @pytest.mark.parametrize(("dim", "side"), [(2, 256), (3, 32)])

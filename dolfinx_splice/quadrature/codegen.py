@@ -65,10 +65,11 @@ def write(builder: Any, pointer: Any, index: Any, value: Any) -> None:
 
 
 def call(builder: Any, name: str, *packs: Any) -> Any:
-    """Apply one of LLVM's functions of doubles to each lane."""
+    """Apply one of LLVM's functions to each lane."""
     kind = packs[0].type
     lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
-    signature, name = ir.FunctionType(kind, [kind] * len(packs)), f"llvm.{name}.{lanes}f64"
+    bits = 32 if getattr(kind, "element", kind) == SINGLE else 64
+    signature, name = ir.FunctionType(kind, [kind] * len(packs)), f"llvm.{name}.{lanes}f{bits}"
     return builder.call(get_or_insert_function(builder.module, signature, name), packs)
 
 

@@ -5,20 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints
+from .gathers import load_through
 from .jit import entry, inline
 from .masks import append_items
 from .pattern import Pattern
-from .simd import (
-    WIDE,
-    below,
-    if_below,
-    load_through,
-    load_wide,
-    magnitude,
-    prefetch,
-    splat_wide,
-    total_wide,
-)
+from .simd import WIDE, below, if_below, load_wide, magnitude, prefetch, splat_wide, total_wide
 
 
 class Sieve(NamedTuple):

@@ -49,8 +49,8 @@ _BIN_BITS = 5  # 32 classes of squared distance to the octave
 _STRETCH = 1.0123456789  # keeps round distances away from the edges of the classes
 _STEPS = 8  # classes of depth, or of gap, within a facet's radius
 # The first stance of each kind: by how little a pair dips into the horizon; the same if only its
-# tips do; by its gap; and beyond the horizon.
-_DIPPING, _GRAZING, _NEAR, _BEYOND = (_STEPS * k for k in range(4))
+# tips do; and by its gap. Then their number.
+_DIPPING, _GRAZING, _NEAR, _STANCES = (_STEPS * k for k in range(4))
 _SHALLOW = 0.6  # of the horizon: up to this depth the potential is a power of it
 HULL = 0.83  # A triangle that is shrunk by this holds the points of its rules up to degree 5.
 _LEAST_GAP = 6  # steps, below which a near pair is measured exactly
@@ -93,7 +93,7 @@ def create_integrator(
     distances = np.sqrt(edges / _STRETCH)
     distances[0] = 0.0
     shape = (
-        _BEYOND if facets.dim == 3 else 1,
+        _STANCES if facets.dim == 3 else 1,
         len(facets.budgets),
         len(facets.radii),
         len(edges) - 1,
@@ -177,21 +177,23 @@ def _steps(share: Pack) -> Pack:
 
 
 @inline
-def _stance(traits: Floats, e: int, f: int, axis: Vector) -> Pack:
+def _closing(traits: Floats, e: int, f: int, axis: Vector) -> Pack:
+    """How much nearer than their centres the triangles are along ``axis``, times its length."""
     first, second = _SPOKES, _SPOKES + 3 * GROUP
     a, b = dot(_wide_vector(traits, e + first), axis), dot(_wide_vector(traits, e + second), axis)
     c, d = dot(_vector(traits, f + first), axis), dot(_vector(traits, f + second), axis)
-    closing = at_least(at_least(a, b), 0.0 - (a + b)) - at_most(at_most(c, d), 0.0 - (c + d))
-    squared = dot(axis, axis) + 1e-300
-    length = root(squared)
-    radius = at_least(load_wide(traits, e + _RADIUS), item(traits, f + _RADIUS))
+    return at_least(at_least(a, b), 0.0 - (a + b)) - at_most(at_most(c, d), 0.0 - (c + d))
+
+
+@inline
+def _stance(squared: Pack, closing: Pack, radius: Pack) -> Pack:
+    length = root(squared + 1e-300)
     gap = squared - closing  # It is ``length`` times too wide.
     scale = 1.0 / (length * radius)
     dipping = _steps(1.0 - _STRETCH * (length - gap) * scale)
     dipping = dipping + if_below(squared - HULL * closing, length, 1.0 * _DIPPING, 1.0 * _GRAZING)
     near = _steps(gap * scale * (1 / _STRETCH)) + float(_NEAR)
-    stance = if_below(length, 2.22 * _STRETCH * radius, near, dipping)
-    return if_below(gap, length, stance, 1.0 * _BEYOND)
+    return if_below(length, 2.22 * _STRETCH * radius, near, dipping)
 
 
 @inline
@@ -223,8 +225,13 @@ def find_keys(
         offset = at_least(load_wide(traits, e + _SIZE), item(traits, f + _SIZE))
         offset = offset + at_least(load_wide(traits, e + _BUDGET), item(traits, f + _BUDGET))
         if singles is not None:
-            stance, squared = _stance(traits, e, f, axis), dot(axis, axis)
-            offset, lanes = offset + stance * stride, lanes & below(stance, 1.0 * _BEYOND)
+            squared, closing = dot(axis, axis), _closing(traits, e, f, axis)
+            gap = at_least(squared - closing, 0.0)
+            lanes &= below(gap * gap, squared + 1e-300)
+            if not lanes:
+                continue
+            radius = at_least(load_wide(traits, e + _RADIUS), item(traits, f + _RADIUS))
+            offset = offset + _stance(squared, closing, radius) * stride
         else:
             u, v = _wide_vector(traits, e + _SPOKES), _vector(traits, f + _SPOKES)
             squared = axis[0] * axis[0] + axis[1] * axis[1]

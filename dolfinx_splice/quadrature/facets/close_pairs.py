@@ -202,9 +202,7 @@ def close_means(
         count = min(end - head, WIDE)
         for k in range(count, WIDE):  # Idle lanes are measured too.
             copy_piece(pieces[head], pieces[head + k])
-        touching, remote, rounded = measure(
-            table, model, singles, pieces, head, count, facet_dim, measures
-        )
+        touching, remote, rounded = measure(table, model, singles, pieces, head, count, measures)
         separate = ((1 << count) - 1) & ~touching
         while touching:
             k, touching = lowest_bit(touching), touching & (touching - 1)

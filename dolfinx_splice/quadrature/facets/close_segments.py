@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ..distance import Vector, between_segments, dot, minus, plus_scaled
+from ..gathers import load_listed
 from ..jit import apart, inline, keep_apart
 from ..simd import (
     WIDE,
@@ -16,7 +17,6 @@ from ..simd import (
     if_below,
     item,
     lane,
-    load_listed,
     load_wide,
     root,
     splat_wide,

@@ -17,6 +17,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ..elementary import fit_powers, inclination, logarithm, polynomial
+from ..gathers import load_listed, load_strided, store_interleaved
 from ..jit import apart, inline, keep_apart
 from ..simd import (
     LANES,
@@ -26,15 +27,12 @@ from ..simd import (
     below,
     if_below,
     item,
-    load_listed,
-    load_strided,
     load_wide,
     magnitude,
     nearest,
     root,
     rounded_product,
     store,
-    store_interleaved,
     with_sign,
 )
 from .groups import GROUP

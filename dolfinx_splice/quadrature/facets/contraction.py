@@ -5,20 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints
+from ..gathers import load_strided, load_through
 from ..jit import entry, inline, inner
 from ..pattern import Pattern
 from ..search import boxes_in_reach
-from ..simd import (
-    WIDE,
-    aligned,
-    item,
-    load_strided,
-    load_through,
-    load_wide,
-    prefetch,
-    splat_wide,
-    store,
-)
+from ..simd import WIDE, aligned, item, load_wide, prefetch, splat_wide, store
 from .classes import Integrator
 from .groups import GROUP, REACHED, Facets
 from .tiles import Tile, list_reached, tile_means

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ..distance import dot, minus, plus_scaled
+from ..gathers import load_listed
 from ..jit import apart, inline, keep_apart
 from ..simd import (
     LANES,
@@ -17,7 +18,6 @@ from ..simd import (
     item,
     load,
     load_full,
-    load_listed,
     splat_wide,
     store,
     typed_like,

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ...arrays import Floats
+from ..gathers import load_strided
 from ..jit import apart, inline, keep_apart
-from ..simd import LANES, Pack, at_least, item, load_strided, rounded_product, splat_wide, store
+from ..simd import LANES, Pack, at_least, item, rounded_product, splat_wide, store
 from ..tables import Table, queue_two, queued_value
 
 POINTS = 4  # of the Gauss rule, which come in mirror pairs

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints
+from ..gathers import load_strided
 from ..jit import inline
-from ..simd import LANES, WIDE, aligned, item, load_strided, store
+from ..simd import LANES, WIDE, aligned, item, store
 from ..tables import create_queue
 from .gauss_fluxes import POINTS
 from .groups import GROUP, REACHED

@@ -3,18 +3,20 @@
 import math
 
 from ...arrays import Floats
-from ..distance import Simplex, Vector, dot, minus, plus_scaled, rotated, simplex_distance
+from ..distance import Simplex, Vector, dot, minus, plus_scaled, simplex_distance
+from ..gathers import load_strided
 from ..jit import inline
 from ..simd import (
     LANES,
     WIDE,
     Pack,
+    as_doubles,
+    as_singles,
     at_least,
     at_most,
     below,
     if_below,
     item,
-    load_strided,
     load_wide,
     root,
     splat_wide,
@@ -58,16 +60,35 @@ def _ball(simplex: Simplex, dim: Pack) -> tuple[Vector, Pack]:
 
 
 @inline
-def _common_vertices(a: Simplex, b: Simplex, count: int) -> Pack:
-    found = splat_wide(_APART)
-    for i in range(count):
-        corners = b
-        for j in range(count):
-            apart = minus(a[0], corners[0])
-            found = at_most(if_below(dot(apart, apart), 1e-300, 3.0 * i + j, _APART), found)
-            corners = rotated(corners)
-        a = rotated(a)
-    return found
+def _if_same(p: Vector, q: Vector, then: Pack, otherwise: Pack) -> Pack:
+    apart = minus(p, q)
+    return if_below(dot(apart, apart), 1e-300, then, otherwise)
+
+
+@inline
+def _match(p: Vector, b: Simplex, first: float, otherwise: Pack) -> Pack:
+    found = _if_same(p, b[1], first + 1, _if_same(p, b[2], first + 2, otherwise))
+    return _if_same(p, b[0], first, found)
+
+
+@inline
+def _common_vertices(a: Simplex, b: Simplex) -> Pack:
+    return _match(a[0], b, 0.0, _match(a[1], b, 3.0, _match(a[2], b, 6.0, splat_wide(_APART))))
+
+
+@inline
+def _rounded(p: Vector, origin: Vector, scale: Pack) -> Vector:
+    x, y, z = minus(p, origin)
+    return as_singles(x * scale), as_singles(y * scale), as_singles(z * scale)
+
+
+@inline
+def rough_distance(a: Simplex, b: Simplex, size: Pack) -> Pack:
+    """That of triangles about ``size`` across, in single precision: enough to choose a rule."""
+    at, scale = a[0], 1.0 / size
+    first = _rounded(a[0], at, scale), _rounded(a[1], at, scale), _rounded(a[2], at, scale)
+    second = _rounded(b[0], at, scale), _rounded(b[1], at, scale), _rounded(b[2], at, scale)
+    return size * as_doubles(simplex_distance(first, second, True))
 
 
 @inline
@@ -93,13 +114,12 @@ def measure(
     pieces: Floats,
     head: int,
     count: int,
-    facet_dim: int,
     measures: Floats,
 ) -> tuple[int, int, int]:
     """Fill ``measures``. Returns bits for the pieces that touch, are out of reach, bear singles."""
     a, b = _simplices(pieces, head * WIDTH), _simplices(pieces, head * WIDTH + SIDE)
     a_dim, b_dim, budget, depth = load_strided(pieces, head * WIDTH + DIMS, WIDTH)
-    common = _common_vertices(a, b, facet_dim + 1) + _APART * depth
+    common = _common_vertices(a, b) + _APART * depth
     listed, touching = (1 << count) - 1, below(common, _APART)
     store(measures, COMMON, common)
     if touching & listed == listed:
@@ -111,7 +131,11 @@ def measure(
     _store_squares(a, b, axis, measures)
     gap, enough = _separation(a, b, axis) / distance, 0.7 * at_least(a_radius, b_radius)
     if listed & ~touching & ~below(enough, gap):
-        gap = if_below(enough, gap, gap, simplex_distance(a, b, singles is not None))
+        if singles is None:
+            closer = simplex_distance(a, b, False)
+        else:
+            closer = rough_distance(a, b, distance + enough)
+        gap = if_below(enough, gap, gap, closer)
     jump = jumps_between(model, gap, distance + a_radius + b_radius)
     store(measures, _GAPS, effective_gap(gap, distance - b_radius, a_radius))
     store(measures, _GAPS + WIDE, effective_gap(gap, distance - a_radius, b_radius))
