@@ -18,7 +18,8 @@ from scipy.sparse import csr_array
 import dolfinx_splice as ds
 
 SHAPES = ("uniform", "jittered", "graded", "thin", "steep")
-ROWS = ("zero", "free", "weight", "order", "convolution")
+ROWS = ("zero", "free", "weight", "order", "convolution", "bonds")
+_INNER = ("zero", "bonds")  # rows whose horizon stays inside the mesh
 
 
 def create_space(
@@ -27,12 +28,16 @@ def create_space(
     """The space, and the mesh size h near the origin."""
     dim = args.dim
     n = (240 if shape == "thin" else 120) if dim == 2 else 18
-    if args.rows != "zero" and shape != "graded":  # These rows need no room around their horizon.
+    if (
+        args.rows not in _INNER and shape != "graded"
+    ):  # These rows need no room around their horizon.
         n = min(n, 2 * round(ratio * (2.25 if shape == "thin" else 1)) + 6)
     if shape == "steep":
         n = 2 * round(3.8 * max(ratio, 0.5))
     jitter = {"uniform": 0.0, "steep": 0.05}.get(shape, 0.15)
     V = box_space(MPI.COMM_SELF, n, dim, jitter, degree=args.degree, boxes=args.boxes)
+    if args.rows == "bonds":
+        V = fem.functionspace(V.mesh, ("Lagrange", args.degree, (dim,)))
     x = V.mesh.geometry.x
     if shape == "graded":  # h grows from 1/600 at the origin to 1/30
         x *= 0.1 + 0.9 * (np.abs(x) ** 6).sum(axis=1, keepdims=True) ** (1 / 6)
@@ -60,7 +65,7 @@ def cases(
     """Kernels, and the other arguments."""
     s = 0.75 if V.ufl_element().degree else 0.4
     kernels: list[ds.Kernel] = [ds.ConstantKernel(horizon), ds.FractionalKernel(s, horizon)]
-    options: dict[str, Any] = {} if kind == "zero" else {"exterior": "free"}
+    options: dict[str, Any] = {} if kind in _INNER else {"exterior": "free"}
     if kind == "weight":  # It spans two orders of magnitude, from cell to cell.
         options["weight"] = weight = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
         weight.x.array[:] = 100 ** np.random.default_rng(0).random(len(weight.x.array))
@@ -68,6 +73,8 @@ def cases(
         kernels = [
             ds.FractionalKernel(lambda x, y: s / 2 * (1 + 0.9 * np.sin(99 * (x + y)[0])), horizon)
         ]
+    elif kind == "bonds":
+        kernels = [ds.BondBasedKernel(horizon, alpha=alpha) for alpha in (0.0, 1.0, 3.0)]
     elif kind == "convolution":
         kernels, options = (
             [
@@ -85,15 +92,16 @@ def rows_at(
 ) -> tuple[csr_array, bool]:
     """Rows at the origin and, if the boundary has rows, at an edge and a corner."""
     x = V.tabulate_dof_coordinates()
-    places = [0 * x[0]] if kind == "zero" else [0 * x[0], x.min(axis=0) * [0, 1, 0], x.min(axis=0)]
+    places = [0 * x[0]] if kind in _INNER else [0 * x[0], x.min(axis=0) * [0, 1, 0], x.min(axis=0)]
     nearest = [np.argsort(np.linalg.norm(x - at, axis=1))[: 6 // len(places)] for at in places]
-    rows = np.concatenate(nearest)
+    dofs, size = np.concatenate(nearest), V.dofmap.index_map_bs
+    rows = (size * dofs[:, None] + np.arange(size)).ravel()
     assemble = (
         ds.assemble_convolution_matrix if kind == "convolution" else ds.assemble_nonlocal_matrix
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        return to_scipy(assemble(V, kernel, rows, **options))[rows], bool(caught)
+        return to_scipy(assemble(V, kernel, dofs, **options))[rows], bool(caught)
 
 
 def main(argv: list[str] | None = None) -> None:
