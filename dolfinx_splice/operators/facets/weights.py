@@ -17,7 +17,7 @@ from ..setting import Setting
 
 # The part of tol that one pair may use, by (dimension, degree). See quadrature/facets/orders.py.
 _SHARE = {(2, 1): 0.37, (2, 0): 0.03, (3, 1): 0.55, (3, 0): 0.028}
-_BONDS = 0.35  # of that, for each of the two terms of bonds, whose errors add up
+_BONDS = 0.5  # of that, for each of the two terms of bonds, whose errors add up
 # Gauss rules for fluxes need a typical cell below this part of the unit, and sizes that spread by
 # more than this.
 _FINE, _IRREGULAR = 0.1, 2.5

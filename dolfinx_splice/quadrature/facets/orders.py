@@ -19,12 +19,15 @@ from ..simd import at_least, at_most, below, if_below, item, root
 from .rules import MAX_DEGREE, NEARLY
 
 _SEGMENTS, _TRIANGLES = {2: 1.5, 3: 0.3}, 0.075  # factors of the singularity's error
+# Where diagonals alternate, a hat's weights on its short edges do not sum to zero. So errors add up
+# in the ring where only those have a lower degree. The lower the degree, the wider that ring is.
+_COHERENT = 3.0
 # How a triangle's rules depart from the trend. On uniform meshes, the errors of degree 5 add up.
 _TRIANGLE_RULES = {4: 0.65, 5: 1.5, 8: 0.5, 10: 0.6, 11: 0.5, 12: 0.4}
 
 # (factor, exponent) of p + 2 in the error at a jump, by the mesh's dimension and m.
 _ROUGH = {
-    (2, 4): (0.3, 5.0),
+    (2, 4): (0.75, 5.0),
     (2, 2): (0.1, 3.0),
     (3, 4): (0.016, 5.0),
     (3, 2): (0.04, 3.0),
@@ -55,10 +58,13 @@ def create_error_model(potential: Potential, dim: int) -> ErrorModel:
     weakening = np.minimum(7 / (degrees + 1), 1.0) * np.minimum(6 / (degrees + 1), 1.0) ** 2.5
     weakening[list(_TRIANGLE_RULES)] *= list(_TRIANGLE_RULES.values())
     triangles = _TRIANGLES / (degrees + 1) * weakening
+    segments = _SEGMENTS[max(dim, 2)] / (degrees + 1)
+    if (dim, potential.order) == (2, 4):
+        segments *= _COHERENT * np.maximum(10.5 / (degrees + 1), 1.0) ** 1.7
     factors = np.column_stack(
         [
             factor * (degrees + 2.0) ** -exponent,
-            _SEGMENTS[max(dim, 2)] / (degrees + 1),
+            segments,
             triangles,
             np.where(degrees % 2, 0.0, np.inf),
             np.where(degrees <= MAX_DEGREE[2], 0.0, np.inf),
