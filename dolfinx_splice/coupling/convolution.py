@@ -175,7 +175,7 @@ def convolution(kernel: Kernel, u: Expr, v: Expr, *, tol: float = 1e-4) -> Splic
         u: Any UFL expression. With a trial function in it the form is bilinear, and else linear.
             Its space may differ from the test function's.
         v: An expression of the same shape that holds the test function. Components are summed.
-        tol: Bound on the error of each row of the kernel's matrix, relative to it in the 1-norm.
+        tol: Bound on the error of the kernel's matrix, as for ``assemble_convolution_matrix``.
 
     Example:
         >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 4), ("Lagrange", 1))

@@ -95,7 +95,9 @@ def assemble_convolution_matrix(
         kernel: An integrable kernel. To use a function as it is, pass
             ``RadialKernel(k, horizon, normalize=False)`` or ``TwoPointKernel(k)``.
         dofs: Local indices of the rows. A dof counts if any rank lists it. The default is all.
-        tol: Bound on the error of each row, relative to the row in the 1-norm.
+        tol: Bound on the error of each row, relative to the row in the 1-norm. On triangles of
+            degree 2 and tetrahedra of degree 3, some basis functions have next to no integral, so
+            that their rows cancel. There it is relative to the largest row of the cell.
         progress: Show a progress bar.
     """
     space = Space(V, broken=True)

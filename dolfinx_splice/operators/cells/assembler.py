@@ -112,6 +112,7 @@ class CellLoop:
             tol,
             False,
             False,
+            highest=max(rows.degree, columns.degree),
         )
 
     def _note(self, work: Work) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...kernels.radial import RadialFunction
-from ...quadrature.cells.degrees import SPREAD, Demands, create_demands, with_kink
+from ...quadrature.cells.degrees import SPREAD, Demands, create_demands, with_jumps_times, with_kink
 from ...quadrature.cells.integrals import FLUX, PRODUCT
 from ...quadrature.cells.smoothing import find_jumps, without_jumps
 from ...quadrature.cells.tables import Ray, Tables, create_tables
@@ -17,6 +17,13 @@ from .interactions import Spread
 # Where weights vary, and where they do so mildly: the part of a row's norm that far pairs may count
 # on, and the part of tol that holds, since the errors of neighbouring pairs then cancel less.
 _VARYING, _UNEVEN = (0.05, 0.25), (0.25, 0.7)
+# By how much elements of degree 2, 3 and 4 raise the error at a jump: for a form of differences,
+# and for a convolution, whose rows have no large diagonal.
+_HIGHER = {
+    "triangle": ((4.0, 5.0, 15.0), (2.0, 14.0, 45.0)),
+    "tetrahedron": ((1.0, 4.5, 15.0), (1.3, 10.0, 45.0)),
+    "box": ((5.5, 21.0, 60.0), (15.0, 90.0, 90.0)),
+}
 _SINGULAR = 4.0  # The estimate of a row's norm is at least this much too low for such a kernel.
 
 
@@ -33,6 +40,7 @@ class Case(NamedTuple):
         constants: For evenly spaced orders within that, the kernel's constant over the largest.
         bonds: Whether the integrand also depends on the pair's direction.
         allowance: What the basis functions add to the degree on a cell whose map is not affine.
+        highest: The higher of the two elements' degrees.
     """
 
     dim: int
@@ -49,6 +57,7 @@ class Case(NamedTuple):
     constants: tuple[float, ...] = (0.0,)
     bonds: bool = False
     allowance: int = 0
+    highest: int = 1
 
 
 @cache
@@ -90,6 +99,14 @@ def chain_degrees(case: Case, integrand: int) -> list[int]:
     if not case.is_box:
         return [case.degree - saved] * 4
     return [max(case.degree * m - saved * (m == case.dim), 0) + bend(case) for m in range(4)]
+
+
+def _for_elements(demands: Demands, case: Case, integrand: int) -> Demands:
+    """Basis functions that vary within a cell see more of how a jump is smoothed."""
+    if case.highest < 2 or case.dim == 1:
+        return demands
+    cell = "box" if case.is_box else "triangle" if case.dim == 2 else "tetrahedron"
+    return with_jumps_times(demands, _HIGHER[cell][integrand == PRODUCT][case.highest - 2])
 
 
 @lru_cache(maxsize=16)
@@ -135,4 +152,5 @@ def prepare(
         case.continuous,
         case.is_box,
     )
+    demands = _for_elements(demands, case, integrand)
     return tables, with_kink(demands) if case.bonds else demands

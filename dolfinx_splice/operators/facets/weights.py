@@ -16,7 +16,7 @@ from ...quadrature.tables import create_table
 from ..setting import Setting
 
 # The part of tol that one pair may use, by (dimension, degree). See quadrature/facets/orders.py.
-_SHARE = {(2, 1): 0.37, (2, 0): 0.03, (3, 1): 0.55, (3, 0): 0.028}
+_SHARE = {(2, 1): 0.37, (2, 0): 0.03, (3, 1): 0.37, (3, 0): 0.024}
 _BONDS = 0.5  # of that, for each of the two terms of bonds, whose errors add up
 # Gauss rules for fluxes need a typical cell below this part of the unit, and sizes that spread by
 # more than this.

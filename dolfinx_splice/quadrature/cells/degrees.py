@@ -255,6 +255,12 @@ def unequal_degrees(demands: Demands, rough: float, ratio: float) -> tuple[float
     return rough, min(rough * alike / ratio + 2, rough)
 
 
+def with_jumps_times(demands: Demands, factor: float) -> Demands:
+    """The demands if a smoothed jump causes this many times the error."""
+    spread, error, power, growth, kink, relief = demands.factors
+    return demands._replace(factors=(spread, factor * error, power, growth, kink, relief))
+
+
 def with_kink(demands: Demands) -> Demands:
     """The demands if another factor may have a kink at zero distance."""
     return demands._replace(is_constant=False, through=np.full_like(demands.through, _NEVER))

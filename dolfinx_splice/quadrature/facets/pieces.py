@@ -18,6 +18,8 @@ SIDE = 3 * LANES  # from one simplex's corners to the other's
 #: table's level, the share of the whole pair, and that pair.
 DIMS, BUDGET, DEPTH, LEVEL, WEIGHT, PAIR = 24, 26, 27, 28, 29, 30
 
+_TOUCHING = 0.3  # of the budget. On a lattice, the many pairs that touch a facet all err alike.
+
 
 def create_pieces(count: int) -> Floats:
     """Room for this many, straight from the system, so that only what is used takes memory."""
@@ -59,6 +61,7 @@ def add_cones(pieces: Floats, source: int, vertices: tuple[int, int], end: int) 
             store(base, at + k * LANES, load(base, at))
         base[WEIGHT] = piece[WEIGHT] * dim / (piece[DIMS] + piece[DIMS + 1])
         base[DIMS + side], base[LEVEL] = dim - 1, piece[LEVEL] + 1
+        base[BUDGET] *= _TOUCHING if piece[LEVEL] == 0 else 1.0
         end += 1
     return end
 

@@ -1,0 +1,77 @@
+"""tol on lattices, where the errors of many pairs add up. Each case is among the worst known."""
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from general import boxes, dof_points, rows_at
+from helpers import central, create_mesh, grid, nonlocal_rows, row_error, space
+
+import dolfinx_splice as ds
+
+
+def lattice(shape, n, dim):
+    """With a spacing of one."""
+    x, cells = boxes(n, dim) if shape == "boxes" else grid(n, dim)
+    x *= n / 2
+    if shape == "regular":  # equilateral triangles, or the body-centred cubic lattice
+        x = (x - (1 - (dim + 1) ** -0.5) * x.mean(axis=1, keepdims=True)) * (1 + 1 / dim) ** 0.5
+    elif shape == "alternating":
+        corners = np.rint(x + n / 2).astype(int)[cells]
+        low = corners.min(axis=1, keepdims=True)
+        cells = np.where(low % 2, 2 * low + 1 - corners, corners) @ (n + 1) ** np.arange(dim)[::-1]
+    return x, cells
+
+
+@pytest.mark.parametrize(
+    ("shape", "dim", "n", "kernel", "tols"),
+    [
+        ("alternating", 2, 46, ds.InverseDistanceKernel(20.0), [3e-3, 1e-3, 1e-5]),
+        ("alternating", 2, 24, ds.FractionalKernel(0.25, 9.3), [1e-3, 1e-4, 6e-6]),
+        ("plain", 2, 32, ds.FractionalKernel(0.1, 12.8), [5e-6]),
+        ("plain", 2, 32, ds.BondBasedKernel(12.8), [1e-3, 1e-4]),
+        ("alternating", 3, 10, ds.IntegrableKernel(0.33, 2.735), [2.5e-4]),
+        ("regular", 3, 12, ds.FractionalKernel(0.035, 2.947), [4.73e-4]),
+        ("plain", 3, 10, ds.BondBasedKernel(3.0), [1e-4]),
+    ],
+)
+def test_rows_from_facets(shape, dim, n, kernel, tols):
+    x, cells = lattice(shape, n, dim)
+    V, rows = space(x, cells, vector=isinstance(kernel, ds.BondBasedKernel)), central(x, 2)
+    exact = nonlocal_rows(V, kernel, rows, tol=min(tols) / 30)
+    for tol in tols:
+        assert row_error(nonlocal_rows(V, kernel, rows, tol=tol), exact) < tol
+
+
+def element_rows(shape, degree, assemble, tols, **options):
+    """For each tol, the rows of some dofs at the origin or, if that is free, on the boundary."""
+    x, cells = lattice(shape, 14, 2)
+    V = fem.functionspace(create_mesh(x, cells), ("Lagrange", degree))
+    points, kernel = dof_points(V), ds.ConstantKernel(5.3)
+    rows = central(points - [0.2, 6.9 if options else 0.1], 6)
+    return [rows_at(V, points, rows, assemble, kernel, tol=tol, **options) for tol in tols]
+
+
+@pytest.mark.parametrize(
+    ("shape", "degree", "assemble", "options"),
+    [
+        ("alternating", 2, ds.assemble_nonlocal_matrix, {"exterior": "free"}),
+        ("alternating", 3, ds.assemble_nonlocal_matrix, {}),
+        ("boxes", 2, ds.assemble_nonlocal_matrix, {}),
+        ("boxes", 3, ds.assemble_nonlocal_matrix, {}),
+        ("alternating", 3, ds.assemble_convolution_matrix, {}),
+        ("boxes", 2, ds.assemble_convolution_matrix, {}),
+        ("boxes", 3, ds.assemble_convolution_matrix, {}),
+    ],
+)
+def test_higher_elements_at_a_jump(shape, degree, assemble, options):
+    tols = 1e-2, 5e-3, 2e-3
+    *found, exact = element_rows(shape, degree, assemble, [*tols, 2e-4], **options)
+    for tol, rows in zip(tols, found, strict=True):
+        assert row_error(rows, exact) < tol
+
+
+def test_rows_of_a_convolution_that_cancel():
+    found, exact = element_rows("alternating", 2, ds.assemble_convolution_matrix, [3e-3, 2e-4])
+    norms = np.abs(exact).sum(axis=1)
+    assert norms.min() < 0.2 * norms.max()
+    assert np.abs(found - exact).sum(axis=1).max() < 3e-3 * norms.max()
