@@ -32,6 +32,8 @@ def lattice(shape, n, dim):
         ("alternating", 3, 10, ds.IntegrableKernel(0.33, 2.735), [2.5e-4]),
         ("regular", 3, 12, ds.FractionalKernel(0.035, 2.947), [4.73e-4]),
         ("plain", 3, 10, ds.BondBasedKernel(3.0), [1e-4]),
+        ("alternating", 3, 10, ds.ConstantKernel(2.06046), [5.4e-5, 5.5e-6]),
+        ("regular", 3, 14, ds.IntegrableKernel(1.3233, 3.2262), [5.4e-5, 9.8e-6]),
     ],
 )
 def test_rows_from_facets(shape, dim, n, kernel, tols):

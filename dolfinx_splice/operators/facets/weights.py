@@ -17,7 +17,10 @@ from ..setting import Setting
 
 # The part of tol that one pair may use, by (dimension, degree). See quadrature/facets/orders.py.
 _SHARE = {(2, 1): 0.37, (2, 0): 0.03, (3, 1): 0.37, (3, 0): 0.024}
-_BONDS = 0.5  # of that, for each of the two terms of bonds, whose errors add up
+# On lattices of tetrahedra, rules of high degree gain less than that model expects. So below this
+# tol, P1's part falls like its root, to this much of itself.
+_TIGHT, _LEAST = 2e-4, 0.2
+_BONDS = 0.5  # of the part, for each of the two terms of bonds, whose errors add up
 # Gauss rules for fluxes need a typical cell below this part of the unit, and sizes that spread by
 # more than this.
 _FINE, _IRREGULAR = 0.1, 2.5
@@ -96,6 +99,8 @@ def _side_budgets(setting: Setting, volumes: Floats, slopes: Floats) -> Floats:
         1.0,
     )
     share = _SHARE[max(dim, 2), setting.degree] * (1.0 if model.dilatation is None else _BONDS)
+    if (dim, setting.degree) == (3, 1):
+        share *= min(max(math.sqrt(setting.tol / _TIGHT), _LEAST), 1.0)
     return share * setting.tol * bearable * roundness
 
 
