@@ -89,13 +89,13 @@ def test_tol_holds_where_uniform_tetrahedra_come_closest(ratio):
         assert row_error(nonlocal_rows(V, kernel, rows, tol=tol), exact) < tol
 
 
-@pytest.mark.parametrize("tol", [1e-4, 3e-5])
+@pytest.mark.parametrize("tol", [1e-4, 5.7e-5])
 def test_single_precision_takes_a_small_part_of_tol(monkeypatch, tol):
     x, cells = grid(12, 3)
     V, kernel, rows = space(x, cells), ds.ConstantKernel(0.75), central(x, 1)
     found = nonlocal_rows(V, kernel, rows, tol=tol)
     monkeypatch.setattr(singles, "_ROUNDING", 1e9)
-    assert 1e-9 < row_error(found, nonlocal_rows(V, kernel, rows, tol=tol)) < 0.15 * tol
+    assert 1e-9 < row_error(found, nonlocal_rows(V, kernel, rows, tol=tol)) < 0.075 * tol
 
 
 @pytest.mark.parametrize("jitter", [0.0, 0.15])
