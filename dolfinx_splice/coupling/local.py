@@ -2,9 +2,6 @@
 
 from typing import Any
 
-from petsc4py import PETSc
-
-import dolfinx.fem.petsc
 import ufl
 from dolfinx import fem, la
 from dolfinx.common import Timer
@@ -13,8 +10,9 @@ from ..arrays import Floats
 from ..compat import packed_data
 from ..operators.source import StoredRows
 from ..parallel.current import Derived
-from ..parallel.matrices import Layout, create_matrix, from_petsc
+from ..parallel.matrices import Layout
 from ..parallel.waiting import long_wait
+from .workspace import Workspace
 
 type PlainForm = ufl.Form | fem.Form
 
@@ -26,32 +24,23 @@ def compile_form(form: PlainForm, options: dict[str, Any]) -> fem.Form:
 
 
 class LocalMatrix:
-    """A bilinear form, which is assembled again only if something that it reads has changed."""
+    """A bilinear form, which is assembled again only if something that it reads has changed.
+
+    Attributes:
+        workspace: Its own, unless it is given one that other forms with the same pattern share.
+    """
 
     def __init__(self, form: PlainForm, rows: Layout, columns: Layout, **options: Any) -> None:
-        self._form, self._layouts = compile_form(form, options), (rows, columns)
+        self._form, self._columns = compile_form(form, options), columns
         self._rows: Derived[StoredRows] = Derived(rows.comm)
-        self._first: StoredRows | None = None
-        self._matrix: PETSc.Mat | None = None
+        self.workspace = Workspace(rows, columns)
 
     def inputs(self) -> list[object]:
         """All that the matrix depends on."""
         return [self._form.mesh.geometry.x, *packed_data(self._form)]
 
     def _assemble(self) -> StoredRows:
-        if self._first is not None:  # The form does change, so a matrix is worth keeping.
-            self._matrix = create_matrix(self._first.matrix, *self._layouts, consume=False)
-            self._first = None
-        matrix = self._matrix or dolfinx.fem.petsc.create_matrix(self._form)
-        if self._matrix:
-            matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(matrix, self._form)
-        matrix.assemble()
-        rows = StoredRows(from_petsc(matrix), self._layouts[1])
-        if not self._matrix:
-            matrix.destroy()  # It lives on the mesh's communicator: see parallel/lifetime.py.
-            self._first = rows
-        return rows
+        return StoredRows(self.workspace.assemble(self._form), self._columns)
 
     def rows(self) -> StoredRows:
         """The owned rows, without boundary conditions."""

@@ -30,6 +30,7 @@ from ..parallel.matrices import Layout
 from ..parallel.space import Space
 from .dirichlet import Dirichlet
 from .local import LocalMatrix
+from .workspace import Workspace
 
 _NEGLIGIBLE = 1e-6  # on the boundary, relative to the function's largest value
 
@@ -52,6 +53,7 @@ class NonlocalModel:
         self.assembler = Mixture(self.space, self.kernel, tol, weight.exterior, progress)
         self.cache = RowCache(self.assembler)
         self._exposed: Derived[Bools] = Derived(self.space.comm)
+        self._workspace = Workspace(Layout.of(V), Layout.of(V))
 
     @cached_property
     def products(self) -> RowCache | GridOperator | StencilOperator:
@@ -102,14 +104,16 @@ class NonlocalModel:
         V, layout = self.space.V, Layout.of(self.space.V)
         weight = 1 if self.weight.expression is None else self.weight.expression
         form = weight * integrand(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(V.mesh)
-        return LocalMatrix(form, layout, layout)
+        matrix = LocalMatrix(form, layout, layout)
+        matrix.workspace = self._workspace
+        return matrix
 
     def adopt(self, form: ufl.Form, matrix: LocalMatrix) -> None:
         """Let a form's matrix serve as ``limit``, if the form is written just like that."""
         if "limit" not in vars(self) and self.weight.expression is None:
             V = self.space.V
             if form.equals(_limit_energy(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx):
-                self.limit = matrix
+                self.limit, self._workspace = matrix, matrix.workspace
 
     @cached_property
     def limit(self) -> LocalMatrix:
