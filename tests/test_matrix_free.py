@@ -235,6 +235,19 @@ def test_long_waves_from_a_coarse_grid_until_there_are_local_rows(kind):
         problem.u.x.array[:] = 0.0
 
 
+@pytest.mark.parametrize("turn", [0.0, 0.6])
+def test_few_iterations_however_the_coarse_grid_meets_the_boundary(turn):
+    x, cells = grid(120, jitter=0.15)
+    V = space(x @ [[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]], cells)
+    V.mesh.topology.create_connectivity(1, 2)
+    rim = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
+    a, bcs = form(V, ds.ConstantKernel(0.8), "zero"), [fem.dirichletbc(0.0, rim, V)]
+    problem = linear_problem(a, load(V), bcs, None, matrix_free=True)
+    problem.solve()
+    assert isinstance(problem.solver.getPC().getPythonContext().plan.base, CoarseGrid)
+    assert problem.solver.getIterationNumber() <= 12
+
+
 def test_a_floating_body_with_cg():
     V = box(16, 2, 0.25)
     L = ufl.SpatialCoordinate(V.mesh)[0] * ufl.TestFunction(V) * ufl.dx

@@ -1,10 +1,9 @@
 """A local matrix on the long waves alone: its image on the hats of a coarse, uniform grid."""
 
-import itertools
-
 from petsc4py import PETSc
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats, Ints
 from ..parallel.lifetime import lasting
@@ -13,43 +12,59 @@ from ..parallel.space import Space
 from ..parallel.sparse import add_rows, identity_rows, place_rows
 from .inverses import Cycle
 
+_CHUNK = 1 << 14  # nodes whose hats are found at once
+_REPEATS = 3  # Hats that barely meet the mesh make one cycle up to four times too weak.
+
 
 def grid_shape(space: Space, spacing: float) -> Ints:
     """How many hats cover the mesh along each axis."""
     return (space.extent[: space.dim] / spacing).astype(np.int64) + 2
 
 
+def _hats(space: Space, nodes: Ints, shape: Ints) -> csr_array:
+    """The values at these owned nodes of the hats that just span the mesh."""
+    corners = np.indices([2] * space.dim).reshape(space.dim, -1)
+    strides = np.array([shape[axis + 1 :].prod() for axis in range(space.dim)])
+    offsets, scales = strides @ corners, (shape - 1) / space.extent[: space.dim]
+    columns = np.empty(len(nodes) * len(offsets), dtype=PETSc.IntType)
+    values = np.empty(len(columns))
+    for start in range(0, len(nodes), _CHUNK):
+        x = (space.points[nodes[start : start + _CHUNK], : space.dim] * scales).T
+        low = np.clip(x.astype(np.int64), 0, shape[:, None] - 2)
+        first, shares = strides @ low, np.stack([1 - (x - low), x - low])
+        for k, corner in enumerate(corners.T):
+            part = slice(start * len(offsets) + k, (start + _CHUNK) * len(offsets), len(offsets))
+            columns[part] = first + offsets[k]
+            values[part] = shares[corner, np.arange(space.dim)].prod(axis=0)
+    starts = len(offsets) * np.arange(len(nodes) + 1)
+    return place_rows(starts, columns, values, nodes, (space.nodes.count, int(shape.prod())))
+
+
+def _image(matrix: PETSc.Mat, hats: PETSc.Mat) -> csr_array:
+    product = matrix.ptap(hats)
+    image = from_petsc(product)
+    product.destroy()  # It holds the work space of the product.
+    return image
+
+
 class CoarseGrid:
-    """An inverse of L on the hats, which are cut off at the unknowns that are not ``free``."""
+    """An inverse of L plus a ``diagonal``, on hats that are cut off where no row is ``free``."""
 
     def __init__(
-        self, space: Space, L: PETSc.Mat, free: Bools, spacing: float, prefix: str
+        self, space: Space, L: PETSc.Mat, diagonal: Floats, free: Bools, spacing: float, prefix: str
     ) -> None:
         shape = grid_shape(space, spacing)
         comm, total = lasting(space.comm), int(shape.prod())
         start, end = total * comm.rank // comm.size, total * (comm.rank + 1) // comm.size
-        layout = Layout(comm, start, end - start, total)
-        x = space.points[free, : space.dim].T / spacing
-        low = np.clip(x.astype(np.int64), 0, shape[:, None] - 2)
-        first, shares = np.ravel_multi_index(tuple(low), shape), (1 - (x - low), x - low)
-        corners = list(itertools.product((0, 1), repeat=space.dim))
-        columns = np.add.outer(first, np.ravel_multi_index(np.transpose(corners), shape))
-        values = [np.prod([shares[k][a] for a, k in enumerate(own)], axis=0) for own in corners]
-        rows = place_rows(
-            len(corners) * np.arange(len(first) + 1),
-            columns.astype(PETSc.IntType).ravel(),
-            np.transpose(values).ravel(),
-            np.flatnonzero(free),
-            (len(free), total),
-        )
-        self._hats = view(rows, layout)
-        product = L.ptap(self._hats)
-        image = from_petsc(product)
-        product.destroy()  # It holds the work space of the product.
-        diagonal = identity_rows(np.ones(layout.count, dtype=bool), start, total)
+        layout, fine = Layout(comm, start, end - start, total), Layout.of(space.V)
+        self._hats = view(_hats(space, np.flatnonzero(free), shape), layout)
+        added = view(add_rows((identity_rows(free, fine.start, fine.total), diagonal)), fine)
+        image = add_rows((_image(L, self._hats), 1.0), (_image(added, self._hats), 1.0))
+        added.destroy()
+        identity = identity_rows(np.ones(layout.count, dtype=bool), start, total)
         unused = 1.0 * (image.diagonal(start) <= 0)  # A hat may miss the mesh.
-        matrix = create_matrix(add_rows((image, 1.0), (diagonal, unused)), layout)
-        self._cycle = Cycle(matrix, space, prefix)
+        matrix = create_matrix(add_rows((image, 1.0), (identity, unused)), layout)
+        self._cycle = Cycle(matrix, space, prefix, repeats=_REPEATS)
         self._coarse, self._fine = self._hats.createVecs()
 
     def __call__(self, values: Floats) -> Floats:

@@ -65,6 +65,7 @@ class Cycle(_Applied):
 
     Args:
         like: A cycle on a similar matrix. If it coarsens in the same way, its levels serve.
+        repeats: The number of cycles, if the matrix is symmetric, so that they converge.
     """
 
     def __init__(
@@ -74,6 +75,7 @@ class Cycle(_Applied):
         prefix: str,
         aggressive: bool = False,
         like: "Cycle | None" = None,
+        repeats: int = 1,
     ) -> None:
         super().__init__(matrix)
         size, is_symmetric = matrix.getSize()[0], _is_symmetric(matrix)
@@ -83,6 +85,8 @@ class Cycle(_Applied):
         if space.dim == 3 or (space.degree == 1 and size > _LARGE):
             self._coarsening = _LEAN
         defaults = _CYCLE | self._coarsening | (_FOR_VECTORS if space.block_size > 1 else {})
+        if is_symmetric and repeats > 1:
+            defaults["pc_mg_multiplicative_cycles"] = repeats
         options = SolverOptions(prefix, defaults)
         if like and like._coarsening == self._coarsening and like._lend(self._pc, options):
             options = SolverOptions(prefix, defaults | _BORROWED)

@@ -130,7 +130,7 @@ class Preconditioner:
             self.setups += 1
             pc.setType("python")
             pc.setPythonContext(self._sum)
-        self._sum.move(operator.parts[-1].mask)
+        self._sum.move(operator)
         self._is_old = source is not self._source
         return True
 

@@ -31,6 +31,7 @@ from .coarse import CoarseGrid, grid_shape
 from .inverses import Cycle, Inverse, Sweep
 
 _STEP = 25.0  # from one shift to the next
+_LAST = 12.0  # times the dominant shift. The shortest waves are thrice as stiff as the diagonal.
 _MISFIT = 1.6  # by which the sum may be off, from its lowest to its highest ratio
 _SPREAD = 4.0  # of the wrapped form's ratio to the local limit, beyond which it is another model
 _CONTRAST = 1000.0  # of L to the kernel on the shortest wave, up to which it is mild
@@ -103,7 +104,7 @@ def expand(model: NonlocalModel, operator: Operator, local: Operator) -> Expansi
         # The inner shifts sit where the symbol has left the local model's.
         bend = stiffness[np.argmax(symbol / stiffness < 0.7 * symbol[0] / stiffness[0])]
         inner_shifts = np.geomspace(min(bend + reaction, dominant), 4 * dominant, 2 * count + 3)
-        shifts = np.concatenate([[0.0], inner_shifts[1:-2:2][:count], [4 * dominant]])
+        shifts = np.concatenate([[0.0], inner_shifts[1:-2:2][:count], [_LAST * dominant]])
         weights, misfit = _fit(stiffness, symbol, reaction, shifts)
         if misfit < _MISFIT:
             break
@@ -165,6 +166,7 @@ class ShiftedSum(Context):
         self._weight, self._symmetric = expansion.weights[0], expansion.fading is not None
         self._prefix, self._spacing = prefix + "local_", expansion.spacing
         self._in, self._out = L.createVecs()
+        self._grid: CoarseGrid | None = None
         self._cycles: list[tuple[float, Cycle]] = []
         self._swept: list[tuple[float, PETSc.Mat]] = []
         for shift, weight in zip(expansion.shifts[1:], expansion.weights[1:], strict=True):
@@ -185,9 +187,14 @@ class ShiftedSum(Context):
     def _on_mesh(self) -> Cycle:
         return Cycle(self.L, self.model.space, self._prefix)
 
-    @cached_property
-    def _on_grid(self) -> CoarseGrid:
-        return CoarseGrid(self.model.space, self.L, ~self._local.fixed, self._spacing, self._prefix)
+    def _on_grid(self, operator: Operator) -> CoarseGrid:
+        """L gets the operator's row sums, which spread its boundary condition over a horizon."""
+        if self._grid is None:
+            space, free = self.model.space, ~self._local.fixed
+            ones = free.astype(np.float64)
+            sums = operator.apply(ones) - self._local.apply(ones)
+            self._grid = CoarseGrid(space, self.L, sums, free, self._spacing, self._prefix)
+        return self._grid
 
     def _create_cycle(self, matrix: PETSc.Mat, *, shifted: bool = False) -> Cycle:
         if self.L.getNearNullSpace().handle:
@@ -219,8 +226,8 @@ class ShiftedSum(Context):
         inside, factors = region.astype(float), np.where(region, self._weight, 1.0)
         return _Interface(inside, 1 - inside, factors, _TIED * ties, outside)
 
-    def _create_plan(self, region: Bools) -> _Plan:
-        local = self._local
+    def _create_plan(self, operator: Operator) -> _Plan:
+        local, region = self._local, operator.parts[-1].mask
         has_rim = not self._symmetric and anywhere(
             local.layout.comm, (~region & ~local.fixed).any()
         )
@@ -228,11 +235,11 @@ class ShiftedSum(Context):
         terms = [*self._cycles, *((weight, Sweep(matrix, rows)) for weight, matrix in self._swept)]
         if has_rim:
             return _Plan(self._on_mesh, terms, self._create_interface(region))
-        return _Plan(self._on_grid if self._spacing > 0 else self._on_mesh, terms, None)
+        return _Plan(self._on_grid(operator) if self._spacing > 0 else self._on_mesh, terms, None)
 
-    def move(self, region: Bools) -> None:
-        """Prepare a solve in which these owned unknowns have nonlocal rows."""
-        self.plan = self._plans.get([region], lambda: self._create_plan(region))
+    def move(self, operator: Operator) -> None:
+        """Prepare a solve with an operator, whose region may have moved."""
+        self.plan = self._plans.get([operator.parts[-1].mask], lambda: self._create_plan(operator))
         for inverse in (self.plan.base, *(inverse for _, inverse in self._cycles)):
             if isinstance(inverse, Cycle):
                 inverse.settle()
