@@ -29,6 +29,7 @@ from helpers import (
 
 import dolfinx_splice as ds
 from dolfinx_splice.parallel import capacity
+from dolfinx_splice.parallel.current import Snapshot
 
 
 @pytest.mark.parametrize("blocked", [False, True])
@@ -58,6 +59,16 @@ class Decay:
 
     def __call__(self, r):
         return np.exp(-0.5 * (r / self.width) ** 2)
+
+
+def test_snapshots_of_a_large_array_keep_the_values_of_their_own_time():
+    x = np.zeros(200_000)
+    first, twin = Snapshot([x]), Snapshot([x])
+    x[-1] = 1.0
+    later, head = Snapshot([x]), Snapshot([x[:-1]])
+    assert [one.matches([x]) for one in (first, twin, later, head)] == [False, False, True, False]
+    x[-1] = 0.0
+    assert [one.matches([x]) for one in (first, twin, later)] == [True, True, False]
 
 
 def test_a_profile_counts_by_its_values():

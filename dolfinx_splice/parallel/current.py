@@ -2,12 +2,18 @@
 
 import numbers
 from collections.abc import Callable, Sequence
+from typing import Any
+from weakref import WeakValueDictionary
 
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 
 from .collective import anywhere
+
+_LARGE = 1 << 20  # bytes
+_copies: WeakValueDictionary[int, npt.NDArray[Any]] = WeakValueDictionary()
 
 
 def _same(a: object, b: object) -> bool:
@@ -16,11 +22,21 @@ def _same(a: object, b: object) -> bool:
     return a is b or (isinstance(a, numbers.Number | str | bytes) and bool(a == b))
 
 
+def _copy(array: npt.NDArray[Any]) -> npt.NDArray[Any]:
+    """A copy, which all snapshots of a large array share for as long as it stays the same."""
+    if array.nbytes < _LARGE:
+        return array.copy()
+    last = _copies.get(array.ctypes.data)
+    if last is None or not _same(last, array):
+        last = _copies[array.ctypes.data] = array.copy()
+    return last
+
+
 class Snapshot:
     """Inputs as they are now. Arrays and numbers count by value, other objects by identity."""
 
     def __init__(self, inputs: Sequence[object]) -> None:
-        self._inputs = [item.copy() if isinstance(item, np.ndarray) else item for item in inputs]
+        self._inputs = [_copy(item) if isinstance(item, np.ndarray) else item for item in inputs]
 
     def matches(self, inputs: Sequence[object]) -> bool:
         """Whether they are still the same on this rank."""

@@ -1,5 +1,6 @@
 """A DOLFINx function space, checked and read into plain arrays."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -14,13 +15,16 @@ from ..arrays import Bools, Floats, Ints
 from ..compat import cell_nodes
 from ..quadrature.cells.elements import BOX, create_basis
 from ..quadrature.cells.geometry import create_cells
-from ..quadrature.search import bounding_boxes
 from .checks import check_space
 from .collective import Ownership, anywhere, reduce_array, shared_errors
 from .fields import node_points
 from .patch import Patch, hat_gradients
 
 _CHUNK = 1 << 14  # cells that are measured at once. Fresh memory costs more than the arithmetic.
+
+
+def _runs(count: int) -> Iterator[slice]:
+    return (slice(start, start + _CHUNK) for start in range(0, count, _CHUNK))
 
 
 class Nodes(Ownership):
@@ -40,9 +44,10 @@ class Nodes(Ownership):
 class Space:
     """The owned cells of a supported space, as they are when it is created.
 
+    ``patch`` and ``boxes`` are large, and a solve on a grid needs neither.
+
     Attributes:
         is_linear: Whether it is P1 or P0 on simplices.
-        patch: The owned cells, with the mesh's lowest corner moved to the origin.
         cell_nodes: The local nodes of each owned cell.
         extent: The size of the whole mesh along each axis.
         volumes: The volume of each owned cell, or an estimate if it is a box.
@@ -59,19 +64,9 @@ class Space:
         self.comm, self.dim = V.mesh.comm, V.mesh.topology.dim
         self.block_size = V.dofmap.index_map_bs
         self.nodes = Nodes(V)
-        geometry = V.mesh.geometry
-        self._x = self._flatten(geometry.x)
+        self._x = self._flatten(V.mesh.geometry.x)
         count = V.mesh.topology.index_map(self.dim).size_local
-        cells = cell_nodes(V.mesh)[:count]
-        self.cell_nodes = V.dofmap.list[:count].copy()
-        nodes = self.nodes.names.take(self.cell_nodes)
-        vertices = (
-            nodes
-            if self.degree == 1 and self.is_continuous
-            else geometry.input_global_indices.take(cells)
-        )
-        self.patch = Patch(self._x.take(cells, axis=0), vertices, nodes)
-        self.boxes = np.empty((count, 2, 3))
+        self._cells, self.cell_nodes = cell_nodes(V.mesh)[:count], V.dofmap.list[:count].copy()
         self.volumes, self.heights, self.diameters = np.empty((3, count))
         self.sizes = self._measure_cells()
 
@@ -92,44 +87,71 @@ class Space:
             )
         self._axes = np.argsort(~spanned, kind="stable")
         self.extent = ((high - low) * spanned)[self._axes]
-        return np.ascontiguousarray(((raw - low) * spanned)[:, self._axes])
+        x = np.zeros((3, len(raw)))
+        for row, axis in zip(x, self._axes[spanned[self._axes]], strict=False):
+            np.subtract(raw[:, axis], low[axis], out=row)
+        return x.T
 
     def _find_volumes_and_heights(self, corners: Floats) -> tuple[Floats, Floats]:
         dim = self.dim
         if self.is_box:  # Each corner spans a simplex with its neighbours.
             own = np.arange(2**dim)[:, None]
-            corners = corners[:, np.hstack([own, own ^ 2 ** np.arange(dim)])].reshape(
-                -1, dim + 1, 3
-            )
+            corners = corners[:, np.hstack([own, own ^ 2 ** np.arange(dim)])]
+            corners = corners.reshape(-1, dim + 1, dim)
         volumes, gradients = hat_gradients(corners)
         heights = np.einsum("kan,kan->kn", gradients, gradients).max(axis=0) ** -0.5
         if not self.is_box:
             return volumes, heights
-        turns = np.linalg.det((corners[:, 1:] - corners[:, :1])[..., :dim]).reshape(-1, 2**dim)
+        turns = np.linalg.det(corners[:, 1:] - corners[:, :1]).reshape(-1, 2**dim)
         turns *= (-1) ** (own >> np.arange(dim)).sum(axis=1)
         is_convex = (turns * turns[:, :1] > 0).all(axis=1)
         return np.abs(turns).mean(axis=1), heights.reshape(turns.shape).min(axis=1) * is_convex
 
     def _measure_cells(self) -> tuple[float, float]:
         heights, diameters = self.heights, self.diameters
-        for start in range(0, len(heights), _CHUNK):
-            part = slice(start, start + _CHUNK)
-            corners = self.patch.corners[part]
-            self.boxes[part] = bounding_boxes(corners)
-            self.volumes[part], heights[part] = self._find_volumes_and_heights(corners)
-            diagonals = self.boxes[part, 1] - self.boxes[part, 0]
-            diameters[part] = np.sqrt(np.einsum("na,na->n", diagonals, diagonals))
+        for part in _runs(len(heights)):
+            corners = self.corners(part)
+            self.volumes[part], heights[part] = self._find_volumes_and_heights(corners.T)
+            diagonals = np.ptp(corners, axis=1)
+            diameters[part] = np.sqrt(np.einsum("an,an->n", diagonals, diagonals))
         with shared_errors(self.comm):
             flat = np.flatnonzero(~(heights > 1e-9 * diameters + self._noise))
             if len(flat):
                 raise ValueError(
                     "The mesh has a degenerate cell, flat or not convex, at "
-                    f"{self.describe(self.patch.corners[flat[0]].mean(axis=0))}. Remesh, or "
+                    f"{self.describe(self._x[self._cells[flat[0]]].mean(axis=0))}. Remesh, or "
                     "remove the cell."
                 )
         ends = [-heights.min(initial=np.inf), diameters.max(initial=0.0)]
         least, largest = reduce_array(self.comm, ends, MPI.MAX)
         return -float(least), float(largest)
+
+    def corners(self, cells: Ints | slice) -> Floats:
+        """Those of some owned cells as in ``patch``, but by axis of the mesh, corner and cell."""
+        return self._x.T[: self.dim].take(self._cells[cells].T, axis=1)
+
+    def bounds(self) -> Iterator[tuple[slice, Floats, Floats]]:
+        """Runs of owned cells, with the low and the high ends of their boxes by axis and cell."""
+        for part in _runs(len(self._cells)):
+            corners = self.corners(part)
+            yield part, corners.min(axis=1), corners.max(axis=1)
+
+    @cached_property
+    def boxes(self) -> Floats:
+        """The bounding box of each owned cell."""
+        boxes = np.zeros((len(self._cells), 2, 3))
+        for part, low, high in self.bounds():
+            for axis in range(self.dim):
+                boxes[part, 0, axis], boxes[part, 1, axis] = low[axis], high[axis]
+        return boxes
+
+    @cached_property
+    def patch(self) -> Patch:
+        """The owned cells, with the mesh's lowest corner moved to the origin."""
+        vertices = nodes = self.nodes.names.take(self.cell_nodes)
+        if not (self.degree == 1 and self.is_continuous):
+            vertices = self.V.mesh.geometry.input_global_indices.take(self._cells)
+        return Patch(self._x.take(self._cells, axis=0), vertices, nodes)
 
     def to_mesh_coordinates(self, points: Floats) -> Floats:
         """Undo the shift of ``patch``."""
@@ -148,8 +170,7 @@ class Space:
     @cached_property
     def midpoints(self) -> Floats:
         """The mean of each owned cell's corners, in the user's coordinates."""
-        geometry = self.V.mesh.geometry
-        return geometry.x[cell_nodes(self.V.mesh)[: len(self.boxes)]].mean(axis=1)
+        return self.V.mesh.geometry.x[self._cells].mean(axis=1)
 
     @cached_property
     def is_bent(self) -> bool:
@@ -205,7 +226,7 @@ class Space:
         For P0, the node is the cell's.
         """
         (cells, position), layout = self.outer_facets, self.V.dofmap.dof_layout
-        corners = self._x[cell_nodes(self.V.mesh)[cells[:, None], self.facet_corners[position]]]
+        corners = self._x[self._cells[cells[:, None], self.facet_corners[position]]]
         facets = range(len(self.facet_corners))
         on_facet = np.array([layout.entity_closure_dofs(self.dim - 1, k) or [0] for k in facets])
         nodes = self.V.dofmap.list[cells[:, None], on_facet[position]]

@@ -51,14 +51,16 @@ def _add_plane(moments: Floats, at: int, stride: int, line: Pack, factors: Pack)
 
 
 @entry
-def cover_nodes(
-    bounds: Floats, nodes: Ints, cells: Ints, step: float, dim: int, low: Ints, high: Ints
-) -> None:
-    """Widen the range of splines of each node to the bounding boxes of these cells."""
-    for cell in cells:
+def cover_nodes(corners: Floats, nodes: Ints, step: float, low: Ints, high: Ints) -> None:
+    """Widen each node's range of splines to some cells, given by axis, corner and cell."""
+    dim = len(corners)
+    for cell in range(len(nodes)):
         for axis in range(dim):
-            first = int(bounds[cell, 0, axis] / step + SHIFT - 1e-7)
-            end, own = int(bounds[cell, 1, axis] / step + SHIFT + 1e-7) + 4, axis + 3 - dim
+            least = most = corners[axis, 0, cell]
+            for k in range(1, corners.shape[1]):
+                least, most = min(least, corners[axis, k, cell]), max(most, corners[axis, k, cell])
+            first = int(least / step + SHIFT - 1e-7)
+            end, own = int(most / step + SHIFT + 1e-7) + 4, axis + 3 - dim
             for b in range(nodes.shape[1]):
                 n = nodes[cell, b]
                 low[n, own], high[n, own] = min(low[n, own], first), max(high[n, own], end)

@@ -47,8 +47,9 @@ def _look_around(space: Space, horizon: float, fineness: Floats) -> tuple[float,
     shape = (space.extent[:dim] / width).astype(np.int64) + 1
     if dim == 1 or np.prod(shape, dtype=float) > _MAX_BINS or np.linalg.norm(shape) < 6:
         return 0.0, total**2
-    centres = (space.boxes[:, 0, :dim] + space.boxes[:, 1, :dim]) / (2 * width)
-    bins = np.ravel_multi_index(tuple(centres.astype(np.int64).T), shape)
+    bins = np.empty(len(fineness), dtype=np.int64)
+    for part, low, high in space.bounds():
+        bins[part] = np.ravel_multi_index(((low + high) / (2 * width)).astype(np.int64), shape)
     sums = [np.bincount(bins, w, shape.prod()) for w in (None, space.volumes, fineness)]
     cells, volumes, fineness = reduce_array(space.comm, sums, MPI.SUM).reshape(3, *shape)
     r = np.linalg.norm(np.indices([15] * dim) - 7, axis=0)
@@ -65,16 +66,17 @@ def take_census(space: Space, unit: float) -> Census:
     # Along most directions, a very thin cell is wider than its height.
     sizes = space.heights * np.cbrt(np.maximum(space.diameters / space.heights / 5, 1.0))
     fineness = space.volumes / sizes * max(space.degree, 1)
-    per_cell, listed = space.cell_nodes.shape[1], space.cell_nodes.ravel()
 
     def at_nodes(values: Floats) -> Floats:
-        local = np.bincount(listed, values.repeat(per_cell), len(nodes.names))
+        local = np.zeros(len(nodes.names))
+        for column in space.cell_nodes.T:
+            np.add.at(local, column, values)
         return local[: nodes.count] + nodes.sum(nodes.names[nodes.count :], local[nodes.count :])
 
     volumes = at_nodes(space.volumes)
     own = volumes / at_nodes(fineness) / unit
     widths = at_nodes(space.volumes * space.diameters) / volumes / dim**0.5 / unit
-    volumes /= per_cell * unit**dim
+    volumes /= space.cell_nodes.shape[1] * unit**dim
     finest = reduce_number(comm, own.min(initial=np.inf), MPI.MIN)
     classes = np.minimum(_CLASSES * np.log2(own / finest) + 0.3183, 255).astype(np.int64)
     sums = reduce_array(

@@ -31,7 +31,7 @@ def exercise_splines() -> None:
     boxes = splines.Boxes(corner, np.array([[1, 1, 4]], dtype=np.int32), np.array([0, 4]), lines)
     one, four = np.zeros(1), np.zeros(4)
     nodes, point = corner[:, :1].copy(), one[None, None]
-    splines.cover_nodes(np.zeros((1, 2, 3)), nodes, lines[0], 1.0, 1, corner.copy(), corner.copy())
+    splines.cover_nodes(point, nodes, 1.0, corner.copy(), corner.copy())
     splines.cover_lines(boxes, lines.copy(), lines.copy())
     splines.add_moments(boxes, nodes, point, one[None], point, four)
     splines.evaluate(boxes, point, four, one[None])
@@ -84,7 +84,7 @@ class Grid:
 
     def project(self, space: Space, cells: Ints | None = None) -> Projection:
         """The way to the grid from a space's functions on these owned cells, or on all."""
-        cells = np.arange(len(space.boxes)) if cells is None else cells
+        cells = np.arange(len(space.volumes)) if cells is None else cells
         with Timer("dolfinx_splice: moments"):
             neutral = self._splitting.neutral
             return Projection(space, cells, self._plan, self.unit, self._fourier, neutral)

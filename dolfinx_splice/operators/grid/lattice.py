@@ -59,8 +59,10 @@ def find_lattice(space: Space, horizon: float, tol: float) -> Lattice | None:
     comm, dim = space.comm, space.dim
     if space.degree != 1 or space.block_size != 1:
         return None
-    sides = (space.boxes[:, 1] - space.boxes[:, 0]).T[:dim]
-    widest = reduce_array(comm, [side.max(initial=0.0) for side in sides], MPI.MAX)
+    if anywhere(comm, (space.diameters < (1 - tol) * space.sizes[1]).any()):
+        return None
+    sides = [(high - low).max(axis=1) for _, low, high in space.bounds()]
+    widest = reduce_array(comm, np.max([np.zeros(dim), *sides], axis=0), MPI.MAX)
     steps = np.rint(space.extent[:dim] / widest).astype(np.int64)
     reach = np.minimum(np.ceil(horizon / widest - 1e-9) + 1, steps).astype(np.int64)
     total = space.nodes.total

@@ -88,7 +88,10 @@ class Projection:
             np.zeros((count, 3), np.int32),
         )
         low[:, : 3 - dim], high[:, : 3 - dim] = 0, 1
-        splines.cover_nodes(space.boxes, space.cell_nodes, self._cells, self._step, dim, low, high)
+        for start in range(0, len(self._cells), _CHUNK):
+            chunk = self._cells[start : start + _CHUNK]
+            nodes = space.cell_nodes.take(chunk, axis=0)
+            splines.cover_nodes(space.corners(chunk), nodes, self._step, low, high)
         unused = high[:, 2] == 0
         corner = np.array([0 if unused.all() else own[~unused].min() for own in low.T])
         sizes, low = high - low, low - corner.astype(np.int32)
@@ -108,7 +111,7 @@ class Projection:
         return boxes._replace(lines=lines), corner[3 - dim :], self._fourier.connect(points)
 
     def _batches(self) -> Iterator[_Batch]:
-        space, dim, kind = self._space, self._space.dim, self._space.V.mesh.basix_cell()
+        space, kind = self._space, self._space.V.mesh.basix_cell()
         linear = basix.create_element(basix.ElementFamily.P, kind, 1)
         for degree in np.unique(self._degrees):
             points, weights = _rule(kind, int(degree))
@@ -116,7 +119,7 @@ class Projection:
             cells, count = self._cells[self._degrees == degree], _CHUNK // len(weights) + 1
             for start in range(0, len(cells), count):
                 chunk = cells[start : start + count]
-                corners = space.patch.corners.take(chunk, axis=0)[..., :dim]
+                corners = space.corners(chunk).T
                 if space.is_box or self._gradients:
                     maps = jacobians(corners, kind, points if space.is_box else points[:1])
                     scales = np.abs(np.linalg.det(maps))
@@ -184,7 +187,7 @@ class Projection:
         total = sparse.csr_array(shape)
         blocks: list[Floats] = []
         nodes: list[Ints] = []
-        means = np.zeros(len(self._space.boxes))
+        means = np.zeros(len(self._space.volumes))
 
         def flush() -> sparse.csr_array:
             unknowns = size * np.concatenate(nodes)[..., None] + np.arange(size, dtype=np.int32)
