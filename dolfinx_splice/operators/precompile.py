@@ -3,14 +3,15 @@
 from ..parallel.boundary import exercise_search
 from .cells.assembler import exercise_cells
 from .facets.quadratic import exercise_quadratic
-from .grid.far import exercise_splines
+from .grid.projection import EXERCISE_SPLINES
 from .warmup import EXERCISE_ESTIMATOR, EXERCISE_ROWS, exercise_sparse
 
 if __name__ == "__main__":
     for exercise in (*EXERCISE_ROWS.values(), *EXERCISE_ESTIMATOR.values()):
         exercise()
+    for exercise in EXERCISE_SPLINES.values():
+        exercise()
     exercise_sparse()
     exercise_search()
     exercise_quadratic()
-    exercise_splines()
     exercise_cells()

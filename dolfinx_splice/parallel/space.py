@@ -196,6 +196,13 @@ class Space:
             facets = facets[..., [[0, 1, 2], [1, 2, 3]], :]
         return facets.reshape(-1, self.dim, 3)
 
+    def sum_at_nodes(self, values: Floats) -> Floats:
+        """For each owned node, the sum over its cells, given a value for each owned cell."""
+        nodes, local = self.nodes, np.zeros(len(self.nodes.names))
+        for column in self.cell_nodes.T:
+            np.add.at(local, column, values)
+        return local[: nodes.count] + nodes.sum(nodes.names[nodes.count :], local[nodes.count :])
+
     def cells_of(self, marked: Bools) -> Ints:
         """The owned cells that have a marked node, given the marks of the owned nodes."""
         return np.flatnonzero(self.nodes.with_ghosts(marked).take(self.cell_nodes.T).any(axis=0))

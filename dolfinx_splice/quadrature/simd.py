@@ -179,6 +179,18 @@ splat_wide, load_wide = _sources(_WIDE)
 
 
 @intrinsic
+def load_numbers(_: Any, array: Any, index: Any) -> Any:
+    """``load_numbers(array, i)``: four doubles or integers from position i on, as doubles."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(context.get_data_type(array.dtype), LANES)
+        values = read(builder, data(context, builder, signature, args), args[1], kind)
+        return values if kind == _PACK.vector else builder.sitofp(values, _PACK.vector)
+
+    return _PACK(array, types.int64), generate
+
+
+@intrinsic
 def full_lanes(_: Any, array: Any) -> Any:
     """``full_lanes(array)``: how many of its values fill a cache line."""
     length = 2 * WIDE if _element(array) == SINGLE else WIDE

@@ -10,7 +10,9 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .jit import entry, inline
-from .simd import LANES, Pack, lane, load, prefetch, splat, store, total
+from .simd import LANES, Pack, item, lane, load, load_numbers, prefetch, splat, store, total
+
+type Numbers = Floats | Ints
 
 SHIFT = 0.3183  # of a step, from the grid's corner to the mesh's
 _AHEAD = 8  # nodes, by which requests to the cache lead
@@ -26,6 +28,8 @@ class Boxes(NamedTuple):
         sizes: The number of splines.
         starts: Where each node's moments begin.
         lines: Spline (i, j, k) is number ``lines[i, j] + k`` of the part.
+        corner: The part's corner in the whole grid.
+        units: Each node's moments are whole multiples of this, and are stored as those.
         powers: The splines' coefficients.
     """
 
@@ -33,37 +37,66 @@ class Boxes(NamedTuple):
     sizes: Ints
     starts: Ints
     lines: Ints
+    corner: Ints
+    units: Floats
     powers: Floats = _POWERS
 
 
+class Rule(NamedTuple):
+    """A quadrature rule on some cells.
+
+    Attributes:
+        corners: By axis of the mesh, corner and cell, from the corner of the whole grid.
+        shapes: By point, the share of each corner in it.
+        weights: By cell and point.
+    """
+
+    corners: Floats
+    shapes: Floats
+    weights: Floats
+
+
 @inline
-def _splines(boxes: Boxes, x: float) -> tuple[int, Pack]:
-    """The first spline at a coordinate, and the values of all four."""
+def _span(corners: Floats, axis: int, cell: int) -> tuple[int, int]:
+    """The first spline that meets a cell along one of a grid's axes, and how many do."""
+    own = axis + len(corners) - 3
+    if own < 0:
+        return 0, 1
+    least = most = corners[own, 0, cell]
+    for k in range(1, corners.shape[1]):
+        least, most = min(least, corners[own, k, cell]), max(most, corners[own, k, cell])
+    first = int(least - 1e-7)
+    return first, int(most + 1e-7) + LANES - first
+
+
+@inline
+def _splines(boxes: Boxes, rule: Rule, axis: int, cell: int, q: int) -> tuple[int, Pack]:
+    """The first spline at a point along one of a grid's axes, and the values of all four."""
+    own, x = axis + len(rule.corners) - 3, 0.0
+    if own < 0:
+        return 0, splat(1.0)
+    for k in range(rule.corners.shape[1]):
+        x += rule.shapes[q, k] * rule.corners[own, k, cell]
     first = int(x)
     t, c = x - first, boxes.powers
     return first, ((load(c, 12) * t + load(c, 8)) * t + load(c, 4)) * t + load(c, 0)
 
 
-@inline
-def _add_plane(moments: Floats, at: int, stride: int, line: Pack, factors: Pack) -> None:
-    for j in range(LANES):
-        store(moments, at + j * stride, load(moments, at + j * stride) + line * lane(factors, j))
-
-
 @entry
-def cover_nodes(corners: Floats, nodes: Ints, step: float, low: Ints, high: Ints) -> None:
-    """Widen each node's range of splines to some cells, given by axis, corner and cell."""
-    dim = len(corners)
+def cover_nodes(corners: Floats, nodes: Ints, low: Ints, high: Ints) -> int:
+    """Widen each node's range of splines to some cells, and return the most that one meets."""
+    most = 0
     for cell in range(len(nodes)):
-        for axis in range(dim):
-            least = most = corners[axis, 0, cell]
-            for k in range(1, corners.shape[1]):
-                least, most = min(least, corners[axis, k, cell]), max(most, corners[axis, k, cell])
-            first = int(least / step + SHIFT - 1e-7)
-            end, own = int(most / step + SHIFT + 1e-7) + 4, axis + 3 - dim
+        count = 1
+        for axis in range(3):
+            first, size = _span(corners, axis, cell)
+            count *= size
             for b in range(nodes.shape[1]):
                 n = nodes[cell, b]
-                low[n, own], high[n, own] = min(low[n, own], first), max(high[n, own], end)
+                low[n, axis] = min(low[n, axis], first)
+                high[n, axis] = max(high[n, axis], first + size)
+        most = max(most, count)
+    return most
 
 
 @entry
@@ -76,54 +109,90 @@ def cover_lines(boxes: Boxes, first: Ints, end: Ints) -> None:
                 first[i, j], end[i, j] = min(first[i, j], low[2]), max(end[i, j], low[2] + size[2])
 
 
+@inline
+def _integrate(boxes: Boxes, rule: Rule, cell: int, basis: Floats, sums: Floats) -> None:
+    """Add up a cell's moments against its own box of splines, with four nodes in each pack."""
+    dim, corners = len(rule.corners), rule.corners
+    top, (left, rows), (front, width) = (
+        _span(corners, 0, cell)[0],
+        _span(corners, 1, cell),
+        _span(corners, 2, cell),
+    )
+    for q in range(len(rule.shapes)):
+        i, along_i = _splines(boxes, rule, 0, cell, q)
+        j, along_j = _splines(boxes, rule, 1, cell, q)
+        k, along_k = _splines(boxes, rule, 2, cell, q)
+        values = load(basis, LANES * q) * rule.weights[cell, q]
+        for m in range(LANES):
+            for n in range(LANES):
+                at = LANES * (((i - top + m) * rows + j - left + n) * width + k - front)
+                line = values * (lane(along_i, m) * lane(along_j, n))
+                for p in range(LANES):
+                    to = at + LANES * p
+                    store(sums, to, load(sums, to) + line * lane(along_k, p))
+                if dim == 1:
+                    break
+            if dim < 3:
+                break
+
+
+@inline
+def _round_into(
+    boxes: Boxes, corners: Floats, cell: int, n: int, b: int, sums: Floats, moments: Numbers
+) -> None:
+    """Add lane b of a cell's sums to the moments of node n."""
+    (top, planes), (left, rows), (front, width) = (
+        _span(corners, 0, cell),
+        _span(corners, 1, cell),
+        _span(corners, 2, cell),
+    )
+    low, size, scale = boxes.low[n], boxes.sizes[n], 1 / boxes.units[n]
+    top, left = top - boxes.corner[0] - low[0], left - boxes.corner[1] - low[1]
+    start = boxes.starts[n] + front - boxes.corner[2] - low[2]
+    for i in range(top, top + planes):
+        for j in range(left, left + rows):
+            at = start + (i * size[1] + j) * size[2]
+            for k in range(width):
+                moments[np.uint64(at + k)] += np.rint(item(sums, b) * scale)
+                b += LANES
+
+
 @entry
 def add_moments(
-    boxes: Boxes, nodes: Ints, points: Floats, weights: Floats, basis: Floats, moments: Floats
+    boxes: Boxes, rule: Rule, nodes: Ints, basis: Floats, sums: Floats, moments: Numbers
 ) -> None:
-    """Add a rule on some cells.
+    """Add a rule on some cells, given room for four ``sums`` on each spline of a cell.
 
-    ``points`` are by cell, axis and point, and ``basis`` is by cell, point and node. If that has
-    one cell, it stands for all.
+    ``basis`` is by cell, group of four nodes, point and node. If it has one cell, that stands for
+    all. A cell's share is rounded as a whole, so the order of the cells does not matter.
     """
-    dim = points.shape[1]
     for cell in range(len(nodes)):
-        own = min(cell, len(basis) - 1)
-        for q in range(points.shape[2]):
-            i, along_i = _splines(boxes, points[cell, 0, q])
-            j, along_j = _splines(boxes, points[cell, max(dim - 2, 0), q])
-            k, along_k = _splines(boxes, points[cell, dim - 1, q])
-            for b in range(nodes.shape[1]):
-                n, line = np.uint32(nodes[cell, b]), along_k * (weights[cell, q] * basis[own, q, b])
-                at, stride = boxes.starts[n] + k - boxes.low[n, 2], boxes.sizes[n, 2]
-                if dim == 1:
-                    store(moments, at, load(moments, at) + line)
-                    continue
-                at += (j - boxes.low[n, 1]) * stride
-                if dim == 2:
-                    _add_plane(moments, at, stride, line, along_j)
-                    continue
-                for m in range(LANES):
-                    plane = (i + m - boxes.low[n, 0]) * boxes.sizes[n, 1] * stride
-                    _add_plane(moments, at + plane, stride, line * lane(along_i, m), along_j)
+        count = LANES
+        for axis in range(3):
+            count *= _span(rule.corners, axis, cell)[1]
+        for group in range(basis.shape[1]):
+            for at in range(0, count, LANES):
+                store(sums, at, splat(0.0))
+            _integrate(boxes, rule, cell, basis[min(cell, len(basis) - 1), group], sums)
+            for b in range(min(LANES, nodes.shape[1] - LANES * group)):
+                n = np.uint32(nodes[cell, LANES * group + b])
+                _round_into(boxes, rule.corners, cell, n, b, sums, moments)
 
 
 @entry
-def evaluate(boxes: Boxes, points: Floats, field: Floats, values: Floats) -> None:
+def evaluate(boxes: Boxes, rule: Rule, field: Floats, values: Floats) -> None:
     """By cell and point, the values of the spline with the coefficients ``field``."""
-    dim = points.shape[1]
-    for cell in range(len(points)):
-        for q in range(points.shape[2]):
-            i, along_i = _splines(boxes, points[cell, 0, q])
-            j, along_j = _splines(boxes, points[cell, max(dim - 2, 0), q])
-            k, along_k = _splines(boxes, points[cell, dim - 1, q])
+    dim, corner = len(rule.corners), boxes.corner
+    for cell in range(len(values)):
+        for q in range(len(rule.shapes)):
+            i, along_i = _splines(boxes, rule, 0, cell, q)
+            j, along_j = _splines(boxes, rule, 1, cell, q)
+            k, along_k = _splines(boxes, rule, 2, cell, q)
             sums = splat(0.0)
             for m in range(LANES if dim == 3 else 1):
                 for n in range(LANES if dim > 1 else 1):
-                    weight = (lane(along_i, m) if dim == 3 else 1.0) * (
-                        lane(along_j, n) if dim > 1 else 1.0
-                    )
-                    line = boxes.lines[(i + m) * (dim == 3), (j + n) * (dim > 1)]
-                    sums = sums + load(field, line + k) * weight
+                    at = boxes.lines[i + m - corner[0], j + n - corner[1]] + k - corner[2]
+                    sums = sums + load(field, at) * (lane(along_i, m) * lane(along_j, n))
             values[cell, q] = total(sums * along_k)
 
 
@@ -137,7 +206,7 @@ def _lead(boxes: Boxes, n: int) -> int:
 
 
 @inline
-def _fetch_ahead(moments: Floats, at: int, field: Floats, to: int) -> None:
+def _fetch_ahead(moments: Numbers, at: int, field: Floats, to: int) -> None:
     """Products wait for memory, most of all when several ranks share it."""
     prefetch(moments, at + 64 * _AHEAD)
     prefetch(field, to)
@@ -145,25 +214,27 @@ def _fetch_ahead(moments: Floats, at: int, field: Floats, to: int) -> None:
 
 
 @entry
-def spread(boxes: Boxes, moments: Floats, x: Floats, field: Floats) -> None:
+def spread(boxes: Boxes, moments: Numbers, x: Floats, field: Floats) -> None:
     """Add to ``field`` the moments of the function with the dofs x."""
     for n in range(len(x)):
-        low, size, at, factor = boxes.low[n], boxes.sizes[n], boxes.starts[n], x[n]
+        low, size, at, factor = boxes.low[n], boxes.sizes[n], boxes.starts[n], x[n] * boxes.units[n]
         last, packs, lead = size[2] - LANES, (size[2] - 1) // LANES, _lead(boxes, n)
         for i in range(low[0], low[0] + size[0]):
             for j in range(low[1], low[1] + size[1]):
                 to = boxes.lines[np.uint32(i), np.uint32(j)] + low[2]
                 _fetch_ahead(moments, at, field, to + lead)
                 # The last pack may overlap the one before, so it is read first.
-                tail = load(field, to + last) + load(moments, at + last) * factor
+                tail = load(field, to + last) + load_numbers(moments, at + last) * factor
                 for k in range(0, packs * LANES, LANES):
-                    store(field, to + k, load(field, to + k) + load(moments, at + k) * factor)
+                    store(
+                        field, to + k, load(field, to + k) + load_numbers(moments, at + k) * factor
+                    )
                 store(field, to + last, tail)
                 at += size[2]
 
 
 @entry
-def gather(boxes: Boxes, moments: Floats, field: Floats, y: Floats) -> None:
+def gather(boxes: Boxes, moments: Numbers, field: Floats, y: Floats) -> None:
     """Add to y the integral of each basis function times the spline ``field``."""
     for n in range(len(y)):
         low, size, at = boxes.low[n], boxes.sizes[n], boxes.starts[n]
@@ -174,9 +245,10 @@ def gather(boxes: Boxes, moments: Floats, field: Floats, y: Floats) -> None:
                 to = boxes.lines[np.uint32(i), np.uint32(j)] + low[2]
                 _fetch_ahead(moments, at, field, to + lead)
                 for k in range(0, packs * LANES, LANES):
-                    sums = sums + load(field, to + k) * load(moments, at + k)
-                tail = tail + load(field, to + last) * load(moments, at + last)
+                    sums = sums + load(field, to + k) * load_numbers(moments, at + k)
+                tail = tail + load(field, to + last) * load_numbers(moments, at + last)
                 at += size[2]
-        y[n] += total(sums)
+        result = total(sums)
         for k in range(LANES):
-            y[n] += lane(tail, k) if last + k >= packs * LANES else 0.0
+            result += lane(tail, k) if last + k >= packs * LANES else 0.0
+        y[n] += result * boxes.units[n]

@@ -62,20 +62,13 @@ def _look_around(space: Space, horizon: float, fineness: Floats) -> tuple[float,
 
 def take_census(space: Space, unit: float) -> Census:
     """The sizes of a space's cells, with the horizon as the unit."""
-    comm, nodes, dim = space.comm, space.nodes, space.dim
+    comm, dim = space.comm, space.dim
     # Along most directions, a very thin cell is wider than its height.
     sizes = space.heights * np.cbrt(np.maximum(space.diameters / space.heights / 5, 1.0))
     fineness = space.volumes / sizes * max(space.degree, 1)
-
-    def at_nodes(values: Floats) -> Floats:
-        local = np.zeros(len(nodes.names))
-        for column in space.cell_nodes.T:
-            np.add.at(local, column, values)
-        return local[: nodes.count] + nodes.sum(nodes.names[nodes.count :], local[nodes.count :])
-
-    volumes = at_nodes(space.volumes)
-    own = volumes / at_nodes(fineness) / unit
-    widths = at_nodes(space.volumes * space.diameters) / volumes / dim**0.5 / unit
+    volumes = space.sum_at_nodes(space.volumes)
+    own = volumes / space.sum_at_nodes(fineness) / unit
+    widths = space.sum_at_nodes(space.volumes * space.diameters) / volumes / dim**0.5 / unit
     volumes /= space.cell_nodes.shape[1] * unit**dim
     finest = reduce_number(comm, own.min(initial=np.inf), MPI.MIN)
     classes = np.minimum(_CLASSES * np.log2(own / finest) + 0.3183, 255).astype(np.int64)

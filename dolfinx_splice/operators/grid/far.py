@@ -16,27 +16,11 @@ from ...kernels.potentials import gradient_kernels, gradient_tensors
 from ...kernels.splitting import Splitting
 from ...parallel.capacity import require_grid_memory
 from ...parallel.collective import reduce_array
-from ...parallel.compiling import compile_once
 from ...parallel.space import Space
-from ...quadrature import splines
 from .fourier import Fourier
 from .plan import Plan
 from .projection import Projection
 from .sampling import SPILL, Filtered, spline_symbol
-
-
-def exercise_splines() -> None:
-    """Run the code that takes functions to a grid and back."""
-    corner, lines = np.zeros((1, 3), dtype=np.int32), np.zeros((1, 1), dtype=np.int64)
-    boxes = splines.Boxes(corner, np.array([[1, 1, 4]], dtype=np.int32), np.array([0, 4]), lines)
-    one, four = np.zeros(1), np.zeros(4)
-    nodes, point = corner[:, :1].copy(), one[None, None]
-    splines.cover_nodes(point, nodes, 1.0, corner.copy(), corner.copy())
-    splines.cover_lines(boxes, lines.copy(), lines.copy())
-    splines.add_moments(boxes, nodes, point, one[None], point, four)
-    splines.evaluate(boxes, point, four, one[None])
-    splines.spread(boxes, four, one, four)
-    splines.gather(boxes, four, four, one)
 
 
 class Grid:
@@ -49,7 +33,6 @@ class Grid:
 
     def __init__(self, space: Space, splitting: Splitting, plan: Plan) -> None:
         require_grid_memory(space.comm, plan.nbytes / space.comm.size)
-        compile_once(space.comm, exercise_splines)
         self._splitting, self._plan, self.unit = splitting, plan, splitting.unit
         dim, step, self._far = space.dim, plan.step, splitting.far(plan.radius)
         shape = (space.extent[:dim] / self.unit / step + 0.5).astype(np.int64) + 5
@@ -82,12 +65,14 @@ class Grid:
         """The memory that this rank holds for it."""
         return self._fourier.nbytes + sum(symbol.nbytes for symbol in self._symbols)
 
-    def project(self, space: Space, cells: Ints | None = None) -> Projection:
+    def project(self, space: Space, cells: Ints | None = None, exact: bool = False) -> Projection:
         """The way to the grid from a space's functions on these owned cells, or on all."""
         cells = np.arange(len(space.volumes)) if cells is None else cells
         with Timer("dolfinx_splice: moments"):
             neutral = self._splitting.neutral
-            return Projection(space, cells, self._plan, self.unit, self._fourier, neutral)
+            return Projection(
+                space, cells, self._plan, self.unit, self._fourier, gradients=neutral, exact=exact
+            )
 
     def convolve(self, mixing: Floats | None = None) -> None:
         """Apply the far part to the fields on the grid."""
@@ -121,7 +106,8 @@ class Confined:
     """
 
     def __init__(self, grid: Grid, space: Space, cells: Ints | None = None) -> None:
-        self._grid, self._space, self.projection = grid, space, grid.project(space, cells)
+        self._grid, self._space = grid, space
+        self.projection = grid.project(space, cells, exact=True)  # Constants must cancel.
         # The first field of this function is one: its value, or its slope along the first axis.
         first = np.ones((space.nodes.count, space.block_size))
         if cells is not None:

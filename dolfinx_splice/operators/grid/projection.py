@@ -1,7 +1,7 @@
 """The moments of a space's functions, or of their gradients, against the splines of a grid."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -11,30 +11,60 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import Floats, Ints
+from ...parallel.compiling import compile_once
 from ...parallel.lifetime import create_vector
 from ...parallel.space import Space
 from ...quadrature import splines
 from ...quadrature.cells.geometry import jacobians
+from ...quadrature.simd import LANES, aligned
 from .fourier import Fourier
 from .plan import Plan
 
 _CHUNK = 1 << 15  # quadrature points that are handled at once
+_ROUNDED_FROM = 1e-6  # the least tol for integers, which cost a row about 1e-8
+_MARGIN, _TINY = 1.5, 2.0**-100
+
+
+def _chunks(count: int, size: int) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, count, size))
 
 
 class _Batch(NamedTuple):
     """Cells with one rule.
 
     Attributes:
-        points: By cell, axis and point, in steps from the corner of the rank's part of the grid.
-        weights: By cell and point.
         basis: By derivative, cell, point and node. Values have one cell, which stands for all.
     """
 
-    nodes: Ints
-    points: Floats
-    weights: Floats
-    basis: Floats
     cells: Ints
+    nodes: Ints
+    rule: splines.Rule
+    basis: Floats
+
+
+def _in_packs(basis: Floats) -> Floats:
+    """A basis by cell, point and node, as ``splines.add_moments`` takes it."""
+    padded = np.pad(basis, [(0, 0), (0, 0), (0, -basis.shape[2] % LANES)])
+    return np.ascontiguousarray(padded.reshape(*basis.shape[:2], -1, LANES).swapaxes(1, 2))
+
+
+def _exercise(kind: type) -> None:
+    low, lines = np.zeros((1, 3), dtype=np.int32), np.zeros((1, 1), dtype=np.int64)
+    sizes, one, four = np.array([[1, 1, 4]], dtype=np.int32), np.ones(1), np.zeros(4)
+    boxes = splines.Boxes(low, sizes, np.array([0, 4]), lines, np.zeros(3, dtype=np.int64), one)
+    rule, nodes = splines.Rule(one[None, None] / 2, one[None], one[None]), low[:, :1].copy()
+    moments: splines.Numbers = np.zeros(4, dtype=kind)
+    splines.cover_nodes(rule.corners, nodes, low.copy(), low.copy())
+    splines.cover_lines(boxes, lines.copy(), lines.copy())
+    splines.add_moments(boxes, rule, nodes, four[None, None, None], np.zeros(16), moments)
+    splines.spread(boxes, moments, one, four)
+    splines.gather(boxes, moments, four, one)
+    if kind is np.float64:
+        splines.evaluate(boxes, rule, four, one[None])
+
+
+#: By the type of the moments: run the code that takes functions to a grid and back.
+EXERCISE_SPLINES = {kind: partial(_exercise, kind) for kind in (np.int32, np.float64)}
 
 
 @cache
@@ -51,29 +81,41 @@ class Projection:
 
     A field is one derivative of one component, in that order.
 
+    Products wait for the moments to come from memory. So unless they must be ``exact``, or ``tol``
+    is small, they are held as 32-bit integers. Unlike singles, those add up alike on any ranks.
+
     Attributes:
         fields: Their number.
         points: How many quadrature points this rank needed.
     """
 
     def __init__(
-        self, space: Space, cells: Ints, plan: Plan, unit: float, fourier: Fourier, gradients: bool
+        self,
+        space: Space,
+        cells: Ints,
+        plan: Plan,
+        unit: float,
+        fourier: Fourier,
+        *,
+        gradients: bool,
+        exact: bool,
     ) -> None:
         self._space, self._cells, self._fourier, self._gradients = space, cells, fourier, gradients
+        kind = np.float64 if exact or gradients or plan.tol < _ROUNDED_FROM else np.int32
+        compile_once(space.comm, EXERCISE_SPLINES[kind])
         self._step, self.points = plan.step * unit, 0
-        degrees = plan.degrees(space.diameters[cells] / unit) + space.degree - gradients
-        least = 2 * (space.degree - gradients) + 2 * space.is_box * space.dim
-        degrees = np.maximum(degrees, max(least, 1))
-        coarseness = 2 ** np.maximum(np.log2(degrees).astype(np.int64) - 3, 0)
-        self._degrees = -(-degrees // coarseness) * coarseness
-        self._boxes, self._corner, self._way = self._lay_out()
-        self._vector = create_vector(space.V)
-        self._moments = np.zeros((space.dim if gradients else 1, self._boxes.starts[-1]))
+        self._degrees = np.empty(len(cells), dtype=np.int32)
+        for part in _chunks(len(cells), _CHUNK):
+            self._degrees[part] = self._choose_degrees(plan, space.diameters[cells[part]] / unit)
+        low, high, room = self._cover()
+        self._boxes, self._way = self._lay_out(low, high, self._units(kind))
+        self._vector, sums = create_vector(space.V), aligned(LANES * room)
+        self._moments = np.zeros((space.dim if gradients else 1, self._boxes.starts[-1]), kind)
         self.fields = len(self._moments) * space.block_size
-        for batch in self._batches():
-            self.points += batch.weights.size
-            for basis, moments in zip(batch.basis, self._moments, strict=True):
-                splines.add_moments(self._boxes, *batch[:3], np.ascontiguousarray(basis), moments)
+        for _, nodes, rule, bases in self._batches():
+            self.points += rule.weights.size
+            for basis, moments in zip(bases, self._moments, strict=True):
+                splines.add_moments(self._boxes, rule, nodes, _in_packs(basis), sums, moments)
 
     @property
     def nbytes(self) -> int:
@@ -81,47 +123,72 @@ class Projection:
         arrays = self._moments, self._degrees, *self._boxes
         return sum(array.nbytes for array in arrays) + 12 * int(self._way[1].getSize())
 
-    def _lay_out(self) -> tuple[splines.Boxes, Ints, tuple[PETSc.Scatter, PETSc.Vec]]:
-        space, dim, count = self._space, self._space.dim, len(self._space.nodes.names)
-        low, high = (
-            np.full((count, 3), np.iinfo(np.int32).max, np.int32),
-            np.zeros((count, 3), np.int32),
+    def _choose_degrees(self, plan: Plan, diameters: Floats) -> Ints:
+        space, own = self._space, self._space.degree - self._gradients
+        least = max(2 * own + 2 * space.is_box * space.dim, 1)
+        degrees = np.maximum(plan.degrees(diameters) + own, least)
+        coarseness = 2 ** np.maximum(np.log2(degrees).astype(np.int64) - 3, 0)
+        return -(-degrees // coarseness) * coarseness
+
+    def _units(self, kind: type) -> Floats:
+        """For each local node, a bound on its moments over the largest number to be stored."""
+        space = self._space
+        if kind is np.float64:  # So small a unit leaves nothing to round.
+            return np.full(len(space.nodes.names), _TINY * space.sizes[0] ** space.dim)
+        lattice = basix.create_lattice(
+            space.V.mesh.basix_cell(), 4 * space.degree + 1, basix.LatticeType.equispaced, True
         )
-        low[:, : 3 - dim], high[:, : 3 - dim] = 0, 1
-        for start in range(0, len(self._cells), _CHUNK):
-            chunk = self._cells[start : start + _CHUNK]
-            nodes = space.cell_nodes.take(chunk, axis=0)
-            splines.cover_nodes(space.corners(chunk), nodes, self._step, low, high)
+        peak = np.abs(space.element.tabulate(0, lattice)).max() * (2 / 3) ** space.dim
+        supports = space.nodes.with_ghosts(space.sum_at_nodes(space.volumes))
+        return supports * (_MARGIN * peak / np.iinfo(np.int32).max)
+
+    def _in_steps(self, corners: Floats) -> Floats:
+        return corners / self._step + splines.SHIFT
+
+    def _cover(self) -> tuple[Ints, Ints, int]:
+        """The ends of each local node's splines, and the most splines that a cell meets."""
+        space, room = self._space, 0
+        high = np.zeros((len(space.nodes.names), 3), np.int32)
+        low = np.full_like(high, np.iinfo(np.int32).max)
+        for part in _chunks(len(self._cells), _CHUNK):
+            cells = self._cells[part]
+            corners, nodes = self._in_steps(space.corners(cells)), space.cell_nodes.take(cells, 0)
+            room = max(room, splines.cover_nodes(corners, nodes, low, high))
+        return low, high, room
+
+    def _lay_out(
+        self, low: Ints, high: Ints, units: Floats
+    ) -> tuple[splines.Boxes, tuple[PETSc.Scatter, PETSc.Vec]]:
         unused = high[:, 2] == 0
-        corner = np.array([0 if unused.all() else own[~unused].min() for own in low.T])
+        corner = np.array([0 if unused.all() else own.min() for own in low.T], dtype=np.int64)
         sizes, low = high - low, low - corner.astype(np.int32)
         sizes[unused] = low[unused] = 0
         starts = np.append(0, (sizes[:, 0] * sizes[:, 1].astype(np.int64) * sizes[:, 2]).cumsum())
         shape = [(low[:, axis] + sizes[:, axis]).max(initial=0) for axis in range(2)]
         first, end = np.full(shape, np.iinfo(np.int32).max), np.zeros(shape, dtype=int)
-        boxes = splines.Boxes(low, sizes, starts, first)
+        boxes = splines.Boxes(low, sizes, starts, first, corner, units)
         splines.cover_lines(boxes, first, end)
         lengths = np.maximum(end - first, 0)
         lines = lengths.cumsum().reshape(shape) - lengths - first
-        whole = (1,) * (3 - dim) + self._fourier.shape
+        whole = (1,) * (3 - self._space.dim) + self._fourier.shape
         i, j = np.indices(shape) + corner[:2, None, None]
         offsets = (i * whole[1] + j) * whole[2] + corner[2] - lines
         points = offsets.astype(PETSc.IntType).repeat(lengths.ravel())
         points += np.arange(len(points), dtype=points.dtype)
-        return boxes._replace(lines=lines), corner[3 - dim :], self._fourier.connect(points)
+        return boxes._replace(lines=lines), self._fourier.connect(points)
 
     def _batches(self) -> Iterator[_Batch]:
         space, kind = self._space, self._space.V.mesh.basix_cell()
         linear = basix.create_element(basix.ElementFamily.P, kind, 1)
-        for degree in np.unique(self._degrees):
+        for degree in np.flatnonzero(np.bincount(self._degrees)):
             points, weights = _rule(kind, int(degree))
-            shapes, table = linear.tabulate(0, points)[..., 0], space.element.tabulate(1, points)
-            cells, count = self._cells[self._degrees == degree], _CHUNK // len(weights) + 1
-            for start in range(0, len(cells), count):
-                chunk = cells[start : start + count]
-                corners = space.corners(chunk).T
+            shapes, table = linear.tabulate(0, points)[0, ..., 0], space.element.tabulate(1, points)
+            cells = self._cells[self._degrees == degree]
+            for part in _chunks(len(cells), _CHUNK // len(weights) + 1):
+                chunk = cells[part]
+                corners = space.corners(chunk)
                 if space.is_box or self._gradients:
-                    maps = jacobians(corners, kind, points if space.is_box else points[:1])
+                    maps = jacobians(corners.T, kind, points if space.is_box else points[:1])
                     scales = np.abs(np.linalg.det(maps))
                 else:
                     scales = space.volumes[chunk, None] / weights.sum()
@@ -129,13 +196,8 @@ class Projection:
                 if self._gradients:
                     basis = np.linalg.inv(maps) @ table[1:, ..., 0].transpose(1, 0, 2)
                     basis = basis.transpose(2, 0, 1, 3)
-                steps = corners.swapaxes(1, 2) / self._step + (
-                    splines.SHIFT - self._corner[:, None]
-                )
-                x = np.tensordot(steps, shapes[0].T, 1)
-                yield _Batch(
-                    space.cell_nodes.take(chunk, axis=0), x, scales * weights, basis, chunk
-                )
+                rule = splines.Rule(self._in_steps(corners), shapes, scales * weights)
+                yield _Batch(chunk, space.cell_nodes.take(chunk, axis=0), rule, basis)
 
     def local(self, owned: Floats) -> Floats:
         """The values of the owned and the ghost dofs."""
@@ -198,15 +260,15 @@ class Projection:
             nodes.clear()
             return total + sparse.csr_array((values, tuple(where)), shape)
 
-        for batch in self._batches():
-            weights = np.empty((len(splined), *batch.weights.shape))
+        for cells, own, rule, basis in self._batches():
+            weights = np.empty((len(splined), *rule.weights.shape))
             for field, values in zip(splined, weights, strict=True):
-                splines.evaluate(self._boxes, batch.points, field, values)
+                splines.evaluate(self._boxes, rule, field, values)
             if less_mean:
-                means[batch.cells] = np.average(weights[0], axis=1, weights=batch.weights)
-                weights -= np.outer(np.arange(len(weights)) + 1, means[batch.cells])[..., None]
-            blocks.append(_cell_matrices(batch.basis, weights * batch.weights, tensors))
-            nodes.append(batch.nodes)
+                means[cells] = np.average(weights[0], axis=1, weights=rule.weights)
+                weights -= np.outer(np.arange(len(weights)) + 1, means[cells])[..., None]
+            blocks.append(_cell_matrices(basis, weights * rule.weights, tensors))
+            nodes.append(own)
             if len(blocks) * blocks[0].size > max(total.nnz, 1e7):
                 total = flush()
         return flush() if blocks else total, means
