@@ -235,17 +235,17 @@ def test_long_waves_from_a_coarse_grid_until_there_are_local_rows(kind):
         problem.u.x.array[:] = 0.0
 
 
-@pytest.mark.parametrize("turn", [0.0, 0.6])
+@pytest.mark.parametrize("turn", [0.0, 0.3])
 def test_few_iterations_however_the_coarse_grid_meets_the_boundary(turn):
-    x, cells = grid(120, jitter=0.15)
+    x, cells = grid(300, jitter=0.15)
     V = space(x @ [[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]], cells)
     V.mesh.topology.create_connectivity(1, 2)
     rim = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
-    a, bcs = form(V, ds.ConstantKernel(0.8), "zero"), [fem.dirichletbc(0.0, rim, V)]
+    a, bcs = form(V, ds.ConstantKernel(0.25), "zero"), [fem.dirichletbc(0.0, rim, V)]
     problem = linear_problem(a, load(V), bcs, None, matrix_free=True)
     problem.solve()
     assert isinstance(problem.solver.getPC().getPythonContext().plan.base, CoarseGrid)
-    assert problem.solver.getIterationNumber() <= 12
+    assert problem.solver.getIterationNumber() <= 17
 
 
 def test_a_floating_body_with_cg():

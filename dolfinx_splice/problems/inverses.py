@@ -1,13 +1,15 @@
-"""Cheap, approximate inverses of local matrices: a multigrid cycle, and a sweep."""
+"""Cheap, approximate inverses of local matrices: a multigrid cycle, a sweep, and a polynomial."""
 
 from collections.abc import Callable
 from typing import Any
 
 from petsc4py import PETSc
 
+import basix
 import numpy as np
 
 from ..arrays import Bools, Floats
+from ..operators.source import StoredRows
 from ..parallel.collective import anywhere
 from ..parallel.matrices import multiply
 from ..parallel.space import Space
@@ -37,6 +39,7 @@ _FOR_VECTORS = {
 _LARGE = 50_000
 _LEAN = {"pc_gamg_aggressive_square_graph": True, "pc_mg_cycle_type": "w"}
 _BORROWED = {"pc_type": "mg", "pc_mg_galerkin": "both"}
+_GAIN, _STEPS = 4.0, 8  # by which a polynomial is to reduce an error, and its most steps
 _REPAID = 100  # uses of a cycle, which cost about as much more than exact solves as factoring does
 
 
@@ -151,3 +154,41 @@ class Sweep(_Applied):
             return super().__call__(values)
         self._result[self._rows] = super().__call__(values[self._rows])
         return self._result
+
+
+def _mass_spectrum(space: Space) -> tuple[float, float]:
+    """The ends of the spectrum of a mass matrix over its diagonal. One cell's hold for a mesh."""
+    points, weights = basix.make_quadrature(space.V.mesh.basix_cell(), 2 * space.degree)
+    basis = space.element.tabulate(0, points)[0, :, :, 0] * np.sqrt(weights)[:, None]
+    values = np.linalg.svd(basis / np.linalg.norm(basis, axis=0), compute_uv=False) ** 2
+    return values[-1], values[0]
+
+
+class MassInverse:
+    """Chebyshev's iteration for the ``free`` rows of ``factor`` times a mass matrix.
+
+    A sweep would need a matrix of its own, and be off by a quarter where two ranks meet.
+    """
+
+    def __init__(self, mass: StoredRows, space: Space, free: Bools, factor: float) -> None:
+        self._matrix, self._factor, self._fixed = mass.view, factor, np.flatnonzero(~free)
+        low, high = _mass_spectrum(space)
+        count = min(int(np.arccosh(_GAIN) / np.arccosh((high + low) / (high - low))) + 1, _STEPS)
+        self._roots = (high + low + (high - low) * np.polynomial.chebyshev.chebpts1(count)) / 2
+        self._scales, self._load, self._x, self._step = (
+            self._matrix.createVecLeft() for _ in range(4)
+        )
+        self._scales.array[:] = free / mass.diagonal
+
+    def __call__(self, values: Floats) -> Floats:
+        x, step = self._x, self._step
+        np.divide(values, self._factor, out=self._load.array)
+        x.pointwiseMult(self._scales, self._load)
+        x.scale(1 / self._roots[0])
+        for root in self._roots[1:]:
+            self._matrix.mult(x, step)
+            step.axpy(-1.0, self._load)
+            step.pointwiseMult(self._scales, step)
+            x.axpy(-1 / root, step)
+        x.array[self._fixed] = values[self._fixed]
+        return x.array_r

@@ -28,7 +28,7 @@ from ..parallel.collective import anywhere, reduce_array
 from ..parallel.current import Derived
 from ..parallel.lifetime import Context
 from .coarse import CoarseGrid, grid_shape
-from .inverses import Cycle, Inverse, Sweep
+from .inverses import Cycle, Inverse, MassInverse, Sweep
 
 _STEP = 25.0  # from one shift to the next
 _LAST = 12.0  # times the dominant shift. The shortest waves are thrice as stiff as the diagonal.
@@ -167,21 +167,31 @@ class ShiftedSum(Context):
         self._prefix, self._spacing = prefix + "local_", expansion.spacing
         self._in, self._out = L.createVecs()
         self._grid: CoarseGrid | None = None
+        self._fading = expansion.fading
         self._cycles: list[tuple[float, Cycle]] = []
-        self._swept: list[tuple[float, PETSc.Mat]] = []
+        self._swept: dict[float, float] = {}  # the weight of each shift
+        self._shifted: dict[float, PETSc.Mat] = {}
+        self._last = expansion.shifts[-1] if model.weight.expression is None else None
         for shift, weight in zip(expansion.shifts[1:], expansion.weights[1:], strict=True):
-            if weight > 0:
-                parts = [
-                    *local.parts,
-                    Part(model.mass.rows(), shift, np.ones_like(local.fixed), True),
-                ]
-                if fading := expansion.fading:
-                    parts.append(fading._replace(factor=weight * fading.factor))
-                matrix = Operator(local.layout, parts, local.fixed).matrix()
-                if shift < expansion.dominant or self._symmetric:
-                    self._cycles.append((weight, self._create_cycle(matrix, shifted=True)))
-                else:
-                    self._swept.append((weight, matrix))
+            if weight > 0 and (shift < expansion.dominant or self._symmetric):
+                matrix = self._shift(shift, weight)
+                self._cycles.append((weight, self._create_cycle(matrix, shifted=True)))
+            elif weight > 0:
+                self._swept[shift] = weight
+
+    def _shift(self, shift: float, weight: float) -> PETSc.Mat:
+        local = self._local
+        parts = [*local.parts, Part(self.model.mass.rows(), shift, np.ones_like(local.fixed), True)]
+        if self._fading:
+            parts.append(self._fading._replace(factor=weight * self._fading.factor))
+        return Operator(local.layout, parts, local.fixed).matrix()
+
+    def _sweep(self, shift: float, rows: Bools | None) -> Inverse:
+        if rows is None and shift == self._last:  # L hardly counts there.
+            return MassInverse(self.model.mass.rows(), self.model.space, ~self._local.fixed, shift)
+        if shift not in self._shifted:
+            self._shifted[shift] = self._shift(shift, self._swept[shift])
+        return Sweep(self._shifted[shift], rows)
 
     @cached_property
     def _on_mesh(self) -> Cycle:
@@ -232,7 +242,10 @@ class ShiftedSum(Context):
             local.layout.comm, (~region & ~local.fixed).any()
         )
         rows = region if has_rim else None
-        terms = [*self._cycles, *((weight, Sweep(matrix, rows)) for weight, matrix in self._swept)]
+        terms = [
+            *self._cycles,
+            *((w, self._sweep(shift, rows)) for shift, w in self._swept.items()),
+        ]
         if has_rim:
             return _Plan(self._on_mesh, terms, self._create_interface(region))
         return _Plan(self._on_grid(operator) if self._spacing > 0 else self._on_mesh, terms, None)
