@@ -56,11 +56,12 @@ class _Applied:
 
 
 def _is_symmetric(matrix: PETSc.Mat) -> bool:
-    probe = np.random.default_rng(matrix.comm.rank).uniform(-1.0, 1.0, matrix.getLocalSize()[0])
+    """Whether it is, to rounding, once it is scaled to a unit diagonal."""
+    scales = np.sqrt(np.abs(matrix.getDiagonal().array_r))
+    probe = np.random.default_rng(matrix.comm.rank).uniform(-1.0, 1.0, len(scales))
+    probe /= np.where(scales > 0, scales, 1.0)
     skew = multiply(matrix, probe) - multiply(matrix, probe, transpose=True)
-    return not anywhere(
-        matrix.comm.tompi4py(), (abs(skew) > 1e-12 * abs(matrix.getDiagonal().array_r)).any()
-    )
+    return not anywhere(matrix.comm.tompi4py(), (abs(skew) > 1e-12 * scales).any())
 
 
 class Cycle(_Applied):

@@ -242,7 +242,7 @@ class ShiftedSum(Context):
             local.layout.comm, (~region & ~local.fixed).any()
         )
         rows = region if has_rim else None
-        terms = [
+        terms: list[tuple[float, Inverse]] = [
             *self._cycles,
             *((w, self._sweep(shift, rows)) for shift, w in self._swept.items()),
         ]

@@ -175,7 +175,7 @@ def add_moments(
                 store(sums, at, splat(0.0))
             _integrate(boxes, rule, cell, basis[min(cell, len(basis) - 1), group], sums)
             for b in range(min(LANES, nodes.shape[1] - LANES * group)):
-                n = np.uint32(nodes[cell, LANES * group + b])
+                n = nodes[cell, LANES * group + b]
                 _round_into(boxes, rule.corners, cell, n, b, sums, moments)
 
 
