@@ -103,6 +103,17 @@ def test_a_region_in_one_corner_is_shared_out():
     assert 0 < max(work) <= 1.2 * np.mean(work)
 
 
+@pytest.mark.parametrize("is_crowded", [False, True])
+def test_a_few_more_rows_stay_with_their_owners_on_a_crowded_machine(is_crowded, monkeypatch):
+    monkeypatch.setattr(f"{RowAssembler.__module__}.gives_way", lambda: is_crowded)
+    assembler = RowAssembler(box(32, jitter=0.2), ds.ConstantKernel(0.2), 1e-4)
+    corner = (assembler.space.points.max(axis=1) < 0.6) & assembler.space.has_row
+    shared, again = assembler.rows(corner), assembler.rows(corner)
+    assert COMM.allreduce(abs(shared - again).sum()) < 1e-11 * COMM.allreduce(abs(shared).sum())
+    stayed = all(COMM.allgather(assembler.work.rows == corner.sum()))
+    assert stayed == (is_crowded or COMM.size == 1)
+
+
 def test_repartition_keeps_mesh_and_tags_and_balances_the_region():
     old = create_mesh(*grid(40, jitter=0.2))
 

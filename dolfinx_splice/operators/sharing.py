@@ -51,14 +51,16 @@ def progress_bar(shown: bool) -> Iterator[Callable[[float], None] | None]:
 class Share:
     """This rank's share in computing the rows of the owned nodes ``wanted``.
 
+    With ``stay``, each row is computed by its owner.
+
     Attributes:
         names: The ascending global nodes whose rows it computes.
         targets: Boxes around their supports.
     """
 
-    def __init__(self, space: Space, wanted: Bools, horizon: float) -> None:
+    def __init__(self, space: Space, wanted: Bools, horizon: float, stay: bool = False) -> None:
         self._space, comm, owned = space, space.comm, np.flatnonzero(wanted)
-        workers = assign_workers(space, owned, horizon)
+        workers = np.full(len(owned), comm.rank) if stay else assign_workers(space, owned, horizon)
         worker_of = np.full(space.nodes.count, -1)
         worker_of[owned] = workers
         by_node = space.nodes.with_ghosts(worker_of).take(space.cell_nodes.T)

@@ -49,13 +49,18 @@ def give_way_if_crowded() -> None:
         _write_controls(_written)
 
 
+def gives_way() -> bool:
+    """Whether this rank passes the turn, as it does on a crowded machine."""
+    return bool(_written)
+
+
 @contextmanager
 def long_wait() -> Iterator[None]:
-    """Within the block, where one rank works for seconds, crowded ranks sleep when they wait.
+    """Within the block, where a few ranks work for long, crowded ranks sleep when they wait.
 
     That frees more of the cores than passing the turn does, but waking up is slow.
     """
-    if not _written or _SLEEP in os.environ:
+    if not gives_way() or _SLEEP in os.environ:
         yield
         return
     _write_controls({_SLEEP: 1})

@@ -11,18 +11,22 @@ from scipy import sparse
 from ...arrays import Bools, Floats, Ints
 from ...errors import AccuracyWarning
 from ...kernels.families import Kernel
-from ...parallel.collective import anywhere, reduce_array, shared_errors, warn
+from ...parallel.collective import reduce_array, reduce_number, shared_errors, warn
 from ...parallel.compiling import compile_once
 from ...parallel.halo import fetch_patch
 from ...parallel.patch import Patch
 from ...parallel.space import Space
 from ...parallel.sparse import add_rows, empty_rows, from_csr
+from ...parallel.waiting import gives_way, long_wait
 from ...quadrature.facets.rows import FacetSum, Rows, compute_rows
 from ...quadrature.facets.schedule import Progress
 from ..setting import create_setting
 from ..sharing import Share, Work, progress_bar, thread_count
 from ..warmup import EXERCISE_ROWS, exercise_sparse
 from .weights import create_terms
+
+# With more ranks than cores, sharing out fewer values of the potential costs more than they do.
+_SMALL_JOB = 8e6
 
 
 class RowAssembler:
@@ -46,6 +50,7 @@ class RowAssembler:
         self.space = space = space or Space(V)
         compile_once(space.comm, EXERCISE_ROWS[space.dim], exercise_sparse)
         self._warned = self.has_failed = False
+        self._row_cost = np.inf  # It stays so unless the machine is crowded.
         self.setting = create_setting(space, kernel, tol)
         self.shape = space.block_size * space.nodes.count, space.block_size * space.nodes.total
 
@@ -109,12 +114,22 @@ class RowAssembler:
 
         ``copies`` says how many times over the caller will hold the entries.
         """
-        space, comm, size = self.space, self.space.comm, self.space.block_size
-        if not anywhere(comm, wanted.any()):
+        most = reduce_number(self.space.comm, wanted.sum(), MPI.MAX)
+        if most == 0:
             self.work = Work()
             return empty_rows(self.shape)
+        if most * self._row_cost < _SMALL_JOB:
+            with long_wait():
+                return self._assemble(wanted, copies, stay=True)
+        rows = self._assemble(wanted, copies, stay=False)
+        cost = self.work.evaluations / max(self.work.rows, 1) if gives_way() else np.inf
+        self._row_cost = reduce_number(self.space.comm, cost, MPI.MAX)
+        return rows
+
+    def _assemble(self, wanted: Bools, copies: float, stay: bool) -> sparse.csr_array:
+        space, comm, size = self.space, self.space.comm, self.space.block_size
         with Timer("dolfinx_splice: balance and halo"):
-            share = Share(space, wanted, self.kernel.horizon)
+            share = Share(space, wanted, self.kernel.horizon, stay)
             patch, halo_bytes = self._fetch(share.targets)
         with Timer("dolfinx_splice: facet weights"), shared_errors(comm):
             terms = self._terms_for(patch, share.names)
