@@ -123,7 +123,7 @@ class RowAssembler:
                 return self._assemble(wanted, copies, stay=True)
         rows = self._assemble(wanted, copies, stay=False)
         cost = self.work.evaluations / max(self.work.rows, 1) if gives_way() else np.inf
-        self._row_cost = reduce_number(self.space.comm, cost, MPI.MAX)
+        self._row_cost = reduce_number(self.space.comm, cost, MPI.MAX) or np.inf
         return rows
 
     def _assemble(self, wanted: Bools, copies: float, stay: bool) -> sparse.csr_array:
