@@ -10,7 +10,7 @@ from scipy.stats import special_ortho_group
 
 import dolfinx_splice as ds
 from dolfinx_splice.parallel.matrices import from_petsc
-from dolfinx_splice.quadrature.facets import singles
+from dolfinx_splice.quadrature.facets import classes, singles
 
 
 def shaped(name):
@@ -96,6 +96,15 @@ def test_single_precision_takes_a_small_part_of_tol(monkeypatch, tol):
     found = nonlocal_rows(V, kernel, rows, tol=tol)
     monkeypatch.setattr(singles, "_ROUNDING", 1e9)
     assert 1e-9 < row_error(found, nonlocal_rows(V, kernel, rows, tol=tol)) < 0.075 * tol
+
+
+@pytest.mark.parametrize("horizon", [0.4, 1.2])
+def test_the_constant_kernels_formula_agrees_with_its_table(monkeypatch, horizon):
+    x, cells = grid(8, 3, jitter=0.15)
+    V, kernel, rows = space(x, cells), ds.ConstantKernel(horizon), central(x, 1)
+    found = nonlocal_rows(V, kernel, rows, tol=1e-3)
+    monkeypatch.setattr(classes, "create_singles", lambda *args: singles.create_singles(*args[:2]))
+    assert 0 < row_error(found, nonlocal_rows(V, kernel, rows, tol=1e-3)) < 5e-5
 
 
 @pytest.mark.parametrize("jitter", [0.0, 0.15])

@@ -27,8 +27,9 @@ class Potential:
         at_zero: Its limit at r = 0 in 1D, where facets are points.
         roughness: That of its derivative of order ``order``, as from ``find_roughness``.
         order: The number of derivatives that lead from the potential to the kernel.
-        closed_form: For the constant kernel on P1 in 2D, the factor of
-            ``r**4 + 4 r**2 - 5 - (8 r**2 + 4) log r``. Otherwise zero.
+        closed_form: For the constant kernel on P1, the factor of
+            ``r**4 + 4 r**2 - 5 - (8 r**2 + 4) log r`` in 2D, and of ``(1 - r)**4 (1 + 4 / r)`` in
+            3D. Otherwise zero.
     """
 
     function: RadialFunction
@@ -163,7 +164,8 @@ def create_model(kernel: Kernel, dim: int, degree: int, unit: float) -> KernelMo
         for f in gradient_kernels(gamma, dim, kernel._has_bonds)
     ]
     heights = gamma.values[gamma.r < 1.0]
-    if dim == 2 and not kernel._has_bonds and np.ptp(heights) == 0.0:
-        potentials = [replace(potentials[0], closed_form=-float(heights[0]) / 64)]
+    if dim > 1 and not kernel._has_bonds and np.ptp(heights) == 0.0:
+        factor = -float(heights[0]) / (8 * dim * (dim + 2))
+        potentials = [replace(potentials[0], closed_form=factor)]
     local = sphere_area(dim) * gamma.moment(dim + 1) / (2 * dim * (dim + 2) ** kernel._has_bonds)
     return KernelModel(dim, gamma, 0.0, local, *potentials)

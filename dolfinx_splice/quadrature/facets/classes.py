@@ -103,7 +103,7 @@ def create_integrator(
     traits = by_group(facets.centres, offsets, facets.spokes)
     model, rules = create_error_model(potential, facets.dim), create_rules(facets.dim - 1)
     vertices = find_vertices(facets, potential, model, table, fluxes) if facets.dim < 3 else None
-    singles = create_singles(table, rules) if facets.dim == 3 else None
+    singles = create_singles(table, rules, potential.closed_form) if facets.dim == 3 else None
     return Integrator(
         table, model, rules, choices.ravel(), distances, nearest, traits, vertices, singles
     )

@@ -25,7 +25,7 @@ from ..simd import (
 from ..tables import Table, create_queue, queue, queue_two, queued_full, queued_value
 from .groups import GROUP, PAIRS, RANK, REACHED
 from .rules import MAX_DEGREE, Rules
-from .singles import Singles
+from .singles import Singles, constant_kernel
 from .squares import Terms, evaluate, mixed_terms, own_terms
 
 _MOST = MAX_DEGREE[1] // 2 + 1  # points on a segment
@@ -186,6 +186,29 @@ def _side_terms(terms: Floats, at: int, stride: int) -> Terms:
     return s, t, ss, load_full(terms, at + 3 * stride), load_full(terms, at + 4 * stride)
 
 
+@inline
+def _prepare_pack(room: Room, k: int, rule: Floats, n: int, terms: Floats) -> None:
+    """Fill ``room.squares`` for a cache line of pairs, from the k-th on."""
+    lanes, width = full_lanes(rule), rule.shape[1]
+    for part in range(k, k + lanes, WIDE):
+        _store_terms(room, part, terms, lanes)
+    second = _side_terms(terms, 10 * lanes, lanes)
+    for j in range(n):
+        square = load_full(terms, 0) + evaluate(second, item(rule, j), item(rule, width + j))
+        store(terms, (_TERMS + j) * lanes, square)
+
+
+@inline
+def _from_point(terms: Floats, rule: Floats, i: int) -> tuple[Pack, Pack, Pack]:
+    """What the first triangle's i-th point adds to them: a constant, and two slopes."""
+    s, t, lanes = item(rule, i), item(rule, rule.shape[1] + i), full_lanes(rule)
+    return (
+        evaluate(_side_terms(terms, 5 * lanes, lanes), s, t),
+        s * load_full(terms, lanes) + t * load_full(terms, 3 * lanes),
+        s * load_full(terms, 2 * lanes) + t * load_full(terms, 4 * lanes),
+    )
+
+
 @apart
 def _far_triangles(table: Table, length: int, rule: Floats, n: int, room: Room) -> None:
     """The distances from one point are found while those from the last are looked up.
@@ -197,17 +220,9 @@ def _far_triangles(table: Table, length: int, rule: Floats, n: int, room: Room) 
     squares, zero = terms[_TERMS * lanes :], 0.0 * load_full(rule, 0)
     width, new, old, mean = rule.shape[1], 0, n, zero
     for k in range(0, length, lanes):
-        for part in range(k, k + lanes, WIDE):
-            _store_terms(room, part, terms, lanes)
-        second = _side_terms(terms, 10 * lanes, lanes)
-        for j in range(n):
-            square = load_full(terms, 0) + evaluate(second, item(rule, j), item(rule, width + j))
-            store(squares, j * lanes, square)
+        _prepare_pack(room, k, rule, n, terms)
         for i in range(n):
-            s, t, line = item(rule, i), item(rule, width + i), zero
-            own = evaluate(_side_terms(terms, 5 * lanes, lanes), s, t)
-            along_p = s * load_full(terms, lanes) + t * load_full(terms, 3 * lanes)
-            along_q = s * load_full(terms, 2 * lanes) + t * load_full(terms, 4 * lanes)
+            (own, along_p, along_q), line = _from_point(terms, rule, i), zero
             for j in range(n):
                 square = own + along_p * item(rule, j) + along_q * item(rule, width + j)
                 queue(table, room.queued, new + j, square + load_full(squares, j * lanes))
@@ -222,6 +237,25 @@ def _far_triangles(table: Table, length: int, rule: Floats, n: int, room: Room) 
     for j in range(n):
         line = line + queued_full(table, room.queued, old + j) * item(rule, 2 * width + j)
     store(room.found, -(-length // lanes) * lanes, mean + line * item(rule, 2 * width + n - 1))
+
+
+@apart
+def _far_without_table(length: int, rule: Floats, n: int, room: Room) -> None:
+    """The same for the constant kernel."""
+    keep_apart()
+    terms, lanes, width = typed_like(rule, room.squares), full_lanes(rule), rule.shape[1]
+    squares, zero = terms[_TERMS * lanes :], 0.0 * load_full(rule, 0)
+    for k in range(0, length, lanes):
+        _prepare_pack(room, k, rule, n, terms)
+        mean = zero
+        for i in range(n):
+            (own, along_p, along_q), line = _from_point(terms, rule, i), zero
+            for j in range(n):
+                square = own + along_p * item(rule, j) + along_q * item(rule, width + j)
+                value = constant_kernel(square + load_full(squares, j * lanes))
+                line = line + value * item(rule, 2 * width + j)
+            mean = mean + line * item(rule, 2 * width + i)
+        store(room.found, k, mean)
 
 
 @inline
@@ -246,7 +280,10 @@ def far_means(
     else:
         locate_pairs(pairs, 3 * LANES, room)
         _order_pairs(len(pairs), room)
-        if is_single:
+        if is_single and singles.factor:
+            scale, first = singles.factor, 0
+            _far_without_table(len(pairs), singles.points[dim, degree], n, room)
+        elif is_single:
             scale, first = singles.scale, 2 * WIDE
             _far_triangles(singles.table, len(pairs), singles.points[dim, degree], n, room)
         else:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ..jit import inline
-from ..simd import Pack, at_least, below
+from ..simd import Pack, at_least, below, root
 from ..tables import Table
 from .rules import Rules
 
@@ -30,14 +30,16 @@ class Singles(NamedTuple):
             octave outwards, in the units of the potential.
         scale: The factor from its values to the potential.
         points: Those of ``Rules``.
+        factor: That from ``constant_kernel`` to the potential, or zero for any other kernel.
     """
 
     table: Table
     scale: float
     points: Floats
+    factor: float
 
 
-def create_singles(table: Table, rules: Rules) -> Singles:
+def create_singles(table: Table, rules: Rules, factor: float = 0.0) -> Singles:
     """Fit lines to the table's cubics, and round them and the rules."""
     low, octaves = round(math.log2(table.floor)), table.cubics.shape[1] >> (52 - table.shift)
     intervals = ((1023 + low) << _BITS) + np.arange((octaves << _BITS) + 1)
@@ -58,7 +60,15 @@ def create_singles(table: Table, rules: Rules) -> Singles:
     errors = errors.reshape(len(errors), octaves, -1).max(axis=2)
     errors = np.maximum.accumulate(errors[:, ::-1], axis=1)[:, ::-1].copy()
     rounded = Table(lines.astype(np.float32), (127 + low) << _BITS, 23 - _BITS, table.floor, errors)
-    return Singles(rounded, scale, rules.points.astype(np.float32))
+    return Singles(rounded, scale, rules.points.astype(np.float32), factor)
+
+
+@inline
+def constant_kernel(square: Pack) -> Pack:
+    """Its potential at squared distances. A root and a quotient take less time than a look-up."""
+    r = root(square)
+    depth = at_least(1.0 - r, 0.0)
+    return (depth * depth) * (depth * depth) * (1.0 + 4.0 / r)
 
 
 @inline
