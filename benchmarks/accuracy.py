@@ -5,13 +5,12 @@ check those against the definition. A star marks a case that warned.
 """
 
 import argparse
-import warnings
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from common import box_space, row_error, to_scipy
+from common import box_space, row_error, rows_of
 from dolfinx import fem
 from scipy.sparse import csr_array
 
@@ -94,14 +93,11 @@ def rows_at(
     x = V.tabulate_dof_coordinates()
     places = [0 * x[0]] if kind in _INNER else [0 * x[0], x.min(axis=0) * [0, 1, 0], x.min(axis=0)]
     nearest = [np.argsort(np.linalg.norm(x - at, axis=1))[: 6 // len(places)] for at in places]
-    dofs, size = np.concatenate(nearest), V.dofmap.index_map_bs
-    rows = (size * dofs[:, None] + np.arange(size)).ravel()
+    dofs = np.concatenate(nearest)
     assemble = (
         ds.assemble_convolution_matrix if kind == "convolution" else ds.assemble_nonlocal_matrix
     )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        return to_scipy(assemble(V, kernel, dofs, **options))[rows], bool(caught)
+    return rows_of(lambda: assemble(V, kernel, dofs, **options), dofs)
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -3,6 +3,7 @@
 import gc
 import platform
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -132,6 +133,15 @@ def to_scipy(A: PETSc.Mat) -> csr_array:
     """The owned rows."""
     starts, columns, values = A.getValuesCSR()
     return csr_array((values, columns, starts), shape=(len(starts) - 1, A.getSize()[1]))
+
+
+def rows_of(assemble: Callable[[], PETSc.Mat], dofs: np.ndarray) -> tuple[csr_array, bool]:
+    """The rows of these block dofs in a new matrix on one rank, and whether it warned."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        A = assemble()
+    size = A.getBlockSize()
+    return to_scipy(A)[(size * dofs[:, None] + np.arange(size)).ravel()], bool(caught)
 
 
 def row_error(rows: csr_array, exact: csr_array) -> float:

@@ -6,14 +6,13 @@ exact rows are ours at a tenth of the smallest one. A star marks a case that war
 
 import argparse
 import math
-import warnings
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import box_space, row_error, to_scipy
+from common import box_space, row_error, rows_of
 from dolfinx import fem, mesh
 from scipy.sparse import csr_array
 
@@ -82,11 +81,8 @@ def rows_at(
     centres = V.tabulate_dof_coordinates()[V.dofmap.list].mean(axis=1)
     places = [0.01, centres.min(axis=0) * [0, 1, 0]][: 1 + (kind != "zero")]
     cells = [np.linalg.norm(centres - place, axis=1).argmin() for place in places]
-    dofs, size = np.unique(V.dofmap.list[cells]), V.dofmap.index_map_bs
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        A = to_scipy(assemble(V, kernel, kind, dofs, tol))
-    return A[(size * dofs[:, None] + np.arange(size)).ravel()], bool(caught)
+    dofs = np.unique(V.dofmap.list[cells])
+    return rows_of(lambda: assemble(V, kernel, kind, dofs, tol), dofs)
 
 
 def find_error(rows: csr_array, exact: csr_array, args: argparse.Namespace) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...kernels.radial import RadialFunction
-from ...quadrature.cells.degrees import SPREAD, Demands, create_demands, with_jumps_times, with_kink
+from ...quadrature.cells.degrees import SPREAD, Demands, create_demands, with_kink
 from ...quadrature.cells.integrals import FLUX, PRODUCT
 from ...quadrature.cells.smoothing import find_jumps, without_jumps
 from ...quadrature.cells.tables import Ray, Tables, create_tables
@@ -101,12 +101,12 @@ def chain_degrees(case: Case, integrand: int) -> list[int]:
     return [max(case.degree * m - saved * (m == case.dim), 0) + bend(case) for m in range(4)]
 
 
-def _for_elements(demands: Demands, case: Case, integrand: int) -> Demands:
+def _at_jumps(case: Case, integrand: int) -> float:
     """Basis functions that vary within a cell see more of how a jump is smoothed."""
     if case.highest < 2 or case.dim == 1:
-        return demands
+        return 1.0
     cell = "box" if case.is_box else "triangle" if case.dim == 2 else "tetrahedron"
-    return with_jumps_times(demands, _HIGHER[cell][integrand == PRODUCT][case.highest - 2])
+    return _HIGHER[cell][integrand == PRODUCT][case.highest - 2]
 
 
 @lru_cache(maxsize=16)
@@ -151,6 +151,6 @@ def prepare(
         is_constant,
         case.continuous,
         case.is_box,
+        _at_jumps(case, integrand),
     )
-    demands = _for_elements(demands, case, integrand)
     return tables, with_kink(demands) if case.bonds else demands

@@ -128,6 +128,7 @@ def create_demands(
     is_constant: bool,
     continuous: bool,
     is_box: bool,
+    at_jumps: float,
 ) -> Demands:
     """The demands of the function f, which is given without its inner jumps.
 
@@ -143,6 +144,7 @@ def create_demands(
         is_constant: Whether f is constant, and nothing else depends on the distance.
         continuous: Whether the basis functions are.
         is_box: Whether the cells are boxes.
+        at_jumps: By how much the basis functions raise the error that a smoothed jump causes.
     """
     tol *= _SAFETY
     first, radii = _classes(min(sizes[0], 1.0) / 64, sizes[1] * 1.1)
@@ -171,7 +173,8 @@ def create_demands(
     most = round((0, 8, 3, 3)[dim] * max(-math.log10(tol), 3))
     ring, kink = tol * density / len(jumps), _KINK[dim] * (_BOX_KINK if is_box else 1.0)
     relief = _QUADRILATERAL if is_box and dim == 2 and continuous else 1.0
-    factors = SPREAD[dim], *_JUMP[dim][continuous], kink, relief
+    error, power, growth = _JUMP[dim][continuous]
+    factors = SPREAD[dim], at_jumps * error, power, growth, kink, relief
     terms = np.abs(jumps[0, 1:]) * 0.01 ** np.arange(jumps.shape[1] - 1)
     order = int(terms.argmax()) if len(jumps) == 1 else 0
     flatness = order * (1.0 if order > 2 else 0.75)
@@ -253,12 +256,6 @@ def unequal_degrees(demands: Demands, rough: float, ratio: float) -> tuple[float
     most = max(rough / unresolved, 1.0) ** (loss / (power - loss))
     rough *= min((ratio / alike) ** (loss / power), most)
     return rough, min(rough * alike / ratio + 2, rough)
-
-
-def with_jumps_times(demands: Demands, factor: float) -> Demands:
-    """The demands if a smoothed jump causes this many times the error."""
-    spread, error, power, growth, kink, relief = demands.factors
-    return demands._replace(factors=(spread, factor * error, power, growth, kink, relief))
 
 
 def with_kink(demands: Demands) -> Demands:
