@@ -29,7 +29,7 @@ class Boxes(NamedTuple):
         starts: Where each node's moments begin.
         lines: Spline (i, j, k) is number ``lines[i, j] + k`` of the part.
         corner: The part's corner in the whole grid.
-        units: Each node's moments are whole multiples of this, and are stored as those.
+        units: For each node, the number that its moments are stored as whole multiples of.
         powers: The splines' coefficients.
     """
 

@@ -65,13 +65,19 @@ class Grid:
         """The memory that this rank holds for it."""
         return self._fourier.nbytes + sum(symbol.nbytes for symbol in self._symbols)
 
-    def project(self, space: Space, cells: Ints | None = None, exact: bool = False) -> Projection:
+    def project(self, space: Space, cells: Ints | None = None, rounded: bool = False) -> Projection:
         """The way to the grid from a space's functions on these owned cells, or on all."""
         cells = np.arange(len(space.volumes)) if cells is None else cells
         with Timer("dolfinx_splice: moments"):
             neutral = self._splitting.neutral
             return Projection(
-                space, cells, self._plan, self.unit, self._fourier, gradients=neutral, exact=exact
+                space,
+                cells,
+                self._plan,
+                self.unit,
+                self._fourier,
+                gradients=neutral,
+                rounded=rounded,
             )
 
     def convolve(self, mixing: Floats | None = None) -> None:
@@ -106,8 +112,7 @@ class Confined:
     """
 
     def __init__(self, grid: Grid, space: Space, cells: Ints | None = None) -> None:
-        self._grid, self._space = grid, space
-        self.projection = grid.project(space, cells, exact=True)  # Constants must cancel.
+        self._grid, self._space, self.projection = grid, space, grid.project(space, cells)
         # The first field of this function is one: its value, or its slope along the first axis.
         first = np.ones((space.nodes.count, space.block_size))
         if cells is not None:

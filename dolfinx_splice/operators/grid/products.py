@@ -23,6 +23,8 @@ from .estimate import Problem
 from .far import Confined, Grid
 from .plan import NEAR_SHARE, choose_plan
 
+_ROUNDING = (0.0, 1e-9, 1e-8, 2e-7)  # by dimension: what rounded moments cost the grid's term
+
 
 class Far(NamedTuple):
     """What the far part adds to the rows.
@@ -130,7 +132,11 @@ class GridOperator:
         self._cache = self._near and RowCache(self._near)
         self._near_rows, self._rows = _no_rows(space, space), Derived[SplitRows](None)
         if exterior == "zero":
-            self.projection, apply = self.grid.project(space), self._apply_unconfined
+            # On long waves the two terms of a product nearly cancel, and their errors do not.
+            error = _ROUNDING[space.dim] * self.grid.integral / self._longest_wave()[1]
+            rounded = space.is_linear and error < whole.setting.tol / 10
+            self.projection = self.grid.project(space, rounded=rounded)
+            apply = self._apply_unconfined
             diagonal = self.grid.integral * self._mass.diagonal
         else:
             confined = Confined(self.grid, space)
@@ -152,12 +158,16 @@ class GridOperator:
             self.projection.get()
         )
 
-    def _stand_in(self) -> csr_array:
-        """The far part acts as the Laplacian on long waves, and as a mass on short ones."""
+    def _longest_wave(self) -> tuple[float, float]:
+        """Roughly what the Laplacian multiplies it by, and what the kernel does."""
         setting, space = self._whole.setting, self._space
         lowest = (np.pi / np.linalg.norm(space.extent)) ** 2 * space.dim**2
         width = np.sqrt(2 * space.dim / lowest) / setting.unit
-        slowest = setting.model.saturating_moment(width, 2) / setting.unit**2
+        return lowest, float(setting.model.saturating_moment(width, 2)) / setting.unit**2
+
+    def _stand_in(self) -> csr_array:
+        """The far part acts as the Laplacian on long waves, and as a mass on short ones."""
+        space, (lowest, slowest) = self._space, self._longest_wave()
         highest, factor = space.sizes[1] ** -2 * 20, slowest / lowest
         if self.grid.integral / slowest < factor * highest / self.grid.integral:
             return add_rows((self._mass.matrix, self.grid.integral))

@@ -21,8 +21,7 @@ from .fourier import Fourier
 from .plan import Plan
 
 _CHUNK = 1 << 15  # quadrature points that are handled at once
-_ROUNDED_FROM = 1e-6  # the least tol for integers, which cost a row about 1e-8
-_MARGIN, _TINY = 1.5, 2.0**-100
+_TINY = 2.0**-100  # of the smallest cell: a unit that leaves nothing to round
 
 
 def _chunks(count: int, size: int) -> Iterator[slice]:
@@ -81,8 +80,8 @@ class Projection:
 
     A field is one derivative of one component, in that order.
 
-    Products wait for the moments to come from memory. So unless they must be ``exact``, or ``tol``
-    is small, they are held as 32-bit integers. Unlike singles, those add up alike on any ranks.
+    Products wait for the moments to come from memory. Those of P0 and P1 on simplices may be
+    ``rounded`` to 32-bit integers, which unlike singles add up alike on any ranks.
 
     Attributes:
         fields: Their number.
@@ -98,10 +97,10 @@ class Projection:
         fourier: Fourier,
         *,
         gradients: bool,
-        exact: bool,
+        rounded: bool,
     ) -> None:
         self._space, self._cells, self._fourier, self._gradients = space, cells, fourier, gradients
-        kind = np.float64 if exact or gradients or plan.tol < _ROUNDED_FROM else np.int32
+        kind = np.int32 if rounded else np.float64
         compile_once(space.comm, EXERCISE_SPLINES[kind])
         self._step, self.points = plan.step * unit, 0
         self._degrees = np.empty(len(cells), dtype=np.int32)
@@ -133,14 +132,10 @@ class Projection:
     def _units(self, kind: type) -> Floats:
         """For each local node, a bound on its moments over the largest number to be stored."""
         space = self._space
-        if kind is np.float64:  # So small a unit leaves nothing to round.
+        if kind is np.float64:
             return np.full(len(space.nodes.names), _TINY * space.sizes[0] ** space.dim)
-        lattice = basix.create_lattice(
-            space.V.mesh.basix_cell(), 4 * space.degree + 1, basix.LatticeType.equispaced, True
-        )
-        peak = np.abs(space.element.tabulate(0, lattice)).max() * (2 / 3) ** space.dim
         supports = space.nodes.with_ghosts(space.sum_at_nodes(space.volumes))
-        return supports * (_MARGIN * peak / np.iinfo(np.int32).max)
+        return supports * (0.7**space.dim / np.iinfo(np.int32).max)  # No spline exceeds 2/3.
 
     def _in_steps(self, corners: Floats) -> Floats:
         return corners / self._step + splines.SHIFT
