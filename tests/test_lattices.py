@@ -34,6 +34,7 @@ def lattice(shape, n, dim):
         ("plain", 3, 10, ds.BondBasedKernel(3.0), [1e-4]),
         ("alternating", 3, 10, ds.ConstantKernel(2.06046), [5.4e-5, 5.5e-6]),
         ("regular", 3, 14, ds.IntegrableKernel(1.3233, 3.2262), [5.4e-5, 9.8e-6]),
+        ("regular", 3, 26, ds.ConstantKernel(7.4322), [7.8e-5]),
     ],
 )
 def test_rows_from_facets(shape, dim, n, kernel, tols):

@@ -20,6 +20,9 @@ _SHARE = {(2, 1): 0.37, (2, 0): 0.03, (3, 1): 0.37, (3, 0): 0.024}
 # On lattices of tetrahedra, rules of high degree gain less than that model expects. So below this
 # tol, P1's part falls like its root, to this much of itself.
 _TIGHT, _LEAST = 2e-4, 0.2
+# And ever more of their errors at the horizon add up. So the part also falls with the cells' width
+# below this share of the horizon, to this much of itself.
+_NARROW, _SMALLEST = 0.27, 0.25
 _BONDS = 0.5  # of the part, for each of the two terms of bonds, whose errors add up
 # Gauss rules for fluxes need a typical cell below this part of the unit, and sizes that spread by
 # more than this.
@@ -101,6 +104,8 @@ def _side_budgets(setting: Setting, volumes: Floats, slopes: Floats) -> Floats:
     share = _SHARE[max(dim, 2), setting.degree] * (1.0 if model.dilatation is None else _BONDS)
     if (dim, setting.degree) == (3, 1):
         share *= min(max(math.sqrt(setting.tol / _TIGHT), _LEAST), 1.0)
+        if not model.tail:
+            bearable *= np.clip((np.cbrt(6 * volumes) / _NARROW) ** 1.2, _SMALLEST, 1.0)
     return share * setting.tol * bearable * roundness
 
 
