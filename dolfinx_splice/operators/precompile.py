@@ -3,8 +3,7 @@
 from ..parallel.boundary import exercise_search
 from .cells.assembler import exercise_cells
 from .facets.quadratic import exercise_quadratic
-from .grid.projection import EXERCISE_SPLINES
-from .warmup import EXERCISE_ESTIMATOR, EXERCISE_ROWS, exercise_sparse
+from .warmup import EXERCISE_ESTIMATOR, EXERCISE_ROWS, EXERCISE_SPLINES, exercise_sparse
 
 if __name__ == "__main__":
     for exercise in (*EXERCISE_ROWS.values(), *EXERCISE_ESTIMATOR.values()):

@@ -9,6 +9,7 @@ import numpy as np
 from ..kernels.families import ConstantKernel
 from ..kernels.potentials import create_model
 from ..parallel.patch import Patch
+from ..quadrature import splines
 from ..quadrature.csr import merge_rows, row_norms, split_columns, thin_rows
 from ..quadrature.facets.rows import FacetSum, apply_potential, compute_rows
 from ..quadrature.facets.vertices import Fluxes
@@ -45,3 +46,22 @@ def exercise_sparse() -> None:
     """Run the code that adds, thins and splits rows."""
     csr = np.arange(2, dtype=PETSc.IntType), np.zeros(1, dtype=PETSc.IntType), np.ones(1)
     split_columns(thin_rows(merge_rows(csr, row_norms(csr), csr, np.ones(1))), 0, 1)
+
+
+def _exercise_splines(kind: type) -> None:
+    low, lines = np.zeros((1, 3), dtype=np.int32), np.zeros((1, 1), dtype=np.int64)
+    sizes, one, four = np.array([[1, 1, 4]], dtype=np.int32), np.ones(1), np.zeros(4)
+    boxes = splines.Boxes(low, sizes, np.array([0, 4]), lines, np.zeros(3, dtype=np.int64), one)
+    rule, nodes = splines.Rule(one[None, None] / 2, one[None], one[None]), low[:, :1].copy()
+    moments: splines.Numbers = np.zeros(4, dtype=kind)
+    splines.cover_nodes(rule.corners, nodes, low.copy(), low.copy())
+    splines.cover_lines(boxes, lines.copy(), lines.copy())
+    splines.add_moments(boxes, rule, nodes, four[None, None, None], np.zeros(16), moments)
+    splines.spread(boxes, moments, one, four)
+    splines.gather(boxes, moments, four, one)
+    if kind is np.float64:
+        splines.evaluate(boxes, rule, four, one[None])
+
+
+#: By the type of the moments: run the code that takes functions to a grid and back.
+EXERCISE_SPLINES = {kind: partial(_exercise_splines, kind) for kind in (np.int32, np.float64)}

@@ -11,7 +11,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, mesh
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, runs
 from ..compat import cell_nodes
 from ..quadrature.cells.elements import BOX, create_basis
 from ..quadrature.cells.geometry import create_cells
@@ -21,10 +21,6 @@ from .fields import node_points
 from .patch import Patch, hat_gradients
 
 _CHUNK = 1 << 14  # cells that are measured at once. Fresh memory costs more than the arithmetic.
-
-
-def _runs(count: int) -> Iterator[slice]:
-    return (slice(start, start + _CHUNK) for start in range(0, count, _CHUNK))
 
 
 class Nodes(Ownership):
@@ -109,7 +105,7 @@ class Space:
 
     def _measure_cells(self) -> tuple[float, float]:
         heights, diameters = self.heights, self.diameters
-        for part in _runs(len(heights)):
+        for part in runs(len(heights), _CHUNK):
             corners = self.corners(part)
             self.volumes[part], heights[part] = self._find_volumes_and_heights(corners.T)
             diagonals = np.ptp(corners, axis=1)
@@ -132,7 +128,7 @@ class Space:
 
     def bounds(self) -> Iterator[tuple[slice, Floats, Floats]]:
         """Runs of owned cells, with the low and the high ends of their boxes by axis and cell."""
-        for part in _runs(len(self._cells)):
+        for part in runs(len(self._cells), _CHUNK):
             corners = self.corners(part)
             yield part, corners.min(axis=1), corners.max(axis=1)
 

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, runs
 from ..parallel.lifetime import lasting
 from ..parallel.matrices import Layout, create_matrix, from_petsc, view
 from ..parallel.space import Space
@@ -26,18 +26,18 @@ def _hats(space: Space, nodes: Ints, shape: Ints) -> csr_array:
     corners = np.indices([2] * space.dim).reshape(space.dim, -1)
     strides = np.array([shape[axis + 1 :].prod() for axis in range(space.dim)])
     offsets, scales = strides @ corners, (shape - 1) / space.extent[: space.dim]
-    columns = np.empty(len(nodes) * len(offsets), dtype=PETSc.IntType)
-    values = np.empty(len(columns))
-    for start in range(0, len(nodes), _CHUNK):
-        x = (space.points[nodes[start : start + _CHUNK], : space.dim] * scales).T
+    columns = np.empty((len(nodes), len(offsets)), dtype=PETSc.IntType)
+    values = np.empty(columns.shape)
+    for part in runs(len(nodes), _CHUNK):
+        x = (space.points[nodes[part], : space.dim] * scales).T
         low = np.clip(x.astype(np.int64), 0, shape[:, None] - 2)
         first, shares = strides @ low, np.stack([1 - (x - low), x - low])
         for k, corner in enumerate(corners.T):
-            part = slice(start * len(offsets) + k, (start + _CHUNK) * len(offsets), len(offsets))
-            columns[part] = first + offsets[k]
-            values[part] = shares[corner, np.arange(space.dim)].prod(axis=0)
+            columns[part, k] = first + offsets[k]
+            values[part, k] = shares[corner, np.arange(space.dim)].prod(axis=0)
     starts = len(offsets) * np.arange(len(nodes) + 1)
-    return place_rows(starts, columns, values, nodes, (space.nodes.count, int(shape.prod())))
+    size = space.nodes.count, int(shape.prod())
+    return place_rows(starts, columns.ravel(), values.ravel(), nodes, size)
 
 
 def _image(matrix: PETSc.Mat, hats: PETSc.Mat) -> csr_array:

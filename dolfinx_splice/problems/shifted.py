@@ -1,11 +1,12 @@
 """A preconditioner for a spliced operator that never reads its nonlocal rows.
 
 On a wave, the kernel acts as a function of what the local model L does. So its inverse is close to
-a short sum of ``w_j (L + a_j M)^-1``, and each of those is a multigrid cycle on a sparse matrix, or
-a sweep. The sum is applied to the region's rows, and extended to the local ones as a harmonic
-function. A cycle on L does that well enough for a mild contrast, and then no matrix depends on the
-region. For vectors, and where the kernel is far softer than L, the local rows get a cycle of their
-own. Where there are none, L matters on long waves only, and its cycle may use a coarse grid.
+a short sum of ``w_j (L + a_j M)^-1``, and each of those is a multigrid cycle on a sparse matrix,
+a sweep or a polynomial. The sum is applied to the region's rows, and extended to the local ones as
+a harmonic function. A cycle on L does that well enough for a mild contrast, and then no matrix
+depends on the region. For vectors, and where the kernel is far softer than L, the local rows get a
+cycle of their own. Where there are none, L matters on long waves only, and its cycle may use a
+coarse grid.
 
 In a conservative splice a share omega of the local stiffness remains near the rim. Adding
 omega / (1 - omega) times L to each term turns it off where omega is one, and keeps symmetry.

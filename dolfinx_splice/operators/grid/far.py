@@ -20,6 +20,7 @@ from ...parallel.space import Space
 from .fourier import Fourier
 from .plan import Plan
 from .projection import Projection
+from .rules import CellRules
 from .sampling import SPILL, Filtered, spline_symbol
 
 
@@ -69,16 +70,8 @@ class Grid:
         """The way to the grid from a space's functions on these owned cells, or on all."""
         cells = np.arange(len(space.volumes)) if cells is None else cells
         with Timer("dolfinx_splice: moments"):
-            neutral = self._splitting.neutral
-            return Projection(
-                space,
-                cells,
-                self._plan,
-                self.unit,
-                self._fourier,
-                gradients=neutral,
-                rounded=rounded,
-            )
+            rules = CellRules(space, cells, self._plan, self.unit, self._splitting.neutral)
+            return Projection(space, rules, self._fourier, rounded)
 
     def convolve(self, mixing: Floats | None = None) -> None:
         """Apply the far part to the fields on the grid."""

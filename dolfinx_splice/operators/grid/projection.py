@@ -1,12 +1,7 @@
 """The moments of a space's functions, or of their gradients, against the splines of a grid."""
 
-from collections.abc import Iterator
-from functools import cache, partial
-from typing import NamedTuple
-
 from petsc4py import PETSc
 
-import basix
 import numpy as np
 from scipy import sparse
 
@@ -15,64 +10,18 @@ from ...parallel.compiling import compile_once
 from ...parallel.lifetime import create_vector
 from ...parallel.space import Space
 from ...quadrature import splines
-from ...quadrature.cells.geometry import jacobians
 from ...quadrature.simd import LANES, aligned
+from ..warmup import EXERCISE_SPLINES
 from .fourier import Fourier
-from .plan import Plan
+from .rules import CellRules
 
-_CHUNK = 1 << 15  # quadrature points that are handled at once
 _TINY = 2.0**-100  # of the smallest cell: a unit that leaves nothing to round
-
-
-def _chunks(count: int, size: int) -> Iterator[slice]:
-    return (slice(start, start + size) for start in range(0, count, size))
-
-
-class _Batch(NamedTuple):
-    """Cells with one rule.
-
-    Attributes:
-        basis: By derivative, cell, point and node. Values have one cell, which stands for all.
-    """
-
-    cells: Ints
-    nodes: Ints
-    rule: splines.Rule
-    basis: Floats
 
 
 def _in_packs(basis: Floats) -> Floats:
     """A basis by cell, point and node, as ``splines.add_moments`` takes it."""
     padded = np.pad(basis, [(0, 0), (0, 0), (0, -basis.shape[2] % LANES)])
     return np.ascontiguousarray(padded.reshape(*basis.shape[:2], -1, LANES).swapaxes(1, 2))
-
-
-def _exercise(kind: type) -> None:
-    low, lines = np.zeros((1, 3), dtype=np.int32), np.zeros((1, 1), dtype=np.int64)
-    sizes, one, four = np.array([[1, 1, 4]], dtype=np.int32), np.ones(1), np.zeros(4)
-    boxes = splines.Boxes(low, sizes, np.array([0, 4]), lines, np.zeros(3, dtype=np.int64), one)
-    rule, nodes = splines.Rule(one[None, None] / 2, one[None], one[None]), low[:, :1].copy()
-    moments: splines.Numbers = np.zeros(4, dtype=kind)
-    splines.cover_nodes(rule.corners, nodes, low.copy(), low.copy())
-    splines.cover_lines(boxes, lines.copy(), lines.copy())
-    splines.add_moments(boxes, rule, nodes, four[None, None, None], np.zeros(16), moments)
-    splines.spread(boxes, moments, one, four)
-    splines.gather(boxes, moments, four, one)
-    if kind is np.float64:
-        splines.evaluate(boxes, rule, four, one[None])
-
-
-#: By the type of the moments: run the code that takes functions to a grid and back.
-EXERCISE_SPLINES = {kind: partial(_exercise, kind) for kind in (np.int32, np.float64)}
-
-
-@cache
-def _rule(cell: basix.CellType, degree: int) -> tuple[Floats, Floats]:
-    kind = basix.QuadratureType.default
-    if degree <= {basix.CellType.triangle: 30, basix.CellType.tetrahedron: 15}.get(cell, 0):
-        kind = basix.QuadratureType.xiao_gimbutas  # Its weights are positive.
-    points, weights = basix.make_quadrature(cell, degree, rule=kind)
-    return np.asarray(points), np.asarray(weights)
 
 
 class Projection:
@@ -88,30 +37,18 @@ class Projection:
         points: How many quadrature points this rank needed.
     """
 
-    def __init__(
-        self,
-        space: Space,
-        cells: Ints,
-        plan: Plan,
-        unit: float,
-        fourier: Fourier,
-        *,
-        gradients: bool,
-        rounded: bool,
-    ) -> None:
-        self._space, self._cells, self._fourier, self._gradients = space, cells, fourier, gradients
+    def __init__(self, space: Space, rules: CellRules, fourier: Fourier, rounded: bool) -> None:
+        self._space, self._rules, self._fourier, self.points = space, rules, fourier, 0
         kind = np.int32 if rounded else np.float64
         compile_once(space.comm, EXERCISE_SPLINES[kind])
-        self._step, self.points = plan.step * unit, 0
-        self._degrees = np.empty(len(cells), dtype=np.int32)
-        for part in _chunks(len(cells), _CHUNK):
-            self._degrees[part] = self._choose_degrees(plan, space.diameters[cells[part]] / unit)
-        low, high, room = self._cover()
-        self._boxes, self._way = self._lay_out(low, high, self._units(kind))
+        low, high, room = rules.cover()
+        self._boxes, self._way = self._lay_out(low, high, self._units(rounded))
         self._vector, sums = create_vector(space.V), aligned(LANES * room)
-        self._moments = np.zeros((space.dim if gradients else 1, self._boxes.starts[-1]), kind)
+        self._moments = np.zeros(
+            (space.dim if rules.gradients else 1, self._boxes.starts[-1]), kind
+        )
         self.fields = len(self._moments) * space.block_size
-        for _, nodes, rule, bases in self._batches():
+        for _, nodes, rule, bases in rules:
             self.points += rule.weights.size
             for basis, moments in zip(bases, self._moments, strict=True):
                 splines.add_moments(self._boxes, rule, nodes, _in_packs(basis), sums, moments)
@@ -119,37 +56,16 @@ class Projection:
     @property
     def nbytes(self) -> int:
         """The memory that this rank holds for it."""
-        arrays = self._moments, self._degrees, *self._boxes
-        return sum(array.nbytes for array in arrays) + 12 * int(self._way[1].getSize())
+        held = self._moments, self._rules, *self._boxes
+        return sum(part.nbytes for part in held) + 12 * int(self._way[1].getSize())
 
-    def _choose_degrees(self, plan: Plan, diameters: Floats) -> Ints:
-        space, own = self._space, self._space.degree - self._gradients
-        least = max(2 * own + 2 * space.is_box * space.dim, 1)
-        degrees = np.maximum(plan.degrees(diameters) + own, least)
-        coarseness = 2 ** np.maximum(np.log2(degrees).astype(np.int64) - 3, 0)
-        return -(-degrees // coarseness) * coarseness
-
-    def _units(self, kind: type) -> Floats:
+    def _units(self, rounded: bool) -> Floats:
         """For each local node, a bound on its moments over the largest number to be stored."""
         space = self._space
-        if kind is np.float64:
+        if not rounded:
             return np.full(len(space.nodes.names), _TINY * space.sizes[0] ** space.dim)
         supports = space.nodes.with_ghosts(space.sum_at_nodes(space.volumes))
         return supports * (0.7**space.dim / np.iinfo(np.int32).max)  # No spline exceeds 2/3.
-
-    def _in_steps(self, corners: Floats) -> Floats:
-        return corners / self._step + splines.SHIFT
-
-    def _cover(self) -> tuple[Ints, Ints, int]:
-        """The ends of each local node's splines, and the most splines that a cell meets."""
-        space, room = self._space, 0
-        high = np.zeros((len(space.nodes.names), 3), np.int32)
-        low = np.full_like(high, np.iinfo(np.int32).max)
-        for part in _chunks(len(self._cells), _CHUNK):
-            cells = self._cells[part]
-            corners, nodes = self._in_steps(space.corners(cells)), space.cell_nodes.take(cells, 0)
-            room = max(room, splines.cover_nodes(corners, nodes, low, high))
-        return low, high, room
 
     def _lay_out(
         self, low: Ints, high: Ints, units: Floats
@@ -171,28 +87,6 @@ class Projection:
         points = offsets.astype(PETSc.IntType).repeat(lengths.ravel())
         points += np.arange(len(points), dtype=points.dtype)
         return boxes._replace(lines=lines), self._fourier.connect(points)
-
-    def _batches(self) -> Iterator[_Batch]:
-        space, kind = self._space, self._space.V.mesh.basix_cell()
-        linear = basix.create_element(basix.ElementFamily.P, kind, 1)
-        for degree in np.flatnonzero(np.bincount(self._degrees)):
-            points, weights = _rule(kind, int(degree))
-            shapes, table = linear.tabulate(0, points)[0, ..., 0], space.element.tabulate(1, points)
-            cells = self._cells[self._degrees == degree]
-            for part in _chunks(len(cells), _CHUNK // len(weights) + 1):
-                chunk = cells[part]
-                corners = space.corners(chunk)
-                if space.is_box or self._gradients:
-                    maps = jacobians(corners.T, kind, points if space.is_box else points[:1])
-                    scales = np.abs(np.linalg.det(maps))
-                else:
-                    scales = space.volumes[chunk, None] / weights.sum()
-                basis = table[:1, None, :, :, 0]
-                if self._gradients:
-                    basis = np.linalg.inv(maps) @ table[1:, ..., 0].transpose(1, 0, 2)
-                    basis = basis.transpose(2, 0, 1, 3)
-                rule = splines.Rule(self._in_steps(corners), shapes, scales * weights)
-                yield _Batch(chunk, space.cell_nodes.take(chunk, axis=0), rule, basis)
 
     def local(self, owned: Floats) -> Floats:
         """The values of the owned and the ghost dofs."""
@@ -255,7 +149,7 @@ class Projection:
             nodes.clear()
             return total + sparse.csr_array((values, tuple(where)), shape)
 
-        for cells, own, rule, basis in self._batches():
+        for cells, own, rule, basis in self._rules:
             weights = np.empty((len(splined), *rule.weights.shape))
             for field, values in zip(splined, weights, strict=True):
                 splines.evaluate(self._boxes, rule, field, values)
