@@ -6,10 +6,9 @@ from .facets.quadratic import exercise_quadratic
 from .warmup import EXERCISE_ESTIMATOR, EXERCISE_ROWS, EXERCISE_SPLINES, exercise_sparse
 
 if __name__ == "__main__":
-    for exercise in (*EXERCISE_ROWS.values(), *EXERCISE_ESTIMATOR.values()):
-        exercise()
-    for exercise in EXERCISE_SPLINES.values():
-        exercise()
+    for exercises in (EXERCISE_ROWS, EXERCISE_ESTIMATOR, EXERCISE_SPLINES):
+        for exercise in exercises.values():
+            exercise()
     exercise_sparse()
     exercise_search()
     exercise_quadratic()

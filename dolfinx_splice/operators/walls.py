@@ -29,7 +29,7 @@ class WallRows:
         flux = ExteriorAssembler(space, cells.kernel, setting._replace(tol=setting.tol / 3), False)
         self._cells, self._flux = RowCache(cells), RowCache(flux)
         count = space.cell_nodes.shape[1]
-        volumes = space.nodes.sum(space.patch.nodes.ravel(), space.volumes.repeat(count) / count)
+        volumes = space.sum_at_nodes(space.volumes / count)
         sizes = volumes ** (1 / space.dim) / setting.unit
         bonds = setting.model.saturating_moment(sizes, 1 + space.degree) / setting.unit**2
         self._limits = _OUTSIDE * volumes * bonds

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, runs
 from ..quadrature.distance import mark_within
 from ..quadrature.search import bounding_boxes, boxes_in_reach, sort_boxes
 from .collective import anywhere, reduce_number, send_to
@@ -46,8 +46,7 @@ def _cells_near(space: Space, cells: Ints, walls: Floats, horizon: float, slack:
     sides = (boxes[:, 1] - boxes[:, 0]).max(axis=1)
     reach = horizon * (1 - 1e-9) - slack * np.minimum(sides, horizon)
     found = np.zeros(len(cells), dtype=bool)
-    for start in range(0, len(cells), _BATCH):
-        batch = slice(start, start + _BATCH)
+    for batch in runs(len(cells), _BATCH):
         faces = space.as_simplices(space.patch.corners[cells[batch]][:, space.facet_corners])
         faces = np.ascontiguousarray(faces.reshape(len(boxes[batch]), -1, space.dim, 3))
         near = boxes_in_reach(boxes[batch], wall_boxes, horizon)

@@ -17,7 +17,6 @@ from ..kernels.families import real_number
 from ..parallel.balance import weighted_quantile
 from ..parallel.collective import reduce_array, reduce_number
 from ..parallel.fields import read_function
-from ..parallel.patch import hat_gradients
 from .linear import LinearProblem
 
 _OCTAVES = 40  # below the largest indicator, at which a dof is never marked
@@ -110,8 +109,7 @@ def solve_adaptively(
     model = state.refresh()
     space, size = model.space, model.space.block_size
     comm, most = space.comm, math.floor(max_fraction * space.nodes.total)
-    volumes = hat_gradients(space.patch.corners)[0]
-    masses = space.nodes.sum(space.patch.nodes.ravel(), volumes.repeat(space.dim + 1))
+    masses = space.sum_at_nodes(space.volumes)
 
     def norm(values: Floats) -> float:
         return math.sqrt(
