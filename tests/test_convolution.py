@@ -90,17 +90,13 @@ def test_the_area_in_reach_of_a_point_near_a_corner(kernel):
     assert area == pytest.approx(0.0537, abs=3e-4)  # The hat averages it.
 
 
-def test_a_weakly_singular_kernel_on_a_constant():
-    V = box(16, 1, half=0.5)
-    x = np.linspace(0, 1, 17)
-
-    def twice_integrated(x):
-        return 27 / 28 * (np.abs(x) ** (7 / 3) + np.abs(1 - x) ** (7 / 3))
-
-    exact = 16 * np.diff(twice_integrated(x), 2)
-    assert matrix(V, plain(lambda r: 1.0, alpha=2 / 3)).sum(axis=1)[1:-1] == pytest.approx(
-        exact, rel=1e-4
-    )
+@pytest.mark.parametrize(("alpha", "offset"), [(2 / 3, 0.0), (0.95, 30.0)])
+def test_a_weakly_singular_kernel_on_a_constant(alpha, offset):
+    V, x = box(16, 1, half=0.5), np.linspace(0, 1, 17)
+    twice_integrated = (x ** (3 - alpha) + (1 - x) ** (3 - alpha)) / np.prod(np.r_[1:4] - alpha)
+    exact = 16 * np.diff(twice_integrated, 2) + offset / 16
+    kernel = plain(lambda r: 1 + offset * r**alpha, alpha=alpha)
+    assert matrix(V, kernel, tol=1e-6).sum(axis=1)[1:-1] == pytest.approx(exact, rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -87,7 +87,9 @@ def test_a_free_matrix_is_symmetric_keeps_constants_and_ignores_the_ranks(
     [
         (1, 12, {}, ds.FractionalKernel(0.9, 0.4)),
         (1, 12, {"degree": 0}, ds.FractionalKernel(0.3, math.inf)),
+        (1, 12, {}, ds.RadialKernel(lambda r: np.exp(-20 * r), 0.4, alpha=2.96)),
         (2, 6, {}, ds.FractionalKernel(0.6, math.inf)),
+        (2, 6, {}, ds.RadialKernel(lambda r: np.exp(-10 * r), 0.7, alpha=3.96)),
         (2, 6, {}, ds.ConstantKernel(0.01)),
         (2, 8, {}, ds.RadialKernel(lambda r: np.where(r < 0.37, 3, 1) + abs(r - 0.5), 0.7)),
         (2, 8, {}, ds.GaussianKernel(0.05, 0.6)),

@@ -76,8 +76,14 @@ def _ray_weights(f: RadialFunction, ray: Ray, weights: Floats, r: Floats) -> lis
     """Each node's weight on rays of the lengths r. It is NaN if the integral is infinite."""
     if not f.exponent_at_zero() + ray.power > 1e-9:
         return [np.nan * r] * len(weights)
-    moments = [f.ball_mean(n).values / n for n in range(ray.power, ray.power + len(weights))]
-    return [RadialFunction(f.breaks, np.tensordot(row, moments, 1))(r) for row in weights]
+    # A nearly divergent integral needs all of f's panels, on most of which r**-n would overflow.
+    used = (f.breaks[1:] >= r.min()) & (f.breaks[1:] <= 1.0)
+    breaks = np.append(f.breaks[:-1][used], 1.0)
+    moments = [
+        f.times(power=n - 1).integral_from_zero().values[used] / f.r[used] ** n
+        for n in range(ray.power, ray.power + len(weights))
+    ]
+    return [RadialFunction(breaks, np.tensordot(row, moments, 1))(r) for row in weights]
 
 
 def create_tables(
@@ -104,8 +110,6 @@ def create_tables(
     nodes, lagrange = np.ones((4, 2, MAX_NODES)), np.zeros((4, 2, MAX_NODES, MAX_NODES))
     bits = BITS - 2 * (len(jumps) == 1)
     first, x = _knots(bits, low, 1.001)
-    inside = (f.breaks > low * 2.0**-9) & (f.breaks <= 1.0)  # High powers would overflow elsewhere.
-    short = RadialFunction(f.breaks[inside], f.values[inside[:-1]][:-1])
     r, known = np.minimum(np.sqrt(x), 1.0), dict[Ray, int]()
     for chain, kinds in enumerate(rays):
         for kind, ray in enumerate(kinds):
@@ -114,7 +118,7 @@ def create_tables(
             nodes[chain, kind, :count], lagrange[chain, kind, :count, :count] = tau, weights
             if ray not in known:
                 known[ray] = len(parts)
-                parts += [(bits, first, x, w) for w in _ray_weights(short, ray, weights, r)]
+                parts += [(bits, first, x, w) for w in _ray_weights(f, ray, weights, r)]
             index[chain, kind] = known[ray], count, ray.power
 
     smooth = len(parts)
