@@ -164,17 +164,16 @@ class ShiftedSum(Context):
         self.L, self.model, self._local = L, model, local
         self._is_mild = expansion.contrast < _CONTRAST and model.space.block_size == 1
         self._plans: Derived[_Plan] = Derived(local.layout.comm)
-        self._weight, self._symmetric = expansion.weights[0], expansion.fading is not None
+        self._weight, self._fading = expansion.weights[0], expansion.fading
         self._prefix, self._spacing = prefix + "local_", expansion.spacing
         self._in, self._out = L.createVecs()
         self._grid: CoarseGrid | None = None
-        self._fading = expansion.fading
         self._cycles: list[tuple[float, Cycle]] = []
         self._swept: dict[float, float] = {}  # the weight of each shift
         self._shifted: dict[float, PETSc.Mat] = {}
         self._last = expansion.shifts[-1] if model.weight.expression is None else None
         for shift, weight in zip(expansion.shifts[1:], expansion.weights[1:], strict=True):
-            if weight > 0 and (shift < expansion.dominant or self._symmetric):
+            if weight > 0 and (shift < expansion.dominant or self._fading):
                 matrix = self._shift(shift, weight)
                 self._cycles.append((weight, self._create_cycle(matrix, shifted=True)))
             elif weight > 0:
@@ -210,7 +209,7 @@ class ShiftedSum(Context):
     def _create_cycle(self, matrix: PETSc.Mat, *, shifted: bool = False) -> Cycle:
         if self.L.getNearNullSpace().handle:
             matrix.setNearNullSpace(self.L.getNearNullSpace())
-        if not shifted or self._symmetric:
+        if not shifted or self._fading:
             return Cycle(matrix, self.model.space, self._prefix)
         like = self._cycles[0][1] if self._cycles else None if self._spacing else self._on_mesh
         return Cycle(matrix, self.model.space, self._prefix, True, like)
@@ -239,9 +238,7 @@ class ShiftedSum(Context):
 
     def _create_plan(self, operator: Operator) -> _Plan:
         local, region = self._local, operator.parts[-1].mask
-        has_rim = not self._symmetric and anywhere(
-            local.layout.comm, (~region & ~local.fixed).any()
-        )
+        has_rim = not self._fading and anywhere(local.layout.comm, (~region & ~local.fixed).any())
         rows = region if has_rim else None
         terms: list[tuple[float, Inverse]] = [
             *self._cycles,

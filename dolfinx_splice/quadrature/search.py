@@ -5,7 +5,7 @@ A set of boxes is an array of shape (n, 2, 3): the lower and the upper corner of
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, runs
 from .jit import entry, inline
 
 _CACHED = 1 << 14  # points whose keys are found at once
@@ -49,8 +49,7 @@ def hilbert_order(points: Floats) -> Ints:
     shifted -= shifted.min(axis=1, keepdims=True)
     shifted *= (2**bits - 1) / max(shifted.max(), 1e-300)
     keys = np.zeros(len(points), dtype=np.int64)
-    for start in range(0, len(keys), _CACHED):
-        part = slice(start, start + _CACHED)
+    for part in runs(len(keys), _CACHED):
         _hilbert_keys(shifted[:, part].astype(np.int32), bits, keys[part])
     return np.argsort(keys)
 

@@ -8,12 +8,13 @@ import scipy  # Its fft, interpolate and ndimage modules load on first use.
 from scipy import special
 from scipy.sparse import csr_array
 
-from ...arrays import Floats, Ints
+from ...arrays import Floats, Ints, runs
 from ...kernels.radial import RadialFunction
 from .fourier import Fourier
 
 SPILL = 11  # steps, by which a stencil is wider than its kernel
 _FINE = 8  # entries of a radial table in a step
+_CHUNK = 1 << 15  # samples that are taken at once
 _NODES, _WEIGHTS = special.roots_sh_legendre(3)
 # The correlation of two cubic splines, at whole and half steps from zero on, times 7! 2**7.
 _CORRELATION = np.array([309248, 259723, 152448, 60657, 15360, 2179, 128, 1]) / 645120
@@ -74,8 +75,11 @@ def _correlation(offsets: Ints, odd: bool) -> tuple[Floats, csr_array]:
 
 def _stencil(f: Filtered, axes: tuple[int, ...], offsets: list[Ints]) -> Floats:
     rules = [_correlation(own, axes.count(a) == 1) for a, own in enumerate(offsets)]
-    z = np.ix_(*(points for points, _ in rules))
-    values = f(np.sqrt(sum(x * x for x in z))) * math.prod(z[a] for a in axes)
+    first, *others = (points for points, _ in rules)
+    values = np.empty((len(first), *map(len, others)))
+    for part in runs(len(first), _CHUNK // values[0].size + 1):
+        z = np.ix_(first[part], *others)
+        values[part] = f(np.sqrt(sum(x * x for x in z))) * math.prod(z[a] for a in axes)
     for _, rule in rules:  # Each pass moves its axis to the end.
         flat = rule @ values.reshape(len(values), -1)
         values = flat.T.reshape(*values.shape[1:], len(flat))
