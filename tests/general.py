@@ -18,6 +18,19 @@ def boxes(n, dim=2, jitter=0.0):
     return x, index[(slice(-1),) * dim].reshape(-1, 1) + offsets
 
 
+def lattice(shape, n, dim):
+    """With a spacing of one."""
+    x, cells = boxes(n, dim) if shape == "boxes" else grid(n, dim)
+    x *= n / 2
+    if shape == "regular":  # equilateral triangles, or the body-centred cubic lattice
+        x = (x - (1 - (dim + 1) ** -0.5) * x.mean(axis=1, keepdims=True)) * (1 + 1 / dim) ** 0.5
+    elif shape == "alternating":
+        corners = np.rint(x + n / 2).astype(int)[cells]
+        low = corners.min(axis=1, keepdims=True)
+        cells = np.where(low % 2, 2 * low + 1 - corners, corners) @ (n + 1) ** np.arange(dim)[::-1]
+    return x, cells
+
+
 def shuffled(x, cells, seed=0):
     """The same mesh, with its vertices, its cells and each cell's corners in another order."""
     rng, dim = np.random.default_rng(seed), x.shape[1]

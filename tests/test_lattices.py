@@ -3,23 +3,10 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-from general import boxes, dof_points, rows_at
-from helpers import central, create_mesh, grid, nonlocal_rows, row_error, space
+from general import dof_points, lattice, rows_at
+from helpers import central, create_mesh, nonlocal_rows, row_error, space
 
 import dolfinx_splice as ds
-
-
-def lattice(shape, n, dim):
-    """With a spacing of one."""
-    x, cells = boxes(n, dim) if shape == "boxes" else grid(n, dim)
-    x *= n / 2
-    if shape == "regular":  # equilateral triangles, or the body-centred cubic lattice
-        x = (x - (1 - (dim + 1) ** -0.5) * x.mean(axis=1, keepdims=True)) * (1 + 1 / dim) ** 0.5
-    elif shape == "alternating":
-        corners = np.rint(x + n / 2).astype(int)[cells]
-        low = corners.min(axis=1, keepdims=True)
-        cells = np.where(low % 2, 2 * low + 1 - corners, corners) @ (n + 1) ** np.arange(dim)[::-1]
-    return x, cells
 
 
 @pytest.mark.parametrize(

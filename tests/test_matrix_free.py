@@ -10,12 +10,13 @@ import pytest
 import ufl
 from basix.ufl import mixed_element
 from dolfinx import fem, mesh
-from general import boxes, dense, dof_points, shuffled
+from general import boxes, dense, dof_points, lattice, rows_at, shuffled
 from helpers import (
     COMM,
     LU,
     arguments,
     box,
+    central,
     everywhere,
     fix,
     gather,
@@ -60,6 +61,13 @@ def form(V, kernel, kind, marker=everywhere, tol=1e-4):
     return ds.splice(stiffness(V), kernel, ds.NonlocalRegion(V, marker), tol=tol, **options)
 
 
+def fix_rim(V):
+    topology = V.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    rim = fem.locate_dofs_topological(V, topology.dim - 1, mesh.exterior_facet_indices(topology))
+    return fem.dirichletbc(fem.Function(V), rim)
+
+
 def shell(a, bcs=()):
     V = a.function_space
     return linear_problem(a, load(V, np.ones(V.value_shape)), list(bcs), None, matrix_free=True).A
@@ -95,6 +103,7 @@ CASES = {
     "conservative bonds": (lambda: box(8, 2, 0.25, vector=True), BONDS, "conservative"),
     "hat": (lambda: box(8, 2, 0.25), HAT, "convolution"),
     "singular convolution": (lambda: box(6, 2, 0.25), ds.InverseDistanceKernel(0.7), "convolution"),
+    "nearly divergent": (lambda: box(40, 1, 0.25), ds.IntegrableKernel(0.95, 0.5), "convolution"),
     "P0": (lambda: box(8, 2, 0.25, degree=0), FRACTIONAL, "zero"),
     "P2": (lambda: space(*shuffled(*grid(5, 2, 0.2)), 2), CONSTANT, "zero"),
     "Q1": (lambda: space(*shuffled(*boxes(6, 2, 0.2))), CONSTANT, "free"),
@@ -120,6 +129,28 @@ def test_columns_are_those_of_the_matrix(name):
         x, size = dof_points(V), np.abs(exact).sum(axis=1).max()
         motion = x[:, ::-1] * [1, -1] + 1 if V.value_shape else np.ones(len(x))
         assert np.abs(product(A, motion.ravel())).max() < 1e-11 * size
+
+
+@pytest.mark.usefixtures("always_a_grid")
+@pytest.mark.parametrize(
+    ("shape", "dim", "n", "degree", "kernel", "tol"),
+    [
+        ("regular", 2, 24, 1, ds.ConstantKernel(4.178), 3e-3),
+        ("regular", 2, 28, 1, ds.IntegrableKernel(1.912, 5.441), 2.6e-6),
+        ("regular", 2, 34, 0, ds.ConstantKernel(8.301), 2.1e-4),
+        ("regular", 2, 26, 2, ds.ConstantKernel(5.876), 1.7e-3),
+        ("plain", 2, 18, 1, ds.BondBasedKernel(4.903, alpha=3.194), 3.7e-4),
+        ("regular", 3, 16, 1, ds.ConstantKernel(3.92), 1.5e-3),
+    ],
+)
+def test_columns_on_lattices(shape, dim, n, degree, kernel, tol):
+    """Each is among the worst known. The boundary is beyond their reach."""
+    V = space(*lattice(shape, n, dim), degree, isinstance(kernel, ds.BondBasedKernel))
+    A, x = shell(form(V, kernel, "zero", tol=tol), [fix_rim(V)] if degree else []), dof_points(V)
+    rows, size = central(x - 0.1, 6), V.dofmap.index_map_bs
+    exact = rows_at(V, x, rows, ds.assemble_nonlocal_matrix, kernel, tol=tol / 10)
+    units = np.arange(size * len(x)) == (size * rows[:, None] + np.arange(size)).reshape(-1, 1)
+    assert row_error(np.array([product(A, unit) for unit in units]), exact) < tol
 
 
 @pytest.mark.usefixtures("always_a_grid")
@@ -242,9 +273,7 @@ def test_long_waves_from_a_coarse_grid_until_there_are_local_rows(kind):
     V = space(x[used], cells.reshape(-1, 3))
     region = ds.NonlocalRegion(V, everywhere)
     a = ds.splice(stiffness(V), ds.ConstantKernel(2.0), region, exterior=kind, tol=1e-3)
-    V.mesh.topology.create_connectivity(1, 2)
-    rim = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
-    bcs, exact = [fem.dirichletbc(0.0, rim, V)], interpolate(V, lambda x: np.sin(x[0] + 2 * x[1]))
+    bcs, exact = [fix_rim(V)], interpolate(V, lambda x: np.sin(x[0] + 2 * x[1]))
     bcs[0].set(exact.x.array)
     exact.x.scatter_forward()
     problem = linear_problem(a, a.action(exact), bcs, None, matrix_free=True)
@@ -262,9 +291,7 @@ def test_long_waves_from_a_coarse_grid_until_there_are_local_rows(kind):
 def test_few_iterations_however_the_coarse_grid_meets_the_boundary(turn):
     x, cells = grid(300, jitter=0.15)
     V = space(x @ [[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]], cells)
-    V.mesh.topology.create_connectivity(1, 2)
-    rim = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
-    a, bcs = form(V, ds.ConstantKernel(0.25), "zero"), [fem.dirichletbc(0.0, rim, V)]
+    a, bcs = form(V, ds.ConstantKernel(0.25), "zero"), [fix_rim(V)]
     problem = linear_problem(a, load(V), bcs, None, matrix_free=True)
     problem.solve()
     assert isinstance(problem.solver.getPC().getPythonContext().plan.base, CoarseGrid)

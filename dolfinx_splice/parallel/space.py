@@ -47,7 +47,7 @@ class Space:
         cell_nodes: The local nodes of each owned cell.
         extent: The size of the whole mesh along each axis.
         volumes: The volume of each owned cell, or an estimate if it is a box.
-        heights: The least height of each.
+        slopes: By corner and cell, one over the height. For a box, one row holds their mean.
         diameters: The diagonal of each one's bounding box.
         sizes: The least height and the largest diameter of any cell of the mesh.
     """
@@ -63,7 +63,8 @@ class Space:
         self._x = self._flatten(V.mesh.geometry.x)
         count = V.mesh.topology.index_map(self.dim).size_local
         self._cells, self.cell_nodes = cell_nodes(V.mesh)[:count], V.dofmap.list[:count].copy()
-        self.volumes, self.heights, self.diameters = np.empty((3, count))
+        self.volumes, self.diameters = np.empty((2, count))
+        self.slopes = np.empty((1 if self.is_box else self.dim + 1, count), dtype=np.float32)
         self.sizes = self._measure_cells()
 
     def _flatten(self, raw: Floats) -> Floats:
@@ -88,26 +89,32 @@ class Space:
             np.subtract(raw[:, axis], low[axis], out=row)
         return x.T
 
-    def _find_volumes_and_heights(self, corners: Floats) -> tuple[Floats, Floats]:
+    def _measure(self, corners: Floats) -> tuple[Floats, Floats, Floats]:
+        """The cells' volumes, slopes and least heights."""
         dim = self.dim
         if self.is_box:  # Each corner spans a simplex with its neighbours.
             own = np.arange(2**dim)[:, None]
             corners = corners[:, np.hstack([own, own ^ 2 ** np.arange(dim)])]
             corners = corners.reshape(-1, dim + 1, dim)
         volumes, gradients = hat_gradients(corners)
-        heights = np.einsum("kan,kan->kn", gradients, gradients).max(axis=0) ** -0.5
+        slopes = np.sqrt(np.einsum("kan,kan->kn", gradients, gradients))
+        heights = 1 / slopes.max(axis=0)
         if not self.is_box:
-            return volumes, heights
+            return volumes, slopes, heights
         turns = np.linalg.det(corners[:, 1:] - corners[:, :1]).reshape(-1, 2**dim)
         turns *= (-1) ** (own >> np.arange(dim)).sum(axis=1)
         is_convex = (turns * turns[:, :1] > 0).all(axis=1)
-        return np.abs(turns).mean(axis=1), heights.reshape(turns.shape).min(axis=1) * is_convex
+        return (
+            np.abs(turns).mean(axis=1),
+            slopes[1:].reshape(dim, *turns.shape).mean(axis=(0, 2)),
+            heights.reshape(turns.shape).min(axis=1) * is_convex,
+        )
 
     def _measure_cells(self) -> tuple[float, float]:
-        heights, diameters = self.heights, self.diameters
+        heights, diameters = np.empty_like(self.diameters), self.diameters
         for part in runs(len(heights), _CHUNK):
             corners = self.corners(part)
-            self.volumes[part], heights[part] = self._find_volumes_and_heights(corners.T)
+            self.volumes[part], self.slopes[:, part], heights[part] = self._measure(corners.T)
             diagonals = np.ptp(corners, axis=1)
             diameters[part] = np.sqrt(np.einsum("an,an->n", diagonals, diagonals))
         with shared_errors(self.comm):
@@ -193,10 +200,11 @@ class Space:
         return facets.reshape(-1, self.dim, 3)
 
     def sum_at_nodes(self, values: Floats) -> Floats:
-        """For each owned node, the sum over its cells, given a value for each owned cell."""
+        """The sum over each owned node's cells, of values by owned cell, or by node and cell."""
         nodes, local = self.nodes, np.zeros(len(self.nodes.names))
-        for column in self.cell_nodes.T:
-            np.add.at(local, column, values)
+        columns = self.cell_nodes.T
+        for column, own in zip(columns, np.broadcast_to(values, columns.shape), strict=True):
+            np.add.at(local, column, own)
         return local[: nodes.count] + nodes.sum(nodes.names[nodes.count :], local[nodes.count :])
 
     def cells_of(self, marked: Bools) -> Ints:

@@ -8,11 +8,12 @@ import numpy as np
 import scipy  # Its fft module loads on first use.
 
 from ...arrays import Floats
-from ...parallel.collective import reduce_array, reduce_number
+from ...parallel.collective import anywhere, reduce_array, reduce_number
 from ...parallel.space import Space
 
 _CLASSES = 4  # of size, to the octave
 _MAX_BINS = 40_000
+_THIN = 11.0  # a cell's diameter over its height
 
 
 class Census(NamedTuple):
@@ -60,18 +61,25 @@ def _look_around(space: Space, horizon: float, fineness: Floats) -> tuple[float,
     return max(means.max(), 1e-300) ** -1.0, pairs
 
 
-def take_census(space: Space, unit: float) -> Census:
-    """The sizes of a space's cells, with the horizon as the unit."""
+def take_census(space: Space, unit: float, confined: bool) -> Census:
+    """The sizes of a space's cells, with the horizon as the unit.
+
+    A hat's size is the volume of its support over the integral of its slope, which a sliver among
+    its cells hardly changes. Unless the rows are ``confined``, hats on the boundary have none.
+    """
     comm, dim = space.comm, space.dim
+    slopes = space.slopes.mean(axis=0)
     # Along most directions, a very thin cell is wider than its height.
-    sizes = space.heights * np.cbrt(np.maximum(space.diameters / space.heights / 5, 1.0))
-    fineness = space.volumes / sizes * max(space.degree, 1)
+    weights = space.volumes / np.cbrt(np.maximum(space.diameters * slopes / _THIN, 1.0))
+    fineness = weights * slopes * max(space.degree, 1)
+    has_hats = space.is_linear and space.is_continuous
     volumes = space.sum_at_nodes(space.volumes)
-    own = volumes / space.sum_at_nodes(fineness) / unit
+    own = volumes / space.sum_at_nodes(weights * space.slopes if has_hats else fineness) / unit
     widths = space.sum_at_nodes(space.volumes * space.diameters) / volumes / dim**0.5 / unit
     volumes /= space.cell_nodes.shape[1] * unit**dim
-    finest = reduce_number(comm, own.min(initial=np.inf), MPI.MIN)
-    classes = np.minimum(_CLASSES * np.log2(own / finest) + 0.3183, 255).astype(np.int64)
+    counted = own if confined or not anywhere(comm, space.has_row.any()) else own[space.has_row]
+    finest = reduce_number(comm, counted.min(initial=np.inf), MPI.MIN)
+    classes = np.clip(_CLASSES * np.log2(own / finest) + 0.3183, 0, 255).astype(np.int64)
     sums = reduce_array(
         comm, [np.bincount(classes, w, 256) for w in (None, volumes, widths)], MPI.SUM
     )

@@ -1,8 +1,8 @@
 """The error that a grid of splines makes in a row, from the same projection along a line.
 
 A wave of the kernel is lost as far as the splines miss it, and couples to its alias. Both reach a
-row only as far as its basis function and its partner hold these waves. ``benchmarks/columns.py``
-measures how well the constants here hold ``tol``.
+row only as far as its basis function and its partner hold these waves. Lattices set the constants:
+``benchmarks/lattices.py --matrix-free`` and ``columns.py`` measure how well they hold ``tol``.
 """
 
 from functools import cache, cached_property
@@ -21,10 +21,12 @@ from .sampling import gram
 
 _FINE, _STEPS, _EDGE = 8, 256, 140  # samples in a step, steps in a table, and where it fades out
 _ZOOM = 4  # from one table to the next
-_CUTOFF = 2.0  # the wave number, times the size, from which on a basis function's spectrum falls
 # By dimension, the factors for the error within the horizon, and at it.
-_CLOSE, _RIM = (0.0, 3.0, 1.4, 1.2), (0.0, 0.7, 0.5, 0.25)
-_CORNER = 1.5  # one more, for the rows at the corners of a mesh that confines them
+_CLOSE, _RIM = (0.0, 1.2, 0.8, 0.7), (0.0, 0.7, 0.44, 0.125)
+# More factors: for the rows at the corners of a mesh that confines them, for bonds, and for other
+# elements than P0 and P1 on simplices.
+_CORNER, _BONDS, _HIGHER = 1.8, 1.6, 1.8
+_FEW = 8.0  # sizes in a horizon at which the error doubles, since few partners average it
 _X = (np.arange(_FINE * _STEPS) + 0.5) / _FINE
 _ANGLES = np.pi * np.arange(len(_X)) / _STEPS
 
@@ -33,13 +35,15 @@ class Problem(NamedTuple):
     """What rows are meant.
 
     Attributes:
-        smoothness: The powers with which the spectra of the test and trial functions fall.
+        continuous: Whether the test and the trial functions are.
+        is_linear: Whether both are P0 or P1 on simplices.
         differences: How many differences of them the row's norm counts, none for a convolution.
         confined: Whether only points of the mesh interact.
         extent: The mesh's size along each axis, in units.
     """
 
-    smoothness: tuple[float, float]
+    continuous: tuple[bool, bool]
+    is_linear: bool
     differences: int
     confined: bool
     extent: Floats
@@ -54,6 +58,13 @@ def _fade(edge: float) -> Floats:
 def _kept() -> Floats:
     """The share of each wave that the projection keeps."""
     return np.minimum(np.sinc(_ANGLES / (2 * np.pi)) ** 8 / gram(_ANGLES), 1.0)
+
+
+def _spectrum(x: Floats, continuous: bool, jumps: bool, dim: int) -> Floats:
+    """A basis function's, at x times its size: a Gaussian of its width, or its facets' tail."""
+    squares = x * x / (1 if continuous else 3)
+    power = (2 - jumps) + 0.5 * (dim > 1)
+    return np.maximum(np.exp(-squares / 12), (1 + squares / 4) ** (-power / 2))
 
 
 class Estimate:
@@ -87,12 +98,25 @@ class Estimate:
         tail = self._splitting.tail * (not problem.confined)
         return (np.array(moments) + tail) * (2 if problem.differences else 1)
 
+    @cached_property
+    def _factors(self) -> Floats:
+        """By size, what turns the error along a line into that of a row, over its norm."""
+        problem = self._problem
+        kind = (
+            _CORNER**problem.confined
+            * _BONDS**self._splitting.bonds
+            * _HIGHER ** (not problem.is_linear)
+        )
+        return kind * (1 + _FEW * np.minimum(self._sizes, 0.5)) / self._norms
+
     def _loss(self, own: Floats, partner: Floats) -> Floats:
         """By pair of sizes in steps and by wave, the part that a row loses."""
-        kept, mirrored = _kept(), np.abs(2 * np.pi - _ANGLES)
+        kept, mirrored, dim = _kept(), np.abs(2 * np.pi - _ANGLES), self._splitting.dim
+        test, trial = self._problem.continuous
+        is_cut = self._problem.confined and not self._splitting.neutral  # by the boundary
         (first, first_alias), (second, second_alias) = (
-            [(1 + np.outer(size, k / _CUTOFF) ** 2) ** (-power / 2) for k in (_ANGLES, mirrored)]
-            for size, power in zip((own, partner), self._problem.smoothness, strict=True)
+            [_spectrum(np.outer(size, k), *kind, dim) for k in (_ANGLES, mirrored)]
+            for size, *kind in ((own, test, is_cut or not test), (partner, trial, not trial))
         )
         crossed = np.sqrt(kept * (1 - kept)) * (first * second_alias + second * first_alias)
         if self._splitting.neutral:  # The splines hold gradients.
@@ -126,4 +150,4 @@ class Estimate:
             if (step, level) not in self._errors:
                 self._errors[step, level] = self._annulus(step, level, 0.0)
             errors, level = errors + self._errors[step, level], level + 1
-        return float((errors / self._norms).max()) * (_CORNER if self._problem.confined else 1.0)
+        return float((errors * self._factors).max())

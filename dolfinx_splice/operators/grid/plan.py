@@ -71,7 +71,7 @@ class _Costs:
 
 def choose_plan(space: Space, splitting: Splitting, problem: Problem, tol: float) -> Plan | None:
     """The plan for a space's rows. It does not depend on the ranks."""
-    census = take_census(space, splitting.unit)
+    census = take_census(space, splitting.unit, problem.confined)
     costs = _Costs(space, census, splitting.unit, splitting.neutral)
     estimate = Estimate(splitting, problem, census)
 

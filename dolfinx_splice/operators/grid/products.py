@@ -93,18 +93,15 @@ def split(
     With ``columns`` it is for a convolution, and with ``neutral`` for the conservative coupling.
     """
     splitting = Splitting(kernel, space.dim, float(np.linalg.norm(space.extent)), neutral)
-    # Along most directions, a spectrum falls faster than along a line.
-    test, trial = (
-        (2 + (space.dim > 1)) if own.is_continuous else (1 + 0.7 * (space.dim > 1))
-        for own in (space, columns or space)
-    )
-    if confined and not neutral:  # A basis function then jumps at the boundary.
-        test = min(test, 1 + 0.5 * (space.dim > 1))
-    differences = 0 if columns else 1 + space.is_continuous
+    trial = columns or space
+    finer = max(space, trial, key=lambda own: own.degree)
     problem = Problem(
-        (test, trial), differences, confined, space.extent[: space.dim] / splitting.unit
+        (space.is_continuous, trial.is_continuous),
+        space.is_linear and trial.is_linear,
+        0 if columns else 1 + space.is_continuous,
+        confined,
+        space.extent[: space.dim] / splitting.unit,
     )
-    finer = max(space, columns or space, key=lambda own: own.degree)
     plan = choose_plan(finer, splitting, problem, tol)
     if plan is None:
         return None
