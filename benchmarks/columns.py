@@ -10,13 +10,11 @@ import math
 from mpi4py import MPI
 
 import numpy as np
-import ufl
-from common import box_space, row_error, to_scipy, zero_boundary
+from common import box_space, columns_of, matrix_free_operator, row_error, to_scipy, zero_boundary
 from dolfinx import fem
 from scipy.sparse import csr_array
 
 import dolfinx_splice as ds
-from dolfinx_splice.parallel.matrices import multiply
 
 KERNELS = (
     ds.ConstantKernel(0.2),
@@ -35,10 +33,8 @@ def column_error(V: fem.FunctionSpace, kernel: ds.Kernel, tol: float) -> float:
     chosen = np.flatnonzero(free)[nearest]
     exact = to_scipy(ds.assemble_nonlocal_matrix(V, kernel, chosen, tol=tol / 20))[chosen]
     a = ds.splice(None, kernel, ds.NonlocalRegion(V, lambda x: x[0] > -2), tol=tol)
-    L, bcs = ufl.TestFunction(V) * ufl.dx, [zero_boundary(V)]
-    A = ds.LinearProblem(a, L, bcs=bcs, petsc_options_prefix="c_", matrix_free=True).assemble()
-    found = [multiply(A, (np.arange(len(x)) == dof) * 1.0) for dof in chosen]
-    return row_error(csr_array(np.array(found)), csr_array(exact.toarray() * free))
+    A = matrix_free_operator(a, [zero_boundary(V)])
+    return row_error(columns_of(A, chosen), csr_array(exact.toarray() * free))
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """Meshes, clocks and yardsticks that the benchmarks share."""
 
+import ctypes
 import gc
 import platform
 import time
@@ -12,11 +13,14 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from dolfinx import fem, mesh
 from scipy.sparse import csr_array
 
+from dolfinx_splice import LinearProblem
 from dolfinx_splice.parallel.collective import sleep_until_all_arrive
 from dolfinx_splice.parallel.lifetime import collect_garbage
+from dolfinx_splice.parallel.matrices import multiply
 
 
 def box_space(
@@ -62,6 +66,13 @@ def best_time(call: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
     return min(times), result
 
 
+def release(comm: MPI.Comm) -> None:
+    """Free what earlier solves held."""
+    for _ in range(2):  # In parallel, a shell matrix lets go of its contents a round later.
+        gc.collect()
+        collect_garbage(comm)
+
+
 def report_speed_up(alone: Callable[[], Any], shared: Callable[[], Any], repeats: int) -> None:
     """One rank and all ranks take turns, so that both see the same load on the machine.
 
@@ -71,9 +82,7 @@ def report_speed_up(alone: Callable[[], Any], shared: Callable[[], Any], repeats
     world = MPI.COMM_WORLD
 
     def seconds(call: Callable[[], Any], takes_part: bool) -> float:
-        for _ in range(2):  # In parallel, a shell matrix lets go of its contents a round later.
-            gc.collect()
-            collect_garbage(world)
+        release(world)
         world.Barrier()
         start = time.perf_counter()
         result = call() if takes_part else None
@@ -117,14 +126,17 @@ def peak_memory() -> int:
     return _status("VmHWM")
 
 
-def added_memory(call: Callable[[], Any]) -> int:
-    """By how many bytes a call raises this process's memory at its peak. Linux only."""
-    import ctypes
-
+def reset_peak() -> int:
+    """Start ``peak_memory`` anew, and return the bytes that this process holds. Linux only."""
     gc.collect()
-    ctypes.CDLL(None).malloc_trim(0)  # Otherwise the call could hide in memory that is held idle.
+    ctypes.CDLL(None).malloc_trim(0)  # Otherwise a call could hide in memory that is held idle.
     Path("/proc/self/clear_refs").write_text("5")
-    before = _status("VmRSS")
+    return _status("VmRSS")
+
+
+def added_memory(call: Callable[[], Any]) -> int:
+    """By how many bytes a call raises this process's memory at its peak."""
+    before = reset_peak()
     call()
     return peak_memory() - before
 
@@ -136,12 +148,30 @@ def to_scipy(A: PETSc.Mat) -> csr_array:
 
 
 def rows_of(assemble: Callable[[], PETSc.Mat], dofs: np.ndarray) -> tuple[csr_array, bool]:
-    """The rows of these block dofs in a new matrix on one rank, and whether it warned."""
+    """The rows of these block dofs in a new matrix on one rank, and whether it warned.
+
+    Of a matrix-free operator, which must be symmetric, it takes the columns.
+    """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         A = assemble()
     size = A.getBlockSize()
-    return to_scipy(A)[(size * dofs[:, None] + np.arange(size)).ravel()], bool(caught)
+    unknowns = (size * dofs[:, None] + np.arange(size)).ravel()
+    rows = columns_of(A, unknowns) if A.getType() == "python" else to_scipy(A)[unknowns]
+    return rows, bool(caught)
+
+
+def matrix_free_operator(a: Any, bcs: list[fem.DirichletBC]) -> PETSc.Mat:
+    """That of a spliced form or a convolution."""
+    V = a.function_space
+    L = ufl.inner(fem.Function(V), ufl.TestFunction(V)) * ufl.dx
+    return LinearProblem(a, L, bcs=bcs, petsc_options_prefix="c_", matrix_free=True).assemble()
+
+
+def columns_of(A: PETSc.Mat, unknowns: np.ndarray) -> csr_array:
+    """These columns of an operator on one rank, as rows."""
+    units = np.arange(A.getSize()[1]) == unknowns[:, None]
+    return csr_array(np.array([multiply(A, 1.0 * unit) for unit in units]))
 
 
 def row_error(rows: csr_array, exact: csr_array) -> float:

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import box_space, row_error, rows_of
+from common import box_space, matrix_free_operator, row_error, rows_of
 from dolfinx import fem, mesh
 from scipy.sparse import csr_array
 
@@ -20,6 +20,14 @@ import dolfinx_splice as ds
 from dolfinx_splice import compat
 
 SHAPES = ("plain", "regular", "alternating", "refined")
+# Of the distance over the horizon, and of a parameter between zero and one.
+PROFILES = {
+    "cone": lambda t, p: (1 - t) ** math.ceil(3 * p),
+    "step": lambda t, p: 1 + 3.0 * (t < p),
+    "wave": lambda t, p: 1.1 + np.cos(30 * p * t),
+    "bell": lambda t, p: np.exp(-16 * p * t * t),
+    "tempered": lambda t, p: np.exp(-12 * p * t),
+}
 ROWS = ("zero", "free", "convolution", "conservative")
 
 
@@ -49,15 +57,37 @@ def create_lattice(shape: str, ratio: float, args: argparse.Namespace) -> mesh.M
     return domain
 
 
-def draw_kernel(rng: np.random.Generator, horizon: float, args: argparse.Namespace) -> ds.Kernel:
-    """Often the constant one, whose jump at the horizon is the largest."""
+def draw_kernel(
+    rng: np.random.Generator, horizon: float, args: argparse.Namespace
+) -> tuple[ds.Kernel, str]:
+    """With its name. It is often the constant one, whose jump at the horizon is the largest."""
     most = args.dim + (-0.1 if args.rows == "convolution" else 1.8 if args.degree else 0.8)
     alpha = 0.0 if args.constant else max(rng.uniform(-0.7, most), 0.0)
+    if args.profiles:
+        name, shape = rng.choice(list(PROFILES)), rng.uniform(0.1, 0.9)
+        kernel = ds.RadialKernel(lambda r: PROFILES[name](r / horizon, shape), horizon, alpha=alpha)
+        return kernel, f"{name} {shape:.3f}, {alpha=:.3f}, {horizon=:.3f}"
     if args.bonds:
-        return ds.BondBasedKernel(horizon, alpha=alpha)
-    if alpha < args.dim:
-        return ds.IntegrableKernel(alpha, horizon)
-    return ds.FractionalKernel((alpha - args.dim) / 2, horizon)
+        kernel = ds.BondBasedKernel(horizon, alpha=alpha)
+    elif alpha < args.dim:
+        kernel = ds.IntegrableKernel(alpha, horizon)
+    else:
+        kernel = ds.FractionalKernel((alpha - args.dim) / 2, horizon)
+    return kernel, str(kernel)
+
+
+def create_form(V: fem.FunctionSpace, kernel: ds.Kernel, kind: str, tol: float) -> Any:
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    if kind == "convolution":
+        return ds.convolution(kernel, u, v, tol=tol)
+    region = ds.NonlocalRegion(V, lambda x: np.ones(x.shape[1], dtype=bool))
+    if kind != "conservative":
+        return ds.splice(None, kernel, region, exterior=kind, tol=tol)
+    du, dv = ufl.grad(u), ufl.grad(v)
+    local = ufl.inner(du, dv)
+    if V.value_shape:
+        local += ufl.inner(du, dv.T) + ufl.tr(du) * ufl.tr(dv)
+    return ds.splice(local * ufl.dx, kernel, region, conservative=True, tol=tol)
 
 
 def assemble(V: fem.FunctionSpace, kernel: ds.Kernel, kind: str, dofs: Any, tol: float) -> Any:
@@ -65,23 +95,30 @@ def assemble(V: fem.FunctionSpace, kernel: ds.Kernel, kind: str, dofs: Any, tol:
         return ds.assemble_convolution_matrix(V, kernel, dofs, tol=tol)
     if kind != "conservative":
         return ds.assemble_nonlocal_matrix(V, kernel, dofs, exterior=kind, tol=tol)
-    du, dv = ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))
-    local = ufl.inner(du, dv)
-    if V.value_shape:
-        local += ufl.inner(du, dv.T) + ufl.tr(du) * ufl.tr(dv)
-    region = ds.NonlocalRegion(V, lambda x: np.ones(x.shape[1], dtype=bool))
-    a = ds.splice(local * ufl.dx, kernel, region, conservative=True, tol=tol)
-    return ds.assemble_matrix(a)
+    return ds.assemble_matrix(create_form(V, kernel, kind, tol))
+
+
+def apply(V: fem.FunctionSpace, kernel: ds.Kernel, kind: str, tol: float) -> Any:
+    """The same without a matrix."""
+    domain, bcs = V.mesh, []
+    if kind == "zero" and V.ufl_element().degree:
+        dim = domain.topology.dim
+        domain.topology.create_connectivity(dim - 1, dim)
+        dofs = fem.locate_dofs_topological(V, dim - 1, mesh.exterior_facet_indices(domain.topology))
+        bcs = [fem.dirichletbc(fem.Function(V), dofs)]
+    return matrix_free_operator(create_form(V, kernel, kind, tol), bcs)
 
 
 def rows_at(
-    V: fem.FunctionSpace, kernel: ds.Kernel, kind: str, tol: float
+    V: fem.FunctionSpace, kernel: ds.Kernel, kind: str, tol: float, matrix_free: bool = False
 ) -> tuple[csr_array, bool]:
     """Those of a cell at the origin and, if the boundary has rows, of one on a side."""
     centres = V.tabulate_dof_coordinates()[V.dofmap.list].mean(axis=1)
     places = [0.01, centres.min(axis=0) * [0, 1, 0]][: 1 + (kind != "zero")]
     cells = [np.linalg.norm(centres - place, axis=1).argmin() for place in places]
     dofs = np.unique(V.dofmap.list[cells])
+    if matrix_free:
+        return rows_of(lambda: apply(V, kernel, kind, tol), dofs)
     return rows_of(lambda: assemble(V, kernel, kind, dofs, tol), dofs)
 
 
@@ -99,6 +136,8 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--boxes", action="store_true", help="quadrilaterals or hexahedra")
     parser.add_argument("--bonds", action="store_true", help="the bond-based kernel")
     parser.add_argument("--constant", action="store_true", help="no power of the distance")
+    parser.add_argument("--profiles", action="store_true", help="multiply it by a profile")
+    parser.add_argument("--matrix-free", action="store_true", help="test that operator's columns")
     parser.add_argument("--rows", default="zero", choices=ROWS, help="default: the zero exterior")
     parser.add_argument("--ratio", type=float, nargs=2, default=[1.5, 30], help="the range of δ/h")
     parser.add_argument("--tol", type=float, default=1e-6, help="the smallest one, from 1e-2 down")
@@ -110,13 +149,14 @@ def main(argv: list[str] | None = None) -> None:
     count, found = round(2 * math.log10(1e-2 / args.tol)), []
     for case in range(args.cases):
         shape, ratio = shapes[case % len(shapes)], math.exp(rng.uniform(*np.log(args.ratio)))
-        V = fem.functionspace(create_lattice(shape, ratio, args), element)
-        kernel = draw_kernel(rng, ratio, args)
+        # The fixed dofs on the boundary, which have no columns, must be out of reach.
+        V = fem.functionspace(create_lattice(shape, ratio + 3 * args.matrix_free, args), element)
+        kernel, name = draw_kernel(rng, ratio, args)
         tols = 1e-2 * (args.tol / 1e-2) ** ((np.arange(count) + rng.random()) / count)
         exact = rows_at(V, kernel, args.rows, tols[-1] / 10)[0]
         for tol in tols:
-            rows, warned = rows_at(V, kernel, args.rows, tol)
-            where = f"{kernel}, {tol=:.2e}"
+            rows, warned = rows_at(V, kernel, args.rows, tol, args.matrix_free)
+            where = f"{name}, {tol=:.2e}"
             found.append((find_error(rows, exact, args) / tol, shape, where, warned))
     for shape in shapes[: args.cases]:
         error, _, where, warned = max(own for own in found if own[1] == shape)

@@ -5,6 +5,7 @@ That is DOLFINx's own solve of the local form on the same mesh, by GMRES and GAM
 python solves.py heat                    a step with a moving window
 python solves.py constant --n 1000       fully nonlocal Poisson, matrix-free
 python solves.py fractional --n 512      the fractional Laplacian with s = 0.75, matrix-free
+python solves.py fractional --n 512 --growth
 mpirun -n 2 python solves.py constant --n 1000 --scaling
 mpirun -n 2 python solves.py constant --dim 3 --n 100 --no-local
 """
@@ -12,6 +13,7 @@ mpirun -n 2 python solves.py constant --dim 3 --n 100 --no-local
 import argparse
 import math
 import time
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -23,10 +25,13 @@ import ufl
 from common import (
     best_time,
     box_space,
+    columns_of,
     peak_memory,
+    release,
     report,
     report_hardware,
     report_speed_up,
+    reset_peak,
     row_error,
     to_scipy,
     zero_boundary,
@@ -43,7 +48,6 @@ from dolfinx_splice import (
     assemble_nonlocal_matrix,
     splice,
 )
-from dolfinx_splice.parallel.matrices import multiply
 
 COMM = MPI.COMM_WORLD
 KERNELS = {"constant": ConstantKernel(0.2), "fractional": FractionalKernel(0.75, math.inf)}
@@ -127,11 +131,9 @@ def compare(V: fem.FunctionSpace, python: str) -> None:
     before, problem = best_time(lambda: poisson(V, kernel), 3)
     peer = run_peer("hierarchical", python, V, s=0.75, rows=rows)
     seconds = (before + best_time(lambda: poisson(V, kernel), 3)[0]) / 2
-    units = (np.arange(len(free)) == rows[:, None]).astype(float)
-    ours = np.array([multiply(problem.A, unit) for unit in units])
     memory = products_of(problem).nbytes
     for name, size, found, peak in (
-        ("ours", memory, ours, problem.u.x.array.max()),
+        ("ours", memory, columns_of(problem.A, rows), problem.u.x.array.max()),
         ("PyNucleus", peer["memory"], peer["rows"], peer["peak"]),
     ):
         error = row_error(csr_array(found), csr_array(exact))
@@ -149,6 +151,25 @@ def scaling(kernel: Any, args: argparse.Namespace, jitter: float) -> None:
     report_speed_up(lambda: poisson(alone, kernel), lambda: poisson(shared, kernel), 3)
 
 
+def growth(kernel: Any, args: argparse.Namespace, jitter: float) -> None:
+    """This mesh and one with a tenth of its dofs take turns, in which each solve is a new one."""
+    sides = round((args.n + 1) / 10 ** (1 / args.dim)) - 1, args.n
+    times, sizes = np.zeros((2, 3, 2))
+    for turn, k in np.ndindex(times.shape):
+        V = box_space(COMM, sides[k], args.dim, jitter)
+        solve, dofs = partial(poisson, V, kernel), V.dofmap.index_map.size_global
+        release(COMM)
+        before = reset_peak()
+        times[turn, k] = best_time(solve, 1)[0] / dofs
+        sizes[turn, k] = COMM.allreduce(peak_memory() - before) / dofs
+    for name, values, unit in (("time", 1e6 * times, "us"), ("memory", sizes, "bytes")):
+        small, large = np.median(values, axis=0)
+        turns = ", ".join(f"{ratio:.2f}" for ratio in values[:, 1] / values[:, 0])
+        report(
+            f"{name} per dof: {small:.1f} to {large:.1f} {unit}, {large / small:.2f} x ({turns})"
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -158,6 +179,7 @@ def main() -> None:
     parser.add_argument("--dim", type=int, default=2, choices=(2, 3))
     parser.add_argument("--no-local", action="store_true", help="do not time a local solve")
     parser.add_argument("--scaling", action="store_true", help="time one rank against all")
+    parser.add_argument("--growth", action="store_true", help="compare with a tenth of the dofs")
     parser.add_argument("--profile", action="store_true", help="list DOLFINx's timers")
     parser.add_argument("--pynucleus", metavar="PYTHON", help="compare the fractional Laplacian")
     args = parser.parse_args()
@@ -169,8 +191,8 @@ def main() -> None:
     poisson(box_space(COMM, 48 if args.dim == 2 else 12, args.dim, jitter), KERNELS[args.case])
     if args.pynucleus:
         return compare(box_space(COMM, args.n), args.pynucleus)
-    if args.scaling:
-        return scaling(KERNELS[args.case], args, jitter)
+    if args.scaling or args.growth:
+        return (scaling if args.scaling else growth)(KERNELS[args.case], args, jitter)
     before, V = COMM.allreduce(peak_memory()), box_space(COMM, args.n, args.dim, jitter)
     seconds, problem = best_time(lambda: poisson(V, KERNELS[args.case]), 1)
     memory, dofs = COMM.allreduce(peak_memory()), V.dofmap.index_map.size_global
