@@ -135,6 +135,7 @@ def test_columns_are_those_of_the_matrix(name):
 @pytest.mark.parametrize(
     ("shape", "dim", "n", "degree", "kernel", "tol"),
     [
+        ("plain", 1, 192, 0, ds.FractionalKernel(0.0695, math.inf), 3.2e-4),
         ("regular", 2, 24, 1, ds.ConstantKernel(4.178), 3e-3),
         ("regular", 2, 28, 1, ds.IntegrableKernel(1.912, 5.441), 2.6e-6),
         ("regular", 2, 34, 0, ds.ConstantKernel(8.301), 2.1e-4),
@@ -144,7 +145,7 @@ def test_columns_are_those_of_the_matrix(name):
     ],
 )
 def test_columns_on_lattices(shape, dim, n, degree, kernel, tol):
-    """Each is among the worst known. The boundary is beyond their reach."""
+    """Each is among the worst known. The fixed dofs are beyond their reach."""
     V = space(*lattice(shape, n, dim), degree, isinstance(kernel, ds.BondBasedKernel))
     A, x = shell(form(V, kernel, "zero", tol=tol), [fix_rim(V)] if degree else []), dof_points(V)
     rows, size = central(x - 0.1, 6), V.dofmap.index_map_bs

@@ -37,8 +37,10 @@ class Plan(NamedTuple):
     def degrees(self, diameters: Floats) -> Ints:
         """What the splines add to the degree of the rule, on cells of these sizes."""
         digits, steps = max(-math.log10(self.tol), 3.5), diameters / self.step
+        # A lattice that beats with the grid adds the rules' errors up, most beside a singularity.
+        least = max(digits - 3.3, 1.7 * digits - 6.1) + 1.5 * (self.radius > 0)
         # Beside much smaller cells, the rule must resolve the splines themselves.
-        return np.ceil(np.maximum(1.3 * steps, 2.6 * steps - 5) + digits - 3.3).astype(np.int64)
+        return np.ceil(np.maximum(1.3 * steps, 2.6 * steps - 5) + least).astype(np.int64)
 
 
 class _Costs:

@@ -56,6 +56,8 @@ class CellRules:
         space, own = self._space, self._space.degree - self.gradients
         least = max(2 * own + 2 * space.is_box * space.dim, 1)
         degrees = np.maximum(plan.degrees(diameters) + own, least)
+        if space.dim == 1:  # A few points meet the splines' knots, and no other axis averages that.
+            degrees += np.minimum(3 * degrees, 40)
         coarseness = 2 ** np.maximum(np.log2(degrees).astype(np.int64) - 3, 0)
         return -(-degrees // coarseness) * coarseness
 
