@@ -58,7 +58,8 @@ class Grid:
         rough = min((plan.radius if splitting.tail else 1.0) / step, float(np.linalg.norm(reach)))
         with Timer("dolfinx_splice: symbols"):
             self._symbols = [
-                spline_symbol(self._fourier, Filtered(f, step, rough), axes) for f, axes in terms
+                spline_symbol(self._fourier, Filtered(f, step, rough, dim - 1 + len(axes)), axes)
+                for f, axes in terms
             ]
 
     @property

@@ -14,6 +14,7 @@ from .fourier import Fourier
 
 SPILL = 11  # steps, by which a stencil is wider than its kernel
 _FINE = 8  # entries of a radial table in a step
+_CENTRE = 5.0  # steps, beyond which the bumps vanish
 _CHUNK = 1 << 15  # samples that are taken at once
 _NODES, _WEIGHTS = special.roots_sh_legendre(3)
 # The correlation of two cubic splines, at whole and half steps from zero on, times 7! 2**7.
@@ -25,6 +26,14 @@ def gram(angles: Floats) -> Floats:
     return np.polynomial.chebyshev.chebval(np.cos(angles), _CORRELATION[::2] * [1, 2, 2, 2])
 
 
+def _window(r: Floats) -> Floats:
+    return special.erfc((r - SPILL) / 2.3) / 2
+
+
+def _bumps(r: Floats) -> Floats:
+    return np.vander(r * r, 2) * np.exp(-2 * r * r)[:, None]
+
+
 class Filtered:
     """A function of the distance in steps, less the waves that samples at half steps would alias.
 
@@ -32,9 +41,10 @@ class Filtered:
         f: The function, with ``step`` as the step.
         step: The step.
         rough: The number of steps beyond which f has no such waves.
+        power: That of the distance in f's integral over space.
     """
 
-    def __init__(self, f: RadialFunction, step: float, rough: float) -> None:
+    def __init__(self, f: RadialFunction, step: float, rough: float, power: int) -> None:
         self._f, self._step, self._end = f, step, rough + SPILL
         count = scipy.fft.next_fast_len(math.ceil(_FINE * (self._end + SPILL)))
         breaks = f.breaks * _FINE / step
@@ -52,14 +62,33 @@ class Filtered:
         self._table = scipy.fft.idct(
             scipy.fft.dct(table, 1) * passed / np.sinc(angles / (2 * np.pi)) ** 8, 1
         )
+        self._lost = self._find_loss(power)
 
-    def __call__(self, r: Floats) -> Floats:
+    def _find_loss(self, power: int) -> Floats:
+        """The factors of the ``_bumps`` that restore the first two even moments.
+
+        The filter acts along a line, and in a plane it moves some of a sharp centre's integral.
+        Long waves would magnify that.
+        """
+        f, step, powers = self._f, self._step, power + np.array([0, 2])
+        seen = RadialFunction(f.breaks / step, f.values * _window(f.r / step))
+        r = (np.arange(2 * SPILL * _FINE)[:, None] + _NODES).ravel() / _FINE
+        rules = r ** powers[:, None] * np.resize(_WEIGHTS / _FINE, len(r))
+        lost = [seen.moment(n) for n in powers] - rules @ (self._filtered(r) * _window(r))
+        return np.linalg.solve(rules @ _bumps(r), lost)
+
+    def _filtered(self, r: Floats) -> Floats:
         values, near = np.zeros_like(r), r < self._end
         values[near] = scipy.ndimage.map_coordinates(
             self._table, [_FINE * r[near]], order=5, mode="mirror", prefilter=False
         )
         smooth = ~near & (r * self._step < 1)
         values[smooth] = self._f(r[smooth] * self._step)
+        return values
+
+    def __call__(self, r: Floats) -> Floats:
+        values = self._filtered(r)
+        values[r < _CENTRE] += _bumps(r[r < _CENTRE]) @ self._lost
         return values
 
 
