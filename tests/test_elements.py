@@ -88,8 +88,9 @@ def almost_one(x, y):
         ds.FractionalKernel(0.9, 0.8),
         ds.FractionalKernel(0.5, math.inf),
         ds.RadialKernel(lambda r: np.where(r < 0.6, 1.0, 0.2), 0.9),
+        ds.RadialKernel(lambda r: 1.0 * (r < 0.12), 0.9),
     ],
-    ids=["short", "constant", "singular", "infinite", "step"],
+    ids=["short", "constant", "singular", "infinite", "step", "ends early"],
 )
 def test_p2_rows_from_edges_are_those_from_cells(kernel):
     V = irregular(grid, 5, 2, 2, jitter=0.25)

@@ -110,8 +110,9 @@ def create_table(potential: Potential, dim: int, tol: float, sizes: tuple[float,
 
 
 def long_range_size(table: Table, level: int = 0) -> float:
-    """How much the potential varies at half the horizon."""
-    return float(table.amplitude[level, -round(math.log2(table.floor)) - 2])
+    """How much the potential varies at half the horizon, or nearer in if it has faded by then."""
+    inwards = table.amplitude[level, -round(math.log2(table.floor)) - 2 :: -1]
+    return float((inwards * 0.5 ** np.arange(len(inwards))).max())
 
 
 def table_noise(table: Table) -> float:
