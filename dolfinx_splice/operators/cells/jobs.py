@@ -10,7 +10,7 @@ from ...arrays import Floats
 from ...kernels.radial import RadialFunction
 from ...quadrature.cells.degrees import SPREAD, Demands, create_demands, with_kink
 from ...quadrature.cells.integrals import FLUX, PRODUCT
-from ...quadrature.cells.smoothing import find_jumps, without_jumps
+from ...quadrature.cells.smoothing import find_jumps
 from ...quadrature.cells.tables import Ray, Tables, create_tables
 from .interactions import Spread
 
@@ -134,7 +134,7 @@ def prepare(
         if case.powers:
             return r ** -(dim + 2 * case.spread.orders[1])
         # A direction varies as fast as the first negative powers of r do.
-        return without_jumps(f, jumps, r) * r ** -(case.bonds * max(1.5 + exponent, 0.0))
+        return f(r) * r ** -(case.bonds * max(1.5 + exponent, 0.0))
 
     density, degrees = _density(gamma, case, integrand), (case.degree + wall, bend(case))
     tol = case.tol * (_UNEVEN[case.spread.is_mild] if case.varies else 1.0)

@@ -16,6 +16,7 @@ from scipy.fft import dct
 from ...arrays import Floats, Ints
 from ..jit import inline
 from ..simd import float_bits
+from .smoothing import inner_ramps
 from .tables import BITS
 
 #: By dimension, the smoothing width times the degree, over the piece's range of distance.
@@ -96,12 +97,13 @@ def _classes(low: float, high: float) -> tuple[int, Floats]:
 
 def _extra_degrees(
     f: Callable[[Floats], Floats],
+    jumps: Floats,
     radius: Floats,
     gap: Floats,
     floor: Callable[[Floats], Floats],
     tol: float,
 ) -> Ints:
-    """The least degree of polynomials that follow f well enough, for each radius and gap."""
+    """The least degree of polynomials that follow f but for its jumps, by radius and gap."""
     t = np.cos(np.pi * (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
     radius, gap = radius[..., None], np.minimum(gap, 1.0)[..., None]
     across = np.minimum(radius, np.sqrt(1 - gap**2))
@@ -110,8 +112,9 @@ def _extra_degrees(
         end = np.minimum(start + 2 * radius, 1.0)
         start = np.maximum(end - 2 * radius, gap)
         lines.append(start + (end - start) * (t + 1) / 2)
-    values = f(np.minimum(lines, 1 - 1e-15))
-    missed = (np.abs(dct(values, axis=-1)) / _SAMPLES).max(axis=0)
+    r = np.minimum(lines, 1 - 1e-15)
+    values = f(r)
+    missed = (np.abs(dct(values - inner_ramps(jumps, r), axis=-1)) / _SAMPLES).max(axis=0)
     allowed = tol * np.maximum(np.abs(values[1:]).mean(axis=(0, -1)), floor(gap + radius)[..., 0])
     tails = np.maximum.accumulate(missed[..., ::-1], axis=-1)[..., :-1]
     return (tails > np.maximum(allowed, 1e-14 * missed[..., 0])[..., None]).sum(axis=-1)
@@ -130,7 +133,7 @@ def create_demands(
     is_box: bool,
     at_jumps: float,
 ) -> Demands:
-    """The demands of the function f, which is given without its inner jumps.
+    """The demands of a function.
 
     Args:
         f: The function.
@@ -155,18 +158,23 @@ def create_demands(
     extra = np.zeros(radius.shape, dtype=np.int64)
     gap = np.minimum(gap, np.maximum(1 - radius, 0.5 + radius * (ratio - _MARGIN) / 2))
     extra[in_reach] = _extra_degrees(
-        f, radius[in_reach], gap[in_reach], lambda r: density / 8 / r**dim, budget
+        f, jumps, radius[in_reach], gap[in_reach], lambda r: density / 8 / r**dim, budget
     )
     small = 1e-3 / (ratio[0] + 1)
     singular = _extra_degrees(
-        lambda r: r ** -(dim + 1.5), small, small * ratio[0], np.zeros_like, budget / _TOUCHING
+        lambda r: r ** -(dim + 1.5),
+        jumps[-1:],
+        small,
+        small * ratio[0],
+        np.zeros_like,
+        budget / _TOUCHING,
     )
     through = np.full(len(radius), 0 if is_constant else _NEVER)
     at_zero, beside = f(np.array([1e-12, 1e-6]))
     if not is_constant and len(jumps) == 1 and math.isclose(at_zero, beside, rel_tol=1e-5):
         wide = np.minimum(2 * radius[:, 0], 1.0)
         seen = np.isclose(f(1e-3 * wide), at_zero, rtol=1e-3, atol=0)
-        found = _extra_degrees(f, wide, 0 * wide, np.zeros_like, budget)
+        found = _extra_degrees(f, jumps, wide, 0 * wide, np.zeros_like, budget)
         through = np.where(seen & (found < _SAMPLES // 2), found, _NEVER)
     allowed = tol * np.abs(f(np.outer([0.9, 0.97, 1 - 1e-9], jumps[:, 0]))).max(axis=0)
     allowed[:-1] /= 2  # An inner jump can be much smaller than the cells that it cuts.
@@ -217,19 +225,36 @@ def smooth_degree(demands: Demands, radius: float, gap: float, far: float, level
 
 
 @inline
+def _jump_size(jumps: Floats, k: int, width: float) -> float:
+    step, size = width / 8, 0.0  # The step is about what a rule resolves.
+    for order in range(jumps.shape[1] - 2, -1, -1):
+        size = abs(jumps[k, order + 1]) + size * step / max(order - 1, 1)
+    return size
+
+
+@inline
+def _spill(demands: Demands, near: float, far: float, degree: float) -> float:
+    """What the filter for a degree spreads between two distances, of the jumps outside them."""
+    total, jumps = 0.0, demands.jumps
+    for k in range(len(jumps)):
+        gap = max(near - jumps[k, 0], jumps[k, 0] - far)
+        x = gap * (degree + 2) / (demands.factors[0] * (far - near))
+        if 0 < x < 9:
+            total += _jump_size(jumps, k, far - near) * math.exp(-x * x / 4) / (1 + 3 * x)
+    return total
+
+
+@inline
 def rough_degree(
     demands: Demands, near: float, far: float, level: int, dims: int, depth: int, dim: int
 ) -> float:
     """The degree that the jumps between two distances ask for, or zero if there are none."""
-    worst, width, jumps = 0.0, far - near, demands.jumps
+    worst, cost, width, jumps = 0.0, 0.0, far - near, demands.jumps
     for k in range(len(jumps)):
         place = jumps[k, 0]
         margin = place * 2.0**-BITS if k < len(jumps) - 1 else -1e-12
         if near < place + margin and far > place - margin:
-            step = width / 8  # about what a rule resolves
-            size = 0.0
-            for order in range(jumps.shape[1] - 2, -1, -1):
-                size = abs(jumps[k, order + 1]) + size * step / max(order - 1, 1)
+            size = _jump_size(jumps, k, width)
             allowed = max(demands.allowed[k], demands.ring / (width * place ** (dim - 1)))
             if level > 0:
                 own = allowed if demands.flatness else demands.allowed[k]
@@ -238,13 +263,17 @@ def rough_degree(
             else:
                 growth = max(min(width / place, 2.0) / demands.factors[3], 1.0)
                 relief = min(max((width / place) ** 2, demands.factors[5]), 1.0)
-                worst += demands.factors[1] * growth * growth * relief * size / allowed + 1e-300
+                own = demands.factors[1] * growth * growth * relief / allowed
+                worst, cost = worst + own * size + 1e-300, max(cost, own)
     if worst == 0.0:
         return 0.0
-    if depth > 0:  # The jump cuts ever less of the pair.
-        worst *= 2.0 ** (-depth * (1 + level) / dims)
+    cut = 2.0 ** (-depth * (1 + level) / dims) if depth > 0 else 1.0  # ever less of the pair
     power = (demands.factors[2] if level == 0 else level + dims / 2) + demands.flatness
-    return worst ** (1 / power)
+    degree = (cut * worst) ** (1 / power)
+    if level == 0 and len(jumps) > 1:  # One table smooths them all, and another may be far larger.
+        while degree**power < 0.99 * cut * (worst + cost * _spill(demands, near, far, degree)):
+            degree = 1.05 * degree + 0.25
+    return degree
 
 
 @inline

@@ -18,31 +18,42 @@ ORDERS = 4  # of the derivatives whose jumps are smoothed, the value's included
 SIZED = 7  # and of those whose jumps count in the choice of a rule
 _TERMS = 8  # The filter keeps polynomials of a degree below twice this.
 _STEP = 1e-6  # of the differences that find a jump, relative to the radius
+_FINE = 2e-4  # panels, likewise, of which a run closes in on one place
+_CHORD = 0.1
 
 
-def find_jumps(f: RadialFunction) -> Floats:
-    """Rows ``(r, jump of f, of f', ...)`` for the jumps and kinks of f. The horizon's is last."""
+def _horizon_jump(f: RadialFunction) -> Floats:
     last = np.flatnonzero(f.breaks == 1.0)[0] - 1
     series, width = f.series[last], 1 - f.breaks[last]
     # High derivatives would magnify the rounding errors of the values.
     series = series * (np.abs(series) > 2e-15 * np.abs(f(np.linspace(0.7, 1, 20))).max())
-    orders = range(SIZED if width > 1e-3 else 1)
-    drop = [-chebyshev.chebval(1.0, chebyshev.chebder(series, k, 2 / width)) for k in orders]
-    horizon = np.pad([1.0, *drop], (0, SIZED - len(drop)))
+    drop = [-chebyshev.chebval(1.0, chebyshev.chebder(series, k, 2 / width)) for k in range(SIZED)]
+    if width <= 1e-3:  # It has no derivatives there, as a root has none. A chord stands in.
+        drop[1:] = [(float(f(1 - _CHORD)) + drop[0]) / _CHORD] + [0.0] * (SIZED - 2)
+    return np.array([1.0, *drop])
 
-    # A profile's panels were halved towards each of its jumps and kinks.
+
+def _inner_jumps(f: RadialFunction) -> Floats:
+    """A profile's panels were halved towards each of its jumps, and less far towards its kinks."""
     inside = (f.breaks > 1e-7) & (f.breaks < 1 - 8 * _STEP)
     r, widths = f.breaks[inside], np.diff(f.breaks)[inside[:-1]]
-    clusters = np.cumsum(np.append(True, np.diff(r) > 8 * _STEP * r[1:]))
+    is_fine = widths < _FINE * r
+    clusters = np.cumsum(np.append(True, ~is_fine[:-1]))
     order = np.lexsort((widths, clusters))
-    r = r[order[np.append(True, np.diff(clusters[order]) > 0)]]
-    values = f(np.outer(1 + _STEP * np.array([-3, -2, -1, 1, 2, 3]), r))
+    chosen = order[np.append(True, np.diff(clusters[order]) > 0)]
+    r, steps = r[chosen], np.maximum(_STEP * r, 2.5 * widths * is_fine)[chosen]
+    values = f(r + np.outer([-3, -2, -1, 1, 2, 3], steps))
     # Both sides are continued as parabolas, so that a curvature is not taken for a kink.
     jump, kink = np.array([[-1, 3, -3, 3, -3, 1], [-1.5, 4, -2.5, -2.5, 4, -1.5]]) @ values
     size = np.abs(values).max(axis=0) + 1e-6 * np.abs(f(np.linspace(0.01, 1, 200))).max()
-    rough = (np.abs(jump) > 1e-8 * size) | (np.abs(kink) > 1e-2 * _STEP * size)
-    rows = np.column_stack([r, jump, kink / (_STEP * r), np.zeros((len(r), SIZED - 2))])[rough]
-    return np.vstack([rows, horizon])
+    rough = (np.abs(jump) > 1e-8 * size) | (np.abs(kink) > 1e-2 * steps / r * size)
+    rows = np.column_stack([r, jump, kink / steps, np.zeros((len(r), SIZED - 2))])
+    return rows[rough & (r + 3 * steps < 1)]
+
+
+def find_jumps(f: RadialFunction) -> Floats:
+    """Rows ``(r, jump of f, of f', ...)`` for the jumps and kinks of f. The horizon's is last."""
+    return np.vstack([_inner_jumps(f), _horizon_jump(f)])
 
 
 def _filtered_ramps(x: Floats) -> Floats:
@@ -76,9 +87,9 @@ def smoothed(f: RadialFunction, jumps: Floats, width: float, r: Floats) -> Float
     return values
 
 
-def without_jumps(f: RadialFunction, jumps: Floats, r: Floats) -> Floats:
-    """The values of f, less a step and a ramp at each of its inner jumps."""
-    values = f(r)
+def inner_ramps(jumps: Floats, r: Floats) -> Floats:
+    """The values at r of a step and a ramp at each inner jump."""
+    values = np.zeros_like(r)
     for place, jump, kink, *_ in jumps[:-1]:
-        values -= (r >= place) * (jump + kink * (r - place))
+        values += (r >= place) * (jump + kink * (r - place))
     return values
