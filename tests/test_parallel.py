@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
+from general import slit
 from helpers import (
     COMM,
     box,
@@ -27,6 +28,7 @@ from helpers import (
 
 import dolfinx_splice as ds
 from dolfinx_splice.operators.facets.assembler import RowAssembler
+from dolfinx_splice.parallel.space import Space
 from dolfinx_splice.parallel.waiting import give_way_if_crowded
 
 
@@ -65,6 +67,16 @@ def test_matrix_is_that_of_one_rank(comm, dim, n, kernel, options, layout):
     V = space(x, cells, comm=comm, **options)
     found = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel), V)
     assert np.linalg.norm(found - exact) < 1e-11 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_boundary_of_a_cut_mesh_whose_cells_are_dealt_out_at_random(comm, dim):
+    x, cells, _ = slit(4, dim, 0.1)
+    ranks = np.random.default_rng(0).integers(max(comm.size - 1, 1), size=len(cells))
+    V = space(x, cells, comm=comm, ranks=ranks)
+    exact = (np.abs(x).max(axis=1) > 1 - 1e-9) | (x[:, 0] == 0)
+    owned = input_numbers(V)[: V.dofmap.index_map.size_local]
+    assert comm.allreduce(int((Space(V).on_boundary != exact[owned]).sum())) == 0
 
 
 def test_a_dof_counts_if_any_rank_lists_it(comm):
