@@ -24,6 +24,8 @@ SHAPES = ("plain", "regular", "alternating", "refined")
 PROFILES = {
     "cone": lambda t, p: (1 - t) ** math.ceil(3 * p),
     "step": lambda t, p: 1 + 3.0 * (t < p),
+    "core": lambda t, p: 1.0 * (t < p),
+    "root": lambda t, p: abs(1 - t * t) ** (2 * p),
     "wave": lambda t, p: 1.1 + np.cos(30 * p * t),
     "bell": lambda t, p: np.exp(-16 * p * t * t),
     "tempered": lambda t, p: np.exp(-12 * p * t),
@@ -63,8 +65,9 @@ def draw_kernel(
     """With its name. It is often the constant one, whose jump at the horizon is the largest."""
     most = args.dim + (-0.1 if args.rows == "convolution" else 1.8 if args.degree else 0.8)
     alpha = 0.0 if args.constant else max(rng.uniform(-0.7, most), 0.0)
+    kernel: ds.Kernel
     if args.profiles:
-        name, shape = rng.choice(list(PROFILES)), rng.uniform(0.1, 0.9)
+        name, shape = str(rng.choice(list(PROFILES))), rng.uniform(0.1, 0.9)
         kernel = ds.RadialKernel(lambda r: PROFILES[name](r / horizon, shape), horizon, alpha=alpha)
         return kernel, f"{name} {shape:.3f}, {alpha=:.3f}, {horizon=:.3f}"
     if args.bonds:

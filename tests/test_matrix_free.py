@@ -140,7 +140,7 @@ def test_columns_are_those_of_the_matrix(name):
         ("regular", 2, 28, 1, ds.IntegrableKernel(1.912, 5.441), 2.6e-6),
         ("regular", 2, 34, 0, ds.ConstantKernel(8.301), 2.1e-4),
         ("regular", 2, 26, 2, ds.ConstantKernel(5.876), 1.7e-3),
-        ("plain", 2, 14, 1, ds.RadialKernel(lambda r: (1 + (r / 0.093) ** 2) ** -1.5, 3.0), 4.5e-4),
+        ("regular", 2, 18, 1, ds.RadialKernel(lambda r: (1 + 120 * r**2) ** -1.5, 3.0), 2e-4),
         ("plain", 2, 18, 1, ds.BondBasedKernel(4.903, alpha=3.194), 3.7e-4),
         ("regular", 3, 16, 1, ds.ConstantKernel(3.92), 1.5e-3),
     ],

@@ -13,6 +13,7 @@ from .jit import entry, inline
 from .simd import LANES, Pack, item, lane, load, load_numbers, prefetch, splat, store, total
 
 type Numbers = Floats | Ints
+type _Spans = tuple[tuple[int, int], tuple[int, int], tuple[int, int]]
 
 SHIFT = 0.3183  # of a step, from the grid's corner to the mesh's
 _AHEAD = 8  # nodes, by which requests to the cache lead
@@ -110,14 +111,11 @@ def cover_lines(boxes: Boxes, first: Ints, end: Ints) -> None:
 
 
 @inline
-def _integrate(boxes: Boxes, rule: Rule, cell: int, basis: Floats, sums: Floats) -> None:
+def _integrate(
+    boxes: Boxes, rule: Rule, cell: int, spans: _Spans, basis: Floats, sums: Floats
+) -> None:
     """Add up a cell's moments against its own box of splines, with four nodes in each pack."""
-    dim, corners = len(rule.corners), rule.corners
-    top, (left, rows), (front, width) = (
-        _span(corners, 0, cell)[0],
-        _span(corners, 1, cell),
-        _span(corners, 2, cell),
-    )
+    dim, ((top, _), (left, rows), (front, width)) = len(rule.corners), spans
     for q in range(len(rule.shapes)):
         i, along_i = _splines(boxes, rule, 0, cell, q)
         j, along_j = _splines(boxes, rule, 1, cell, q)
@@ -138,14 +136,10 @@ def _integrate(boxes: Boxes, rule: Rule, cell: int, basis: Floats, sums: Floats)
 
 @inline
 def _round_into(
-    boxes: Boxes, corners: Floats, cell: int, n: int, b: int, sums: Floats, moments: Numbers
+    boxes: Boxes, spans: _Spans, n: int, b: int, sums: Floats, moments: Numbers
 ) -> None:
     """Add lane b of a cell's sums to the moments of node n."""
-    (top, planes), (left, rows), (front, width) = (
-        _span(corners, 0, cell),
-        _span(corners, 1, cell),
-        _span(corners, 2, cell),
-    )
+    (top, planes), (left, rows), (front, width) = spans
     low, size, scale = boxes.low[n], boxes.sizes[n], 1 / boxes.units[n]
     top, left = top - boxes.corner[0] - low[0], left - boxes.corner[1] - low[1]
     start = boxes.starts[n] + front - boxes.corner[2] - low[2]
@@ -167,16 +161,16 @@ def add_moments(
     all. A cell's share is rounded as a whole, so the order of the cells does not matter.
     """
     for cell in range(len(nodes)):
-        count = LANES
-        for axis in range(3):
-            count *= _span(rule.corners, axis, cell)[1]
+        corners = rule.corners
+        spans = _span(corners, 0, cell), _span(corners, 1, cell), _span(corners, 2, cell)
+        count = LANES * spans[0][1] * spans[1][1] * spans[2][1]
         for group in range(basis.shape[1]):
             for at in range(0, count, LANES):
                 store(sums, at, splat(0.0))
-            _integrate(boxes, rule, cell, basis[min(cell, len(basis) - 1), group], sums)
+            _integrate(boxes, rule, cell, spans, basis[min(cell, len(basis) - 1), group], sums)
             for b in range(min(LANES, nodes.shape[1] - LANES * group)):
                 n = nodes[cell, LANES * group + b]
-                _round_into(boxes, rule.corners, cell, n, b, sums, moments)
+                _round_into(boxes, spans, n, b, sums, moments)
 
 
 @entry

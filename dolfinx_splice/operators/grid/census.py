@@ -7,12 +7,13 @@ from mpi4py import MPI
 import numpy as np
 import scipy  # Its fft module loads on first use.
 
-from ...arrays import Floats
+from ...arrays import Floats, runs
 from ...parallel.collective import anywhere, reduce_array, reduce_number
 from ...parallel.space import Space
 
 _CLASSES = 4  # of size, to the octave
 _MAX_BINS = 40_000
+_CHUNK = 1 << 14  # cells
 _THIN = 11.0  # a cell's diameter over its height
 
 
@@ -61,6 +62,19 @@ def _look_around(space: Space, horizon: float, fineness: Floats) -> tuple[float,
     return max(means.max(), 1e-300) ** -1.0, pairs
 
 
+def _fineness(space: Space) -> tuple[Floats, Floats]:
+    """The integral of a basis function's slope, on each owned cell and for each owned node."""
+    by_cell, by_corner = np.empty_like(space.volumes), np.empty(space.slopes.shape)
+    for part in runs(len(by_cell), _CHUNK):
+        slopes = space.slopes[:, part].mean(axis=0)
+        # Along most directions, a very thin cell is wider than its height.
+        widening = np.cbrt(np.maximum(space.diameters[part] * slopes / _THIN, 1.0))
+        weights = space.volumes[part] / widening * max(space.degree, 1)
+        by_cell[part], by_corner[:, part] = weights * slopes, weights * space.slopes[:, part]
+    has_hats = space.is_linear and space.is_continuous
+    return by_cell, space.sum_at_nodes(by_corner if has_hats else by_cell)
+
+
 def take_census(space: Space, unit: float, confined: bool) -> Census:
     """The sizes of a space's cells, with the horizon as the unit.
 
@@ -68,13 +82,9 @@ def take_census(space: Space, unit: float, confined: bool) -> Census:
     its cells hardly changes. Unless the rows are ``confined``, hats on the boundary have none.
     """
     comm, dim = space.comm, space.dim
-    slopes = space.slopes.mean(axis=0)
-    # Along most directions, a very thin cell is wider than its height.
-    weights = space.volumes / np.cbrt(np.maximum(space.diameters * slopes / _THIN, 1.0))
-    fineness = weights * slopes * max(space.degree, 1)
-    has_hats = space.is_linear and space.is_continuous
     volumes = space.sum_at_nodes(space.volumes)
-    own = volumes / space.sum_at_nodes(weights * space.slopes if has_hats else fineness) / unit
+    fineness, own = _fineness(space)
+    own = volumes / own / unit
     widths = space.sum_at_nodes(space.volumes * space.diameters) / volumes / dim**0.5 / unit
     volumes /= space.cell_nodes.shape[1] * unit**dim
     counted = own if confined or not anywhere(comm, space.has_row.any()) else own[space.has_row]

@@ -115,8 +115,11 @@ class Estimate:
         test, trial = self._problem.continuous
         is_cut = self._problem.confined and not self._splitting.neutral  # by the boundary
         (first, first_alias), (second, second_alias) = (
-            [_spectrum(np.outer(size, k), *kind, dim) for k in (_ANGLES, mirrored)]
-            for size, *kind in ((own, test, is_cut or not test), (partner, trial, not trial))
+            [_spectrum(np.outer(size, k), continuous, jumps, dim) for k in (_ANGLES, mirrored)]
+            for size, continuous, jumps in (
+                (own, test, is_cut or not test),
+                (partner, trial, not trial),
+            )
         )
         crossed = np.sqrt(kept * (1 - kept)) * (first * second_alias + second * first_alias)
         if self._splitting.neutral:  # The splines hold gradients.

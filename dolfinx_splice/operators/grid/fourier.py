@@ -18,6 +18,7 @@ from ..sharing import thread_count
 type Spectra = npt.NDArray[np.complex128]
 
 _BLOCK = 1 << 16  # numbers that are transformed at once, so that they stay in the cache
+_RUN = 8  # points that PETSc moves as one
 
 
 def _blocks(count: int, width: int) -> Iterator[slice]:
@@ -40,6 +41,9 @@ class Fourier:
         shape: The number of points along each axis.
         reach: The largest offset that a stencil has.
         margin: The points that are kept of a stencil beyond the largest offset that is used.
+
+    Attributes:
+        run: A number of points that divides each line along the last axis.
     """
 
     def __init__(self, comm: MPI.Comm, shape: Ints, reach: Ints, margin: int = 0) -> None:
@@ -52,6 +56,8 @@ class Fourier:
         self._lengths = [math.prod(self._period)] if self._is_line else self._period
         self._reach = np.minimum(reach, np.array(self._lengths) // 2)
         self._shape = np.maximum(shape, self._reach + 1).tolist()
+        self.run = 1 if self._is_line or self._shape[-1] + _RUN > self._period[-1] else _RUN
+        self._shape[-1] += -self._shape[-1] % self.run
         if self._is_line:
             self._shape = [rows, -(-self._shape[0] // rows)]
         self._plane = *self._period[1:-1], self._period[-1] // 2 + 1
@@ -71,15 +77,19 @@ class Fourier:
         held = {id(array): array.nbytes for pair in self._buffers for array in pair}
         return sum(held.values()) + 8 * int(self._slab.getLocalSize())
 
-    def connect(self, points: Ints) -> tuple[PETSc.Scatter, PETSc.Vec]:
-        """A vector for these points, numbered in C order in ``shape``, and its way to the slabs."""
+    def connect(self, runs: Ints, run: int = 1) -> tuple[PETSc.Scatter, PETSc.Vec]:
+        """A vector for some runs of points, and its way to the slabs.
+
+        A run has one point, or ``self.run``. They are numbered in C order in ``shape``.
+        """
         if self._is_line:
-            points = points % self._shape[0] * self._shape[1] + points // self._shape[0]
-        local = PETSc.Vec().createSeq(len(points), comm=MPI.COMM_SELF)
-        indices = PETSc.IS().createGeneral(
-            points.astype(PETSc.IntType, copy=False), comm=MPI.COMM_SELF
+            runs = runs % self._shape[0] * self._shape[1] + runs // self._shape[0]
+        local = PETSc.Vec().createSeq(run * len(runs), comm=MPI.COMM_SELF)
+        there, here = (
+            PETSc.IS().createBlock(run, own.astype(PETSc.IntType), comm=MPI.COMM_SELF)
+            for own in (runs, np.arange(len(runs)))
         )
-        return PETSc.Scatter().create(self._slab, indices, local, None), local
+        return PETSc.Scatter().create(self._slab, there, local, here), local
 
     @property
     def shape(self) -> tuple[int, ...]:

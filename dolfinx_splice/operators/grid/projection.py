@@ -20,7 +20,8 @@ _TINY = 2.0**-100  # of the smallest cell: a unit that leaves nothing to round
 
 def _in_packs(basis: Floats) -> Floats:
     """A basis by cell, point and node, as ``splines.add_moments`` takes it."""
-    padded = np.pad(basis, [(0, 0), (0, 0), (0, -basis.shape[2] % LANES)])
+    padded = np.zeros((*basis.shape[:2], basis.shape[2] + -basis.shape[2] % LANES))
+    padded[..., : basis.shape[2]] = basis
     return np.ascontiguousarray(padded.reshape(*basis.shape[:2], -1, LANES).swapaxes(1, 2))
 
 
@@ -57,7 +58,7 @@ class Projection:
     def nbytes(self) -> int:
         """The memory that this rank holds for it."""
         held = self._moments, self._rules, *self._boxes
-        return sum(part.nbytes for part in held) + 12 * int(self._way[1].getSize())
+        return sum(part.nbytes for part in held) + 9 * int(self._way[1].getSize())
 
     def _units(self, rounded: bool) -> Floats:
         """For each local node, a bound on its moments over the largest number to be stored."""
@@ -72,6 +73,8 @@ class Projection:
     ) -> tuple[splines.Boxes, tuple[PETSc.Scatter, PETSc.Vec]]:
         unused = high[:, 2] == 0
         corner = np.array([0 if unused.all() else own.min() for own in low.T], dtype=np.int64)
+        run = self._fourier.run
+        corner[2] -= corner[2] % run
         sizes, low = high - low, low - corner.astype(np.int32)
         sizes[unused] = low[unused] = 0
         starts = np.append(0, (sizes[:, 0] * sizes[:, 1].astype(np.int64) * sizes[:, 2]).cumsum())
@@ -79,14 +82,14 @@ class Projection:
         first, end = np.full(shape, np.iinfo(np.int32).max), np.zeros(shape, dtype=int)
         boxes = splines.Boxes(low, sizes, starts, first, corner, units)
         splines.cover_lines(boxes, first, end)
-        lengths = np.maximum(end - first, 0)
+        first -= first % run
+        lengths = np.maximum(end + -end % run - first, 0)
         lines = lengths.cumsum().reshape(shape) - lengths - first
         whole = (1,) * (3 - self._space.dim) + self._fourier.shape
         i, j = np.indices(shape) + corner[:2, None, None]
         offsets = (i * whole[1] + j) * whole[2] + corner[2] - lines
-        points = offsets.astype(PETSc.IntType).repeat(lengths.ravel())
-        points += np.arange(len(points), dtype=points.dtype)
-        return boxes._replace(lines=lines), self._fourier.connect(points)
+        runs = (offsets // run).repeat(lengths.ravel() // run)
+        return boxes._replace(lines=lines), self._fourier.connect(runs + np.arange(len(runs)), run)
 
     def local(self, owned: Floats) -> Floats:
         """The values of the owned and the ghost dofs."""
