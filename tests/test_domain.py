@@ -96,6 +96,7 @@ def test_a_free_matrix_is_symmetric_keeps_constants_and_ignores_the_ranks(
         (2, 6, {}, ds.RadialKernel(lambda r: 1.0 * (r < 0.15), 0.4)),
         (2, 6, {"degree": 0}, ds.RadialKernel(lambda r: 1.0 * (abs(r - 0.14) < 0.02), 0.4)),
         (2, 6, {"degree": 0}, ds.RadialKernel(lambda r: abs(0.1681 - r**2) ** 0.99, 0.41)),
+        (2, 4, {}, ds.RadialKernel(lambda r: 1.0 * (r > 1.6), 2.2)),
         (2, 8, {}, ds.GaussianKernel(0.05, 0.6)),
         (2, 6, {"degree": 0}, ds.FractionalKernel(0.4, 0.7)),
         (2, 6, {"vector": True}, ds.BondBasedKernel(0.8)),

@@ -60,6 +60,15 @@ def test_higher_elements_at_a_jump(shape, degree, assemble, options):
         assert row_error(rows, exact) < tol
 
 
+def test_the_area_of_a_thin_shell():
+    x, cells = lattice("alternating", 8, 2)
+    kernel = ds.RadialKernel(lambda r: 1.0 * (abs(r - 1.27) < 0.009), 1.49, normalize=False)
+    row = nonlocal_rows(
+        space(x, cells), kernel, central(x, 1), ds.assemble_convolution_matrix, tol=1e-3
+    )
+    assert row.sum() == pytest.approx(4 / 3 * (2 * np.pi * 1.27 * 0.018), rel=1e-3)
+
+
 def test_rows_of_a_convolution_that_cancel():
     found, exact = element_rows("alternating", 2, ds.assemble_convolution_matrix, [3e-3, 2e-4])
     norms = np.abs(exact).sum(axis=1)

@@ -24,6 +24,7 @@ _HIGHER = {
     "tetrahedron": ((1.0, 4.5, 15.0), (1.3, 10.0, 45.0)),
     "box": ((5.5, 21.0, 60.0), (15.0, 90.0, 90.0)),
 }
+_BEYOND = 1e-3  # of the kernel past a row's sure partners counts, in case there is none before
 _SINGULAR = 4.0  # The estimate of a row's norm is at least this much too low for such a kernel.
 
 
@@ -83,7 +84,7 @@ def _density(gamma: RadialFunction, case: Case, integrand: int) -> float:
         orders = np.minimum(orders, 0.49 * power)  # A lower order has the smaller norm.
         pairs = zip(case.constants, orders, strict=True)
         kernels = [_SINGULAR * c * r ** -(case.dim + 2 * s) for c, s in pairs]
-    share = np.minimum(2 * r / case.sizes[1], 1) ** power * (r < case.depth)
+    share = np.minimum(2 * r / case.sizes[1], 1) ** power * np.where(r < case.depth, 1.0, _BEYOND)
     norm = min(RadialFunction(gamma.breaks, f * share).moment(case.dim - 1) for f in kernels)
     return norm / 2 * (_VARYING[case.spread.is_mild] if case.varies else 1.0)
 

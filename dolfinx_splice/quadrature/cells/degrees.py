@@ -120,6 +120,12 @@ def _extra_degrees(
     return (tails > np.maximum(allowed, 1e-14 * missed[..., 0])[..., None]).sum(axis=-1)
 
 
+def _fullness(f: Callable[[Floats], Floats], jumps: Floats) -> float:
+    """Less than one for a thin shell, whose pieces are far smaller than its jumps."""
+    means = np.abs(f(np.outer(np.linspace(0.75, 1.25, 2000), jumps[:-1, 0]))).mean(axis=0)
+    return 1 / float((np.abs(jumps[:-1, 1]) / (5 * means + 1e-300)).max(initial=1.0))
+
+
 def create_demands(
     f: Callable[[Floats], Floats],
     jumps: Floats,
@@ -149,7 +155,7 @@ def create_demands(
         is_box: Whether the cells are boxes.
         at_jumps: By how much the basis functions raise the error that a smoothed jump causes.
     """
-    tol *= _SAFETY
+    tol *= _SAFETY * _fullness(f, jumps)
     first, radii = _classes(min(sizes[0], 1.0) / 64, sizes[1] * 1.1)
     ratios = _classes(_LEAST_GAP, max(4 / sizes[0], 64.0))[1][:-1]
     radius, ratio = np.meshgrid(radii[1:] / _STRETCH, ratios / _STRETCH + _MARGIN, indexing="ij")
@@ -176,7 +182,8 @@ def create_demands(
         seen = np.isclose(f(1e-3 * wide), at_zero, rtol=1e-3, atol=0)
         found = _extra_degrees(f, jumps, wide, 0 * wide, np.zeros_like, budget)
         through = np.where(seen & (found < _SAMPLES // 2), found, _NEVER)
-    allowed = tol * np.abs(f(np.outer([0.9, 0.97, 1 - 1e-9], jumps[:, 0]))).max(axis=0)
+    around = np.minimum(np.outer([0.9, 0.97, 1 - 1e-9, 1.001], jumps[:, 0]), 1 - 1e-9)
+    allowed = tol * np.abs(f(around)).max(axis=0)
     allowed[:-1] /= 2  # An inner jump can be much smaller than the cells that it cuts.
     most = round((0, 8, 3, 3)[dim] * max(-math.log10(tol), 3))
     ring, kink = tol * density / len(jumps), _KINK[dim] * (_BOX_KINK if is_box else 1.0)
