@@ -107,6 +107,11 @@ def resolve_profile(
         breaks = np.union1d(breaks, (breaks[:-1] + widths / 2)[split])
 
 
+def find_details(shape: RadialFunction) -> Floats:
+    """The radii at which panels had to be halved: around jumps, kinks and narrow peaks."""
+    return np.setdiff1d(shape.breaks, _FIRST_BREAKS)
+
+
 def check_profile(profile: Profile) -> None:
     """Refuse what is no function of the radius."""
     if not callable(profile):

@@ -100,6 +100,18 @@ class RadialFunction:
         before = np.cumsum(np.append(head, within[:-1, -1]))
         return RadialFunction(self.breaks, within + before[:, None])
 
+    @cached_property
+    def _outwards(self) -> RadialFunction:
+        return self.integral_outwards()
+
+    def means(self, edges: Floats) -> Floats:
+        """Those between consecutive radii along the last axis. Unlike samples they miss no peak."""
+        widths, middles = np.diff(edges), (edges[..., 1:] + edges[..., :-1]) / 2
+        is_short = np.abs(widths) <= 1e-7 * middles  # The difference would be mostly rounding.
+        means = -np.diff(self._outwards(edges)) / np.where(is_short, 1.0, widths)
+        means[is_short] = self(middles[is_short])
+        return means
+
     def moment(self, power: float) -> float:
         """The integral of ``r**power * f(r)`` over all r."""
         return float(self.times(power=power).integral_from_zero().values[-1, -1])

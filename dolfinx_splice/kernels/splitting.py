@@ -103,6 +103,11 @@ class Splitting:
         mass = weights @ (self.gamma(radius * _NODES) * self._ramp(_NODES)) + self._beyond(radius)
         return mass / (weights @ shape(_NODES)) * shape(t)
 
+    def sample(self, edges: Floats) -> Floats:
+        """The kernel midway between these radii, with its profile's mean in place of a value."""
+        r = (edges[..., 1:] + edges[..., :-1]) / 2
+        return self._flat.means(edges) * r**-self._alpha
+
     def soften(self, r: Floats, values: Floats, radius: float) -> Floats:
         """The far part at r, where the kernel has these values."""
         if radius == 0:

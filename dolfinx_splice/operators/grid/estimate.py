@@ -5,6 +5,8 @@ row only as far as its basis function and its partner hold these waves. Lattices
 ``benchmarks/lattices.py --matrix-free`` and ``columns.py`` measure how well they hold ``tol``.
 """
 
+import math
+from collections.abc import Iterator
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -14,6 +16,7 @@ from scipy import special
 
 from ...arrays import Floats
 from ...kernels.families import sphere_area
+from ...kernels.profiles import find_details
 from ...kernels.radial import RadialFunction
 from ...kernels.splitting import Splitting
 from .census import Census
@@ -27,7 +30,9 @@ _CLOSE, _RIM = (0.0, 1.2, 0.8, 0.7), (0.0, 0.7, 0.44, 0.125)
 # elements than P0 and P1 on simplices.
 _CORNER, _BONDS, _HIGHER = 1.8, 1.6, 1.8
 _FEW = 8.0  # sizes in a horizon at which the error doubles, since few partners average it
-_X = (np.arange(_FINE * _STEPS) + 0.5) / _FINE
+_EDGES = np.arange(_FINE * _STEPS + 1) / _FINE
+_X = _EDGES[1:] - 0.5 / _FINE
+_TILE = _STEPS // 2  # steps in the middle of a table, which count around a profile's detail
 _ANGLES = np.pi * np.arange(len(_X)) / _STEPS
 
 
@@ -50,8 +55,8 @@ class Problem(NamedTuple):
 
 
 @cache
-def _fade(edge: float) -> Floats:
-    return special.erfc(6 * (_X / edge - 1)) / 2
+def _fade(edge: float, width: float | None = None) -> Floats:
+    return special.erfc(6 * (_X - edge) / (width or edge)) / 2
 
 
 @cache
@@ -76,7 +81,7 @@ class Estimate:
         spread = max(census.spacings.max() / census.spacings.min() / 1.5, 1.0)
         self._sizes = census.finest * np.geomspace(1, spread, 1 + min(round(np.log2(spread)), 5))
         self._tables: dict[float, Floats] = {}
-        self._errors: dict[tuple[float, int], Floats] = {}
+        self._outer: dict[float, Floats] = {}
 
     def _inside(self, r: Floats) -> Floats:
         """The measure of the sphere's part in the mesh, around a point at its centre."""
@@ -126,31 +131,45 @@ class Estimate:
             crossed *= mirrored / np.maximum(_ANGLES, 0.05)
         return first * second * (1 - kept**2) + crossed
 
-    def _annulus(self, step: float, level: int, radius: float) -> Floats:
-        """The error from one range of distances, on a grid and a mesh that are scaled up alike."""
-        scale = step * _ZOOM**level
-        r, sizes = scale * _X, self._sizes / step
-        if scale not in self._tables:
-            self._tables[scale] = np.zeros_like(r)
-            self._tables[scale][r < 1] = self._splitting.gamma(r[r < 1])
-        window = _fade(_EDGE) - (_fade(_EDGE / _ZOOM) if level else 0.0)
-        spectrum = scipy.fft.dct(window * self._splitting.soften(r, self._tables[scale], radius))
-        opposite = np.maximum(sizes, self._census.opposite / step)
-        errors, dim = np.zeros(len(sizes)), self._splitting.dim
+    def _error(self, r: Floats, values: Floats, counted: Floats, step: float) -> Floats:
+        """By size, that of a table of the kernel at r, where it is ``counted``."""
+        spectrum, sizes, dim = scipy.fft.dct(values), self._sizes / step, self._splitting.dim
+        opposite, errors = np.maximum(sizes, self._census.opposite / step), np.zeros(len(sizes))
         for partners, where in (
-            (sizes, _CLOSE[dim] * (r < 0.8)),
-            (opposite, _RIM[dim] * (r >= 0.8)),
+            (sizes, _CLOSE[dim] * counted * (r < 0.8)),
+            (opposite, _RIM[dim] * counted * (r >= 0.8)),
         ):
             if where.any():
                 lost = np.abs(scipy.fft.idct(spectrum * self._loss(sizes, partners)))
-                errors += lost @ (self._inside(r) * where) * scale / _FINE
-        return errors / _ZOOM**level
+                errors += lost @ (self._inside(r) * where) * step / _FINE
+        return errors
+
+    def _annulus(self, step: float, level: int, radius: float) -> Floats:
+        """The error from one range of distances, on a grid and a mesh that are scaled up alike."""
+        scale = step * _ZOOM**level
+        if scale not in self._tables:
+            self._tables[scale] = self._splitting.sample(scale * _EDGES)
+        window = _fade(_EDGE) - (_fade(_EDGE / _ZOOM) if level else 0.0)
+        values = window * self._splitting.soften(scale * _X, self._tables[scale], radius)
+        return self._error(scale * _X, values, np.ones_like(_X), step)
+
+    def _around_details(self, step: float) -> Iterator[Floats]:
+        """Scaling up is right for a jump, but would blur a thin shell. So these get true tables."""
+        details = find_details(self._splitting.gamma)
+        details = details[(details > _TILE * step) & (details < 1.2 * self._reach)]
+        window = _fade(_STEPS - 32, 48) - _fade(32, 48)
+        for tile in np.unique(details // (_TILE * step)):
+            start = _TILE * (tile - 0.5)
+            values = window * self._splitting.sample(step * (start + _EDGES))
+            yield self._error(
+                step * (start + _X), values, 1.0 * (abs(_X - _TILE) < _TILE / 2), step
+            )
 
     def __call__(self, step: float, radius: float) -> float:
         """The error with this step, and a near part of this radius."""
-        errors, level = self._annulus(step, 0, radius), 1
-        while 0.5 * _EDGE * step * _ZOOM ** (level - 1) < self._reach:
-            if (step, level) not in self._errors:
-                self._errors[step, level] = self._annulus(step, level, 0.0)
-            errors, level = errors + self._errors[step, level], level + 1
+        if step not in self._outer:
+            levels = math.ceil(math.log(2 * self._reach / (_EDGE * step), _ZOOM))
+            annuli = (self._annulus(step, level + 1, 0.0) for level in range(levels))
+            self._outer[step] = sum([*annuli, *self._around_details(step)], 0 * self._sizes)
+        errors = self._annulus(step, 0, radius) + self._outer[step]
         return float((errors * self._factors).max())
