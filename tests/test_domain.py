@@ -38,6 +38,10 @@ import dolfinx_splice as ds
 FILES = sorted((ROOT / "tests" / "reference" / "general").glob("*.npz"))
 
 
+def bell(t):
+    return np.exp(-t * t)
+
+
 def matrix(V, kernel, **options):
     return gather_matrix(ds.assemble_nonlocal_matrix(V, kernel, **options), V)
 
@@ -103,6 +107,10 @@ def test_a_free_matrix_is_symmetric_keeps_constants_and_ignores_the_ranks(
         (2, 8, {"vector": True}, ds.BondBasedKernel(0.9, alpha=0)),
         (2, 10, {}, ds.RadialKernel(lambda r: 1 - r / 0.9, 0.9)),
         (2, 10, {"degree": 0}, ds.RadialKernel(lambda r: (0.81 - r**2) ** 2, 0.9)),
+        (1, 60, {}, ds.RadialKernel(lambda r: 1 - np.tanh((r - 0.3) / 0.01), 0.5)),
+        (1, 16, {}, ds.RadialKernel(lambda r: 0.1 + bell((r - 0.29) / 0.002), 0.5)),
+        (2, 20, {"degree": 0}, ds.RadialKernel(lambda r: 1 + 5 * bell((r - 0.5) / 0.03), 0.9)),
+        (2, 16, {}, ds.RadialKernel(lambda r: 1 + 5 * bell((r - 0.5) / 0.02), 0.9)),
         (3, 3, {}, ds.InverseDistanceKernel(1.3)),
         (3, 2, {"degree": 0}, ds.ConstantKernel(1.9)),
     ],

@@ -158,7 +158,8 @@ class CellLoop:
             warn(
                 comm,
                 f"tol = {self._case.tol:g} may not be met: the quadrature reached its limit on "
-                "some pairs of cells. Use a larger tol, or improve the most distorted cells.",
+                "some pairs of cells. Use a larger tol, improve the most distorted cells, or widen "
+                "the sharpest peaks and edges of the kernel's profile.",
                 AccuracyWarning,
             )
         return share.send_home(matrix, space.block_size)

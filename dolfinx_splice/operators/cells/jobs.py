@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats
 from ...kernels.radial import RadialFunction
 from ...quadrature.cells.degrees import SPREAD, Demands, create_demands, with_kink
 from ...quadrature.cells.integrals import FLUX, PRODUCT
@@ -131,11 +130,10 @@ def prepare(
     ]
     tables = create_tables(f, jumps, rays, is_power, case.sizes, SPREAD[dim], dim)
 
-    def model(r: Floats) -> Floats:
-        if case.powers:
-            return r ** -(dim + 2 * case.spread.orders[1])
-        # A direction varies as fast as the first negative powers of r do.
-        return f(r) * r ** -(case.bonds * max(1.5 + exponent, 0.0))
+    # A direction varies as fast as the first negative powers of r do.
+    model = f.times(power=-case.bonds * max(1.5 + exponent, 0.0))
+    if case.powers:
+        model = RadialFunction.sample(lambda r: r ** -(dim + 2 * case.spread.orders[1]))
 
     density, degrees = _density(gamma, case, integrand), (case.degree + wall, bend(case))
     tol = case.tol * (_UNEVEN[case.spread.is_mild] if case.varies else 1.0)

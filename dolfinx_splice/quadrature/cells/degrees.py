@@ -14,9 +14,10 @@ import numpy as np
 from scipy.fft import dct
 
 from ...arrays import Floats, Ints
+from ...kernels.radial import RadialFunction
 from ..jit import inline
 from ..simd import float_bits
-from .smoothing import inner_ramps
+from .smoothing import find_jumps, find_peaks, inner_ramps
 from .tables import BITS
 
 #: By dimension, the smoothing width times the degree, over the piece's range of distance.
@@ -96,7 +97,7 @@ def _classes(low: float, high: float) -> tuple[int, Floats]:
 
 
 def _extra_degrees(
-    f: Callable[[Floats], Floats],
+    f: RadialFunction,
     jumps: Floats,
     radius: Floats,
     gap: Floats,
@@ -104,7 +105,7 @@ def _extra_degrees(
     tol: float,
 ) -> Ints:
     """The least degree of polynomials that follow f but for its jumps, by radius and gap."""
-    t = np.cos(np.pi * (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
+    t = np.cos(np.pi * np.arange(2 * _SAMPLES + 1) / (2 * _SAMPLES))
     radius, gap = radius[..., None], np.minimum(gap, 1.0)[..., None]
     across = np.minimum(radius, np.sqrt(1 - gap**2))
     lines = [np.hypot(gap, across * t)]
@@ -113,21 +114,47 @@ def _extra_degrees(
         start = np.maximum(end - 2 * radius, gap)
         lines.append(start + (end - start) * (t + 1) / 2)
     r = np.minimum(lines, 1 - 1e-15)
-    values = f(r)
-    missed = (np.abs(dct(values - inner_ramps(jumps, r), axis=-1)) / _SAMPLES).max(axis=0)
+    if len(find_peaks(f, jumps)):  # They could lie between two samples.
+        smooth = RadialFunction.sample(lambda r: f(r) - inner_ramps(jumps, r), f.breaks)
+        values, rest = f.means(r[..., ::2]), smooth.means(r[..., ::2])
+    else:
+        values = f(r[..., 1::2])
+        rest = values - inner_ramps(jumps, r[..., 1::2])
+    missed = (np.abs(dct(rest, axis=-1)) / _SAMPLES).max(axis=0)
     allowed = tol * np.maximum(np.abs(values[1:]).mean(axis=(0, -1)), floor(gap + radius)[..., 0])
     tails = np.maximum.accumulate(missed[..., ::-1], axis=-1)[..., :-1]
     return (tails > np.maximum(allowed, 1e-14 * missed[..., 0])[..., None]).sum(axis=-1)
 
 
-def _fullness(f: Callable[[Floats], Floats], jumps: Floats) -> float:
+def _around_peaks(
+    f: RadialFunction,
+    jumps: Floats,
+    radii: Floats,
+    ratios: Floats,
+    floor: Callable[[Floats], Floats],
+    tol: float,
+) -> Ints:
+    """The same by class of radius and of gap over radius, for any peak that its pieces can meet."""
+    extra = np.zeros((len(radii), len(ratios)), dtype=np.int64)
+    quarters = (4 * find_peaks(f, jumps) / radii[:, None]).astype(np.int64)
+    size, quarter = np.unique([np.indices(quarters.shape)[0].ravel(), quarters.ravel()], axis=1)
+    if len(size):
+        start = np.maximum(quarter / 4 - 0.25, _MARGIN)
+        found = _extra_degrees(f, jumps, radii[size], radii[size] * start, floor, tol)
+        nearest, farthest = 0.8 * ratios, np.append(ratios[1:], np.inf) + 4
+        is_met = ((quarter[:, None] + 1) / 4 > nearest) & (quarter[:, None] / 4 < farthest)
+        np.maximum.at(extra, size, found[:, None] * is_met)
+    return extra
+
+
+def _fullness(f: RadialFunction, jumps: Floats) -> float:
     """Less than one for a thin shell, whose pieces are far smaller than its jumps."""
     means = np.abs(f(np.outer(np.linspace(0.75, 1.25, 2000), jumps[:-1, 0]))).mean(axis=0)
     return 1 / float((np.abs(jumps[:-1, 1]) / (5 * means + 1e-300)).max(initial=1.0))
 
 
 def create_demands(
-    f: Callable[[Floats], Floats],
+    f: RadialFunction,
     jumps: Floats,
     density: float,
     sizes: tuple[float, float],
@@ -163,17 +190,15 @@ def create_demands(
     budget = tol / _SMOOTH[dim]
     extra = np.zeros(radius.shape, dtype=np.int64)
     gap = np.minimum(gap, np.maximum(1 - radius, 0.5 + radius * (ratio - _MARGIN) / 2))
-    extra[in_reach] = _extra_degrees(
-        f, jumps, radius[in_reach], gap[in_reach], lambda r: density / 8 / r**dim, budget
-    )
-    small = 1e-3 / (ratio[0] + 1)
+
+    def floor(r: Floats) -> Floats:
+        return density / 8 / r**dim
+
+    extra[in_reach] = _extra_degrees(f, jumps, radius[in_reach], gap[in_reach], floor, budget)
+    extra = np.maximum(extra, _around_peaks(f, jumps, radius[:, 0], ratios, floor, budget))
+    small, steep = 1e-3 / (ratio[0] + 1), RadialFunction.sample(lambda r: r ** -(dim + 1.5))
     singular = _extra_degrees(
-        lambda r: r ** -(dim + 1.5),
-        jumps[-1:],
-        small,
-        small * ratio[0],
-        np.zeros_like,
-        budget / _TOUCHING,
+        steep, find_jumps(steep), small, small * ratio[0], np.zeros_like, budget / _TOUCHING
     )
     through = np.full(len(radius), 0 if is_constant else _NEVER)
     at_zero, beside = f(np.array([1e-12, 1e-6]))
@@ -181,6 +206,7 @@ def create_demands(
         wide = np.minimum(2 * radius[:, 0], 1.0)
         seen = np.isclose(f(1e-3 * wide), at_zero, rtol=1e-3, atol=0)
         found = _extra_degrees(f, jumps, wide, 0 * wide, np.zeros_like, budget)
+        found = np.maximum(found, extra.max(axis=1))
         through = np.where(seen & (found < _SAMPLES // 2), found, _NEVER)
     around = np.minimum(np.outer([0.9, 0.97, 1 - 1e-9, 1.001], jumps[:, 0]), 1 - 1e-9)
     allowed = tol * np.abs(f(around)).max(axis=0)

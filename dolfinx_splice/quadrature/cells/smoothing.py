@@ -20,6 +20,7 @@ _TERMS = 8  # The filter keeps polynomials of a degree below twice this.
 _STEP = 1e-6  # of the differences that find a jump, relative to the radius
 _FINE = 2e-4  # panels, likewise, of which a run closes in on one place
 _CHORD = 0.1
+_STEEP = 12.0  # a wave number times the radius
 
 
 def _horizon_jump(f: RadialFunction) -> Floats:
@@ -54,6 +55,19 @@ def _inner_jumps(f: RadialFunction) -> Floats:
 def find_jumps(f: RadialFunction) -> Floats:
     """Rows ``(r, jump of f, of f', ...)`` for the jumps and kinks of f. The horizon's is last."""
     return np.vstack([_inner_jumps(f), _horizon_jump(f)])
+
+
+def find_peaks(f: RadialFunction, jumps: Floats) -> Floats:
+    """Radii around which f turns faster than a power of r does, or a root at one of its jumps."""
+    widths, r = np.diff(f.breaks), (f.breaks[1:] + f.breaks[:-1]) / 2
+    places = np.append(0.0, jumps[:, 0])
+    after = np.minimum(np.searchsorted(places, r), len(jumps))
+    apart = np.minimum(np.where(after > 1, r - places[after - 1], r), np.abs(places[after] - r))
+    # The sixth coefficient of a wave. The tail of a bell is no peak.
+    wave = (_STEEP * widths / (4 * np.minimum(r, 4 * apart + widths))) ** 6 / 360
+    sizes = np.maximum(np.abs(f.values).max(axis=1), np.abs(f(r / 2)))
+    least = np.maximum(wave, 1e-13) * np.maximum(sizes, 1e-12 * sizes[r > 0.01].max())
+    return r[(np.abs(f.series[:, 6]) > least) & (widths > _FINE * r)]
 
 
 def _filtered_ramps(x: Floats) -> Floats:

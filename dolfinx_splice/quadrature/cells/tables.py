@@ -13,7 +13,7 @@ from ..lookup import piecewise_cubic, store_argument
 from ..simd import Pack, aligned, at_least
 from ..tables import fit_cubics, interval_knots
 from .elements import MAX_DEGREE
-from .smoothing import smoothed
+from .smoothing import find_peaks, smoothed
 
 #: The tables at fixed places: the function, the logarithm of r**2, and the first ray's weights.
 PLAIN, LOGARITHM, RAYS = 0, 1, 2
@@ -108,7 +108,7 @@ def create_tables(
 
     index = np.zeros((4, 2, 3), dtype=np.int64)
     nodes, lagrange = np.ones((4, 2, MAX_NODES)), np.zeros((4, 2, MAX_NODES, MAX_NODES))
-    bits = BITS - 2 * (len(jumps) == 1)
+    bits = BITS if len(jumps) > 1 or len(find_peaks(f, jumps)) else BITS - 2
     first, x = _knots(bits, low, 1.001)
     r, known = np.minimum(np.sqrt(x), 1.0), dict[Ray, int]()
     for chain, kinds in enumerate(rays):
