@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from general import by_cell, reference_error, slit
+from general import by_cell, lattice, reference_error, slit
 from helpers import (
     COMM,
     ROOT,
@@ -124,6 +124,22 @@ def test_the_two_loops_agree_also_beyond_the_mesh(dim, n, options, kernel):
     exact[:, (np.abs(points).max(axis=1) > 1 - 1e-9).repeat(V.dofmap.bs)] = np.nan
     found = nonlocal_rows(V, kernel, rows, tol=tol, weight=lambda x, y: 3 + 1e-9 * (x + y)[0])
     assert row_error(found, exact) < tol
+
+
+@pytest.mark.parametrize(
+    ("dim", "degree", "stretch", "shear", "horizon", "tol"),
+    [(2, 1, 14, 0, 0.78, 7e-4), (2, 0, 11, 0, 2.53, 3e-4), (3, 0, 3.6, 1.2, 1.07, 4e-3)],
+)
+def test_the_two_loops_agree_on_cells_far_longer_than_the_horizon(
+    dim, degree, stretch, shear, horizon, tol
+):
+    x, cells = lattice("plain" if dim == 2 else "regular", 14 if dim == 2 else 10, dim)
+    x[:, : dim - 1] *= stretch
+    x[:, 0] += shear * x[:, 1]
+    V, kernel = space(x, cells, degree), ds.ConstantKernel(horizon)
+    rows = central((x if degree else x[cells].mean(axis=1)) - 0.1, 4 - dim)
+    found = nonlocal_rows(V, kernel, rows, tol=tol, weight=lambda x, y: 1 + 1e-10 * (x + y)[0])
+    assert row_error(found, nonlocal_rows(V, kernel, rows, tol=tol / 10)) < tol
 
 
 @pytest.mark.parametrize("degree", [0, 1])

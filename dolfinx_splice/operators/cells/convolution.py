@@ -16,7 +16,7 @@ from ...kernels.pairs import evaluate_pairs
 from ...kernels.potentials import unit_kernel
 from ...parallel.collective import reduce_number, shared_errors, warn
 from ...parallel.space import Space
-from ...quadrature.cells.degrees import with_kink
+from ...quadrature.cells.demands import with_kink
 from ...quadrature.cells.integrals import PRODUCT, RECORD, REPLAY, SAMPLED, Job, Work
 from ...quadrature.cells.neighbours import pairs_in_reach
 from ...quadrature.cells.pairs import Pairs, Sums, add_pairs

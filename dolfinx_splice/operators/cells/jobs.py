@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.radial import RadialFunction
-from ...quadrature.cells.degrees import SPREAD, Demands, create_demands, with_kink
+from ...quadrature.cells.demands import SPREAD, Demands, create_demands, with_kink
 from ...quadrature.cells.integrals import FLUX, PRODUCT
 from ...quadrature.cells.smoothing import find_jumps
 from ...quadrature.cells.tables import Ray, Tables, create_tables

@@ -9,7 +9,7 @@ from ...arrays import Floats, Ints
 from ..jit import inline
 from ..simd import LANES, Pack, load, splat, store, total
 from ..tables import create_queue
-from .degrees import Demands
+from .demands import Demands
 from .elements import MAX_POINTS, Rules
 from .geometry import PHI, WIDTH, Cells, Triple, create_side
 from .pieces import Pieces, create_pieces
