@@ -129,6 +129,12 @@ def test_eigenvalues_with_slepc():
     assert lowest == pytest.approx(np.pi**2 / 2, rel=0.1)
 
 
+def test_a_script_finds_the_boundary_facets_after_a_solve():
+    V = box(8)
+    linear_problem(diffusion(V), load(V), [fix(V)]).solve()
+    assert COMM.allreduce(len(mesh.exterior_facet_indices(V.mesh.topology))) == 32
+
+
 def test_sub_communicators_solve_different_problems():
     colour = COMM.rank % 2
     comm = COMM.Split(colour)

@@ -45,6 +45,7 @@ class Space:
 
     Attributes:
         is_linear: Whether it is P1 or P0 on simplices.
+        has_hats: Whether it is P1 on simplices.
         cell_nodes: The local nodes of each owned cell.
         extent: The size of the whole mesh along each axis.
         volumes: The volume of each owned cell, or an estimate if it is a box.
@@ -58,6 +59,7 @@ class Space:
         self.is_box = V.mesh.topology.cell_type.name in ("quadrilateral", "hexahedron")
         self.is_continuous = not V.ufl_element().discontinuous
         self.is_linear = not self.is_box and self.degree == self.is_continuous
+        self.has_hats = self.is_linear and self.is_continuous
         self.comm, self.dim = V.mesh.comm, V.mesh.topology.dim
         self.block_size = V.dofmap.index_map_bs
         self.nodes = Nodes(V)
@@ -212,12 +214,16 @@ class Space:
         """The owned cells that have a marked node, given the marks of the owned nodes."""
         return np.flatnonzero(self.nodes.with_ghosts(marked).take(self.cell_nodes.T).any(axis=0))
 
+    def connect_facets(self) -> None:
+        """Make the mesh's topology link its facets and its cells."""
+        self.V.mesh.topology.create_connectivity(self.dim - 1, self.dim)
+        self.V.mesh.topology.create_connectivity(self.dim, self.dim - 1)
+
     @cached_property
     def outer_facets(self) -> tuple[Ints, Ints]:
         """The cell of each owned facet on the mesh's boundary, and its position in that cell."""
         topology, dim = self.V.mesh.topology, self.dim
-        topology.create_connectivity(dim - 1, dim)
-        topology.create_connectivity(dim, dim - 1)
+        self.connect_facets()
         facets = mesh.exterior_facet_indices(topology)
         if dim == 1:  # Without ghost cells, DOLFINx also lists the points where two ranks meet.
             vertices = topology.index_map(0)
@@ -247,7 +253,7 @@ class Space:
     @cached_property
     def on_boundary(self) -> Bools:
         """Which owned nodes have a basis function that does not vanish on the boundary."""
-        if self.is_linear and self.is_continuous:
+        if self.has_hats:
             return find_rim(self.nodes, self.nodes.names, self.cell_nodes)
         return self.nodes.mark(self.nodes.names[self.boundary[1].ravel()])
 

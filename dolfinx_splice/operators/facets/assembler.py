@@ -48,6 +48,7 @@ class RowAssembler:
     ) -> None:
         self.kernel, self._progress, self.work = kernel, progress, Work()
         self.space = space = space or Space(V)
+        space.connect_facets()  # Users' scripts may count on that after an assembly.
         compile_once(space.comm, EXERCISE_ROWS[space.dim], exercise_sparse)
         self._warned = self.has_failed = False
         self._row_cost = np.inf  # It stays so unless the machine is crowded.
