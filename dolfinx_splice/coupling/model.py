@@ -167,8 +167,6 @@ class NonlocalModel:
         space, is_open = self.space, is_open & self.space.on_boundary
 
         def search() -> Bools:
-            if not anywhere(space.comm, is_open.any()):
-                return np.zeros_like(rows)
             return exposed_nodes(space, self.kernel.horizon, rows, open_walls(space, is_open))
 
         return self._exposed.get([rows, is_open], search)

@@ -29,6 +29,8 @@ def exercise_search() -> None:
 
 def open_walls(space: Space, is_open: Bools) -> Floats:
     """The corners of the owned boundary facets that have an open node, given the owned nodes'."""
+    if not anywhere(space.comm, is_open.any()):  # Numbering the facets is slow.
+        return np.zeros((0, space.dim, 3))
     corners, nodes = space.boundary
     return corners[space.nodes.with_ghosts(is_open)[nodes].any(axis=1)]
 

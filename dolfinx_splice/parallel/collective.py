@@ -182,7 +182,11 @@ class Ownership:
         marked[send_to(self.comm, self.owners(items), items)[0] - self.start] = True
         return marked
 
-    def sum(self, items: Ints, values: npt.NDArray[np.float64]) -> npt.NDArray[np.float64]:
+    def sum(
+        self, items: Ints, values: npt.NDArray[Any], add: np.ufunc = np.add
+    ) -> npt.NDArray[Any]:
         """For each owned item, the sum of the values that all ranks give it."""
         items, values = send_to(self.comm, self.owners(items), items, values)
-        return np.bincount(items - self.start, values, self.count).astype(np.float64)
+        total = np.zeros(self.count, dtype=values.dtype)
+        add.at(total, items - self.start, values)
+        return total

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ..arrays import Bools, Ints, runs
-from .collective import Ownership, send_to
+from .collective import Ownership
 
 _CHUNK = 1 << 14  # cells
 
@@ -37,7 +37,5 @@ def find_rim(vertices: Ownership, names: Ints, cells: Ints) -> Bools:
         every = np.bitwise_xor.reduce(facets)
         for corner, opposite in zip(corners, facets, strict=True):
             np.bitwise_xor.at(flips, corner, every ^ opposite)
-    ghosts, count = names[vertices.count :], vertices.count
-    ghosts, theirs = send_to(vertices.comm, vertices.owners(ghosts), ghosts, flips[count:])
-    np.bitwise_xor.at(flips, ghosts - vertices.start, theirs)
-    return flips[:count] != 0
+    count = vertices.count
+    return flips[:count] != vertices.sum(names[count:], flips[count:], np.bitwise_xor)

@@ -64,15 +64,14 @@ def _look_around(space: Space, horizon: float, fineness: Floats) -> tuple[float,
 
 def _fineness(space: Space) -> tuple[Floats, Floats]:
     """The integral of a basis function's slope, on each owned cell and for each owned node."""
-    by_cell, by_corner = np.empty_like(space.volumes), np.empty(space.slopes.shape)
+    weights, by_cell = np.empty((2, len(space.volumes)))
     for part in runs(len(by_cell), _CHUNK):
         slopes = space.slopes[:, part].mean(axis=0)
         # Along most directions, a very thin cell is wider than its height.
         widening = np.cbrt(np.maximum(space.diameters[part] * slopes / _THIN, 1.0))
-        weights = space.volumes[part] / widening * max(space.degree, 1)
-        by_cell[part], by_corner[:, part] = weights * slopes, weights * space.slopes[:, part]
-    has_hats = space.is_linear and space.is_continuous
-    return by_cell, space.sum_at_nodes(by_corner if has_hats else by_cell)
+        weights[part] = space.volumes[part] / widening * max(space.degree, 1)
+        by_cell[part] = weights[part] * slopes
+    return by_cell, space.sum_at_nodes(weights * space.slopes if space.has_hats else by_cell)
 
 
 def take_census(space: Space, unit: float, confined: bool) -> Census:
