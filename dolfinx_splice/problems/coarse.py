@@ -40,10 +40,15 @@ def _hats(space: Space, nodes: Ints, shape: Ints) -> csr_array:
     return place_rows(starts, columns.ravel(), values.ravel(), nodes, size)
 
 
-def _image(matrix: PETSc.Mat, hats: PETSc.Mat) -> csr_array:
-    product = matrix.ptap(hats)
+def _image(matrix: PETSc.Mat, diagonal: Floats, hats: PETSc.Mat) -> csr_array:
+    """That of the matrix plus a diagonal."""
+    total, added = matrix.copy(), matrix.createVecLeft()
+    added.array[:] = diagonal
+    total.setDiagonal(added, PETSc.InsertMode.ADD_VALUES)
+    product = total.ptap(hats)
     image = from_petsc(product)
-    product.destroy()  # It holds the work space of the product.
+    for held in (product, total, added):  # The product holds its work space.
+        held.destroy()
     return image
 
 
@@ -56,11 +61,9 @@ class CoarseGrid:
         shape = grid_shape(space, spacing)
         comm, total = lasting(space.comm), int(shape.prod())
         start, end = total * comm.rank // comm.size, total * (comm.rank + 1) // comm.size
-        layout, fine = Layout(comm, start, end - start, total), Layout.of(space.V)
+        layout = Layout(comm, start, end - start, total)
         self._hats = view(_hats(space, np.flatnonzero(free), shape), layout)
-        added = view(add_rows((identity_rows(free, fine.start, fine.total), diagonal)), fine)
-        image = add_rows((_image(L, self._hats), 1.0), (_image(added, self._hats), 1.0))
-        added.destroy()
+        image = _image(L, free * diagonal, self._hats)
         identity = identity_rows(np.ones(layout.count, dtype=bool), start, total)
         unused = 1.0 * (image.diagonal(start) <= 0)  # A hat may miss the mesh.
         matrix = create_matrix(add_rows((image, 1.0), (identity, unused)), layout)

@@ -76,32 +76,28 @@ def choose_plan(space: Space, splitting: Splitting, problem: Problem, tol: float
     census = take_census(space, splitting.unit, problem.confined)
     costs = _Costs(space, census, splitting.unit, splitting.neutral)
     estimate = Estimate(splitting, problem, census)
-    best: Plan | None = None
-    lowest = costs.matrix(1.0)
+    largest = min(4 * census.spacings.max(), 0.2, problem.extent.max() / 4)
 
     def holds(step: float, radius: float) -> bool:
         return estimate(step, radius) <= _FAR_SHARES[radius > 0] * tol
 
-    def improve(step: float) -> bool:
-        """Keep this step's plan if it is the best. Returns whether a finer one could still be."""
-        nonlocal best, lowest
+    def improve(step: float, best: Plan | None, lowest: float) -> tuple[Plan | None, float]:
+        """This step's plan and its cost, if that is lower."""
         plan = Plan(step, 0.0, tol)
-        if (cost := costs.grid(plan)) > lowest:
-            return False
-        radii = [step * steps for steps in _RADII[splitting.needs_near_part :]]
+        radii, cost = [step * n for n in _RADII[splitting.needs_near_part :]], costs.grid(plan)
         radii = [r for r in radii if r < 0.7 and cost + costs.matrix(r) < lowest]
-        if any(holds(step, r) for r in radii[-1:] + [r for r in radii[:1] if r == 0]):
-            radius = next(r for r in radii if holds(step, r))
-            moments, points = costs.sizes(plan)
-            best = plan._replace(radius=radius, nbytes=8 * moments + 64 * points)
-            lowest = cost + costs.matrix(radius)
-        return True
+        if not any(holds(step, r) for r in radii[-1:] + [r for r in radii[:1] if r == 0]):
+            return best, lowest
+        radius, (moments, points) = next(r for r in radii if holds(step, r)), costs.sizes(plan)
+        return Plan(step, radius, tol, 8 * moments + 64 * points), cost + costs.matrix(radius)
 
-    largest = min(4 * census.spacings.max(), 0.2, problem.extent.max() / 4)
+    best, lowest = None, costs.matrix(1.0)
     for k in range(math.floor(6 * math.log2(largest)), -1000, -1):
-        if not improve(1.0123 * 2 ** (k / 6)):
+        step = 1.0123 * 2 ** (k / 6)
+        if costs.grid(Plan(step, 0.0, tol)) > lowest:
             break
+        best, lowest = improve(step, best, lowest)
     for octaves in (1 / 12, 1 / 24):  # The error changes by 70% from one step to the next.
         if best is not None and best.step * 2**octaves < largest:
-            improve(best.step * 2**octaves)
+            best, lowest = improve(best.step * 2**octaves, best, lowest)
     return best
