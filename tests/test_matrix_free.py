@@ -145,14 +145,17 @@ def test_columns_are_those_of_the_matrix(name):
         ("alternating", 2, 16, 1, ds.RadialKernel(lambda r: 1 + 1e4 * (r < 0.01), 3.0), 3e-4),
         ("plain", 1, 1024, 0, ds.RadialKernel(lambda r: 1e-4 + (abs(r - 401.3) < 0.25), 441), 1e-3),
         ("plain", 2, 18, 1, ds.BondBasedKernel(4.903, alpha=3.194), 3.7e-4),
+        ("thin alternating", 2, 16, 1, ds.ConstantKernel(3.0), 3.7e-4),
         ("regular", 3, 16, 1, ds.ConstantKernel(3.92), 1.5e-3),
     ],
 )
 def test_columns_on_lattices(shape, dim, n, degree, kernel, tol):
     """Each is among the worst known. The fixed dofs are beyond their reach."""
-    V = space(*lattice(shape, n, dim), degree, isinstance(kernel, ds.BondBasedKernel))
+    x, cells = lattice(shape.removeprefix("thin "), n, dim)
+    x[:, 0] *= 19.43 if shape.startswith("thin") else 1.0
+    V = space(x, cells, degree, isinstance(kernel, ds.BondBasedKernel))
     A, x = shell(form(V, kernel, "zero", tol=tol), [fix_rim(V)] if degree else []), dof_points(V)
-    rows, size = central(x - 0.1, 6), V.dofmap.index_map_bs
+    rows, size = central(x - 0.1, 3 if shape.startswith("thin") else 6), V.dofmap.index_map_bs
     exact = rows_at(V, x, rows, ds.assemble_nonlocal_matrix, kernel, tol=tol / 10)
     units = np.arange(size * len(x)) == (size * rows[:, None] + np.arange(size)).reshape(-1, 1)
     assert row_error(np.array([product(A, unit) for unit in units]), exact) < tol

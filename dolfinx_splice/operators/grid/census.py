@@ -15,6 +15,7 @@ _CLASSES = 4  # of size, to the octave
 _MAX_BINS = 40_000
 _CHUNK = 1 << 14  # cells
 _THIN = 11.0  # a cell's diameter over its height
+_ALONG = 0.25  # by which a thin cell counts as finer, if it is about as long as the horizon
 
 
 class Census(NamedTuple):
@@ -62,13 +63,17 @@ def _look_around(space: Space, horizon: float, fineness: Floats) -> tuple[float,
     return max(means.max(), 1e-300) ** -1.0, pairs
 
 
-def _fineness(space: Space) -> tuple[Floats, Floats]:
+def _fineness(space: Space, horizon: float) -> tuple[Floats, Floats]:
     """The integral of a basis function's slope, on each owned cell and for each owned node."""
     weights, by_cell = np.empty((2, len(space.volumes)))
     for part in runs(len(by_cell), _CHUNK):
-        slopes = space.slopes[:, part].mean(axis=0)
-        # Along most directions, a very thin cell is wider than its height.
-        widening = np.cbrt(np.maximum(space.diameters[part] * slopes / _THIN, 1.0))
+        slopes, diameters = space.slopes[:, part].mean(axis=0), space.diameters[part]
+        # Along most directions, a very thin cell is wider than its height, if the kernel spans it.
+        widening = np.cbrt(np.maximum(np.minimum(diameters, horizon) * slopes / _THIN, 1.0))
+        # If it does not, the errors along the horizon's rim add up on the cell's long sides.
+        widening /= 1 + _ALONG * (diameters > horizon / 2) * np.clip(
+            diameters * slopes / 4 - 1, 0, 1
+        )
         weights[part] = space.volumes[part] / widening * max(space.degree, 1)
         by_cell[part] = weights[part] * slopes
     return by_cell, space.sum_at_nodes(weights * space.slopes if space.has_hats else by_cell)
@@ -82,7 +87,7 @@ def take_census(space: Space, unit: float, confined: bool) -> Census:
     """
     comm, dim = space.comm, space.dim
     volumes = space.sum_at_nodes(space.volumes)
-    fineness, own = _fineness(space)
+    fineness, own = _fineness(space, unit)
     own = volumes / own / unit
     widths = space.sum_at_nodes(space.volumes * space.diameters) / volumes / dim**0.5 / unit
     volumes /= space.cell_nodes.shape[1] * unit**dim
