@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from general import by_cell, lattice, reference_error, slit
+from general import by_cell, lattice, reference_error, shuffled, slit
 from helpers import (
     COMM,
     ROOT,
@@ -150,6 +150,21 @@ def test_the_two_loops_agree_on_tiny_cells_among_large_ones(degree):
     rows = central(x if degree else x[cells].mean(axis=1), 4)
     found = nonlocal_rows(V, kernel, rows, weight=lambda x, y: 1 + 1e-9 * (x + y)[0])
     assert row_error(found, nonlocal_rows(V, kernel, rows, tol=1e-6)) < 1e-4
+
+
+@pytest.mark.parametrize("tol", [2.2e-4, 5.5e-5])
+def test_a_row_that_one_heavy_pair_rules(tol):
+    x, cells = shuffled(*lattice("plain", 10, 2))
+    V, centres, kernel = space(x, cells, 0), x[cells].mean(axis=1), ds.ConstantKernel(1.48)
+    rows = central(centres - 0.1, 24)
+
+    def weight(x, y):
+        return 1 + 100.0 * np.isclose(abs(x[0] - y[0]) + 4 * abs(x[1] - y[1]), 17 / 3)
+
+    exact = nonlocal_rows(V, kernel, rows, tol=1e-6)
+    exact *= weight(*np.broadcast_arrays(centres[rows].T[..., None], centres.T[:, None]))
+    exact[np.arange(len(rows)), rows] -= exact.sum(axis=1)
+    assert row_error(nonlocal_rows(V, kernel, rows, tol=tol, weight=weight), exact) < tol
 
 
 def test_rows_that_see_one_weight_are_the_facet_loops():
