@@ -28,6 +28,8 @@ PROFILES = {
     "root": lambda t, p: abs(1 - t * t) ** (2 * p),
     "wave": lambda t, p: 1.1 + np.cos(30 * p * t),
     "bell": lambda t, p: np.exp(-16 * p * t * t),
+    "edge": lambda t, p: 1 - np.tanh(30 * (t - p)),
+    "peak": lambda t, p: 0.1 + np.exp(-1000 * (t - p) ** 2),
     "tempered": lambda t, p: np.exp(-12 * p * t),
 }
 ROWS = ("zero", "free", "convolution", "conservative")
@@ -143,6 +145,9 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--matrix-free", action="store_true", help="test that operator's columns")
     parser.add_argument("--rows", default="zero", choices=ROWS, help="default: the zero exterior")
     parser.add_argument("--ratio", type=float, nargs=2, default=[1.5, 30], help="the range of δ/h")
+    parser.add_argument(
+        "--stretch", type=float, default=1.0, help="the most that cells are, along x"
+    )
     parser.add_argument("--tol", type=float, default=1e-6, help="the smallest one, from 1e-2 down")
     parser.add_argument("--cases", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
@@ -153,7 +158,9 @@ def main(argv: list[str] | None = None) -> None:
     for case in range(args.cases):
         shape, ratio = shapes[case % len(shapes)], math.exp(rng.uniform(*np.log(args.ratio)))
         # The fixed dofs on the boundary, which have no columns, must be out of reach.
-        V = fem.functionspace(create_lattice(shape, ratio + 3 * args.matrix_free, args), element)
+        domain = create_lattice(shape, ratio + 3 * args.matrix_free, args)
+        domain.geometry.x[:, 0] *= args.stretch ** rng.random() if args.stretch > 1 else 1.0
+        V = fem.functionspace(domain, element)
         kernel, name = draw_kernel(rng, ratio, args)
         tols = 1e-2 * (args.tol / 1e-2) ** ((np.arange(count) + rng.random()) / count)
         exact = rows_at(V, kernel, args.rows, tols[-1] / 10)[0]
