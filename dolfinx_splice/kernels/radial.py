@@ -106,10 +106,11 @@ class RadialFunction:
 
     def means(self, edges: Floats) -> Floats:
         """Those between consecutive radii along the last axis. Unlike samples they miss no peak."""
-        widths, middles = np.diff(edges), (edges[..., 1:] + edges[..., :-1]) / 2
-        is_short = np.abs(widths) <= 1e-7 * middles  # The difference would be mostly rounding.
-        means = -np.diff(self._outwards(edges)) / np.where(is_short, 1.0, widths)
-        means[is_short] = self(middles[is_short])
+        integrals = self._outwards(edges)
+        means = -np.diff(integrals)
+        is_blurred = np.abs(means) <= 1e-8 * np.abs(integrals[..., 1:])  # by rounding
+        means /= np.where(is_blurred, 1.0, np.diff(edges))
+        means[is_blurred] = self((edges[..., 1:] + edges[..., :-1])[is_blurred] / 2)
         return means
 
     def moment(self, power: float) -> float:

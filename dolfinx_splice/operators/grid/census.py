@@ -71,9 +71,8 @@ def _fineness(space: Space, horizon: float) -> tuple[Floats, Floats]:
         # Along most directions, a very thin cell is wider than its height, if the kernel spans it.
         widening = np.cbrt(np.maximum(np.minimum(diameters, horizon) * slopes / _THIN, 1.0))
         # If it does not, the errors along the horizon's rim add up on the cell's long sides.
-        widening /= 1 + _ALONG * (diameters > horizon / 2) * np.clip(
-            diameters * slopes / 4 - 1, 0, 1
-        )
+        thinness = np.clip(diameters * slopes / 4 - 1, 0, 1)
+        widening /= 1 + _ALONG * thinness * (diameters > horizon / 2)
         weights[part] = space.volumes[part] / widening * max(space.degree, 1)
         by_cell[part] = weights[part] * slopes
     return by_cell, space.sum_at_nodes(weights * space.slopes if space.has_hats else by_cell)

@@ -158,12 +158,10 @@ class Estimate:
         details = find_details(self._splitting.gamma)
         details = details[(details > _TILE * step) & (details < 1.2 * self._reach)]
         window = _fade(_STEPS - 32, 48) - _fade(32, 48)
-        for tile in np.unique(details // (_TILE * step)):
-            start = _TILE * (tile - 0.5)
+        middle = np.where(abs(_X - _TILE) < _TILE / 2, 1.0, 0.0)
+        for start in _TILE * (np.unique(details // (_TILE * step)) - 0.5):
             values = window * self._splitting.sample(step * (start + _EDGES))
-            yield self._error(
-                step * (start + _X), values, 1.0 * (abs(_X - _TILE) < _TILE / 2), step
-            )
+            yield self._error(step * (start + _X), values, middle, step)
 
     def __call__(self, step: float, radius: float) -> float:
         """The error with this step, and a near part of this radius."""
