@@ -16,7 +16,7 @@ from .interactions import Spread
 # Where weights vary, and where they do so mildly: the part of a row's norm that far pairs may count
 # on, and the part of tol that holds, since the errors of neighbouring pairs then cancel less.
 _VARYING, _UNEVEN = (0.05, 0.25), (0.25, 0.7)
-_LONE = 0.6  # of the widest piece at a jump, where weights may make one pair much of a row
+_LONE = 0.73  # of the widest piece at a jump, where weights may make one pair much of a row
 # By how much elements of degree 2, 3 and 4 raise the error at a jump: for a form of differences,
 # and for a convolution, whose rows have no large diagonal.
 _HIGHER = {

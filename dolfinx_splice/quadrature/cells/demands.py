@@ -43,7 +43,7 @@ _POINTLIKE = (
 )
 # A piece is halved if its range of distance passes this many radii of a jump. Thin cells have such
 # pieces, and a filter that is as wide as they are long would blur what lies across them.
-_WIDEST = (0.0, math.inf, 1.1123, 2.3123)
+_WIDEST = (0.0, math.inf, 0.9123, 2.3123)
 _SAFETY = 0.5  # The factors fit well-shaped cells. On thin ones the error is up to twice as large.
 _MARGIN = 0.25  # of the radius, added to a gap: a part has little volume at its nearest corner
 
