@@ -1,5 +1,7 @@
 """Share rows among the ranks, in compact parts of equal work."""
 
+import math
+
 from mpi4py import MPI
 
 import numpy as np
@@ -12,6 +14,17 @@ _BINS = (256, 96, 32)  # of the histogram along each axis, by dimension
 _CUT_BITS = 24  # to which the place of a cut is found
 _SHARED = 0.4  # of an entry's cost is saved if its mirror image is wanted too
 _TOLERATED = 1.04  # Below this imbalance, moving rows costs more than it saves.
+
+
+def _window_sums(counts: Floats, half: float) -> Floats:
+    """Along the first axis, the sum within ``half`` of each bin's middle, but for the frame."""
+    totals, bins = counts[:-1].cumsum(axis=0), len(counts) - 2  # up to the end of each bin
+    ends = np.clip(np.arange(bins + 2) - 0.5 + [[-half], [half]], 0, bins)
+    whole = np.minimum(ends.astype(np.int64), bins - 1)
+    parts = (ends - whole).reshape(2, -1, *(1,) * (counts.ndim - 1))
+    before, after = totals[whole] + parts * counts[whole + 1]
+    sums: Floats = after - before
+    return sums
 
 
 def count_neighbours(space: Space, points: Floats, horizon: float, discount: float = 0.0) -> Floats:
@@ -28,23 +41,23 @@ def count_neighbours(space: Space, points: Floats, horizon: float, discount: flo
     bins = _BINS[dim - 1]
     width = (high - low) / bins
 
+    def find_bins(x: Floats, frame: int) -> Ints:
+        """For coordinates by axis. What lies outside goes to a frame of bins, or next to it."""
+        index = np.clip((x - low[:, None]) / width[:, None] + 1, 1 - frame, bins + frame)
+        return np.dot((bins + 2) ** np.arange(dim)[::-1], index.astype(np.int64))
+
     # Cells outnumber nodes, so counting them gives a smoother density.
-    centres = (space.boxes[:, 0, :dim] + space.boxes[:, 1, :dim]) / 2
-    index = np.floor((centres - low) / width).astype(np.int64)
-    inside = np.logical_and.reduce([(k >= 0) & (k < bins) for k in index.T])
-    counts = np.bincount(np.ravel_multi_index(index[inside].T, (bins,) * dim), minlength=bins**dim)
+    shape, position = (bins + 2,) * dim, find_bins(points.T[:dim], 0)
+    centres = np.add(*space.boxes.transpose(1, 2, 0)[:, :dim], order="C") / 2
+    counts = np.bincount(find_bins(centres, 1), minlength=math.prod(shape))
     counts = counts * space.nodes.total / space.V.mesh.topology.index_map(dim).size_global
-    position = np.clip((points[:, :dim] - low) / width, 0, bins - 1).astype(np.int64)
-    position = np.ravel_multi_index(position.T, (bins,) * dim)
-    counts -= discount * np.bincount(position, minlength=bins**dim)
-    density = reduce_array(space.comm, counts, MPI.SUM).reshape((bins,) * dim)
+    counts -= discount * np.bincount(position, minlength=len(counts))
+    density = reduce_array(space.comm, counts, MPI.SUM).reshape(shape)
 
     # A cube of the ball's volume stands in for it.
     half_side = (1.0, 0.886, 0.806)[dim - 1] * (reach + min(space.sizes[0], reach))
-    apart = np.abs(np.subtract.outer(np.arange(bins), np.arange(bins)))
     for half in half_side / width:
-        overlap = np.clip(np.minimum(apart + 0.5, half) - np.maximum(apart - 0.5, -half), 0, 1)
-        density = np.einsum("i...,ij->...j", density, overlap)
+        density = np.moveaxis(_window_sums(density, half), 0, -1)
     return np.maximum(density.ravel()[position], 0.0)
 
 
