@@ -30,7 +30,7 @@ test: $(VENV)/.ready
 	$(PYTEST) $(CELL_TESTS:%=--ignore=%) -k "not $(ON_TWO)"; status=$$?; wait $$other && exit $$status
 	$(MPIRUN) -n 2 $(PYTEST) -p no:cacheprovider -m long -k $(ON_TWO)
 	$(MPIRUN) -n 3 $(PYTEST) -p no:cacheprovider -m "not long" $(SERIAL_ONLY:%=--ignore=%)
-	$(MPIRUN) -n 8 $(PYTEST) -p no:cacheprovider tests/test_parallel.py
+	$(MPIRUN) -n 8 $(PYTEST) -p no:cacheprovider tests/test_parallel.py tests/test_sharing.py
 
 lint: $(VENV)/.ready
 	"$(BIN)/ruff" check .

@@ -77,7 +77,7 @@ def assemble_nonlocal_matrix(
     assembler = Mixture(Space(V), kernel.truncated(), tol, exterior, progress)
     wanted = _wanted_nodes(assembler.space, dofs, assembler.has_row)
     assembler.read(weights.read(), wanted)
-    return create_matrix(assembler.rows(wanted), Layout.of(V))
+    return assembler.matrix(wanted)
 
 
 def assemble_convolution_matrix(

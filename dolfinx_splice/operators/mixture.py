@@ -8,6 +8,8 @@ rows makes up the difference, which keeps their sums.
 import math
 from functools import cached_property
 
+from petsc4py import PETSc
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -16,6 +18,7 @@ from ..kernels.families import FractionalKernel, Kernel
 from ..parallel.boundary import exposed_nodes
 from ..parallel.collective import anywhere
 from ..parallel.current import Derived
+from ..parallel.matrices import Layout, create_matrix, deliver_matrix
 from ..parallel.space import Space
 from ..parallel.sparse import add_rows, identity_rows, keep_rows
 from .cells.assembler import CellAssembler
@@ -119,6 +122,13 @@ class Mixture:
     def _in_columns(self, rows: csr_array) -> Floats:
         """For each entry, its column's plain weight."""
         return self.space.nodes.read(self._plain, rows.indices)
+
+    def matrix(self, wanted: Bools) -> PETSc.Mat:
+        """A new matrix with the rows of these owned nodes."""
+        layout = Layout.of(self.space.V)
+        if self.is_uniform and self.space.is_linear:
+            return deliver_matrix(self.facets.scattered_rows(wanted), layout)
+        return create_matrix(self.rows(wanted), layout)
 
     def rows(self, wanted: Bools, copies: float = 1.0) -> csr_array:
         """This rank's part of the matrix, with the rows of the owned nodes not wanted empty."""

@@ -8,15 +8,14 @@ from mpi4py import MPI
 
 import numba
 import numpy as np
-from dolfinx.common import Timer
 from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats, Ints
 from ..parallel.balance import assign_workers
 from ..parallel.capacity import check_capacity, estimate_row_length
-from ..parallel.collective import Ownership, anywhere, reduce_array, send_to
+from ..parallel.collective import anywhere, reduce_array, send_to
+from ..parallel.delivery import Scattered
 from ..parallel.space import Space
-from ..parallel.sparse import place_rows, return_to_owners
 
 _UNCHECKED_ENTRIES = 5e6  # A matrix this small is not worth an estimate.
 
@@ -56,14 +55,15 @@ class Share:
     Attributes:
         names: The ascending global nodes whose rows it computes.
         targets: Boxes around their supports.
+        workers: For each owned node, the rank that computes its row, or -1.
     """
 
     def __init__(self, space: Space, wanted: Bools, horizon: float, stay: bool = False) -> None:
-        self._space, comm, owned = space, space.comm, np.flatnonzero(wanted)
+        self.space, comm, owned = space, space.comm, np.flatnonzero(wanted)
         workers = np.full(len(owned), comm.rank) if stay else assign_workers(space, owned, horizon)
-        worker_of = np.full(space.nodes.count, -1)
-        worker_of[owned] = workers
-        by_node = space.nodes.with_ghosts(worker_of).take(space.cell_nodes.T)
+        self.workers = np.full(space.nodes.count, -1, dtype=np.int32)
+        self.workers[owned] = workers
+        by_node = space.nodes.with_ghosts(self.workers).take(space.cell_nodes.T)
         # List each cell once for each distinct worker of its nodes.
         for k in range(1, len(by_node)):
             by_node[k, (by_node[:k] == by_node[k]).any(axis=0)] = -1
@@ -72,27 +72,26 @@ class Share:
         self.names = np.sort(send_to(comm, workers, owned + space.nodes.start)[0])
         self._owned, self._moved = len(owned), anywhere(comm, (workers != comm.rank).any())
 
-    def check_size(self, balls: Floats, rows: Ints, size: int, copies: float) -> None:
+    def check_size(self, balls: Floats, rows: Ints, size: int, copies: float) -> float | None:
         """Raise ``MemoryError`` unless these rows of the nodes with these supports fit.
 
         An entry is a block of ``size`` squared, and the caller will hold it ``copies`` times.
+
+        Returns:
+            The numbers that a row holds while it is computed, or None if all ranks have few.
         """
-        comm = self._space.comm
+        comm = self.space.comm
         if not anywhere(comm, len(rows) * len(balls) * size**2 > _UNCHECKED_ENTRIES):
-            return
-        entries = estimate_row_length(balls, rows) * len(rows) * size**2
+            return None
+        length = estimate_row_length(balls, rows) * size**2
+        entries = length * len(rows)
         all_entries, all_rows = reduce_array(comm, [entries, len(rows)], MPI.SUM)
         working = 3.0 if size > 1 else 1.0  # Blocks are summed from parts.
         copies = max(copies, working, 2.0 if self._moved else 1.0)
         check_capacity(comm, entries * working, self._owned * all_entries / all_rows, copies)
+        return length * working
 
-    def send_home(self, matrix: csr_array, size: int) -> csr_array:
-        """The owned rows, given the computed ones, which are ``size`` for each of ``names``."""
-        nodes = self._space.nodes
+    def scatter(self, matrix: csr_array, size: int) -> Scattered:
+        """The computed rows, which are ``size`` for each of ``names``, ready to go home."""
         unknowns = (size * self.names[:, None] + np.arange(size)).ravel()
-        if self._moved:
-            with Timer("dolfinx_splice: return rows"):
-                return return_to_owners(matrix, unknowns, Ownership(nodes.comm, size * nodes.count))
-        shape = size * nodes.count, matrix.shape[1]
-        local = unknowns - size * nodes.start
-        return place_rows(matrix.indptr, matrix.indices, matrix.data, local, shape)
+        return Scattered(matrix, unknowns, self.space.nodes.unrolled(size), self._moved)

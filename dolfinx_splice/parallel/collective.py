@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
-from mpi4py.util import dtlib
 
 import numpy as np
 import numpy.typing as npt
@@ -83,20 +82,19 @@ def sleep_until_all_arrive(comm: MPI.Comm) -> None:
         time.sleep(0.002)
 
 
-def _join_runs(lengths: Ints, starts: Ints) -> tuple[Ints, Ints]:
-    """Make one of the runs that follow each other."""
-    first = np.flatnonzero(starts != np.append(-1, starts + lengths)[:-1])
-    return np.add.reduceat(lengths, first), starts[first]
-
-
 class Exchange:
-    """One all-to-all pattern: ``counts[r]`` consecutive items go to rank r."""
+    """One all-to-all pattern: ``counts[r]`` consecutive items go to rank r.
 
-    def __init__(self, comm: MPI.Comm, counts: Ints) -> None:
-        self._comm = comm
-        self._sent = counts.astype(np.int64)
-        self.received = np.empty_like(self._sent)
-        comm.Alltoall(self._sent, self.received)
+    If all ranks know what they will have ``received`` from each, that saves a round.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, counts: npt.ArrayLike, received: npt.ArrayLike | None = None
+    ) -> None:
+        self._comm, self._sent = comm, np.array(counts, dtype=np.int64)
+        self.received = np.array(counts if received is None else received, dtype=np.int64)
+        if received is None:
+            comm.Alltoall(self._sent, self.received)
 
     def _move(self, items: npt.NDArray[Any], sent: Ints, received: Ints) -> npt.NDArray[Any]:
         if self._comm.size == 1:
@@ -115,29 +113,6 @@ class Exchange:
     def reply(self, items: npt.NDArray[Any]) -> npt.NDArray[Any]:
         """Answer each item that arrived."""
         return self._move(items, self.received, self._sent)
-
-    def send_runs(self, items: npt.NDArray[Any], sent: Ints, starts: Ints, lengths: Ints) -> Any:
-        """Send ``sent[r]`` consecutive numbers to rank r: one run of them for each item.
-
-        The run of the k-th item to arrive lands at ``starts[k]``, with no copy in between.
-        """
-        result = np.empty(lengths.sum(), dtype=items.dtype)
-        unit, cuts = dtlib.from_numpy_dtype(items.dtype), self.received.cumsum()[:-1]
-        outgoing = zip(sent[:, None], (sent.cumsum() - sent)[:, None], strict=True)
-        incoming = map(_join_runs, np.split(lengths, cuts), np.split(starts, cuts))
-        layouts = [
-            [unit.Create_hindexed(n.tolist(), (items.itemsize * at).tolist()) for n, at in side]
-            for side in (outgoing, incoming)
-        ]
-        try:
-            self._comm.Alltoallw(
-                [items, [layout.Commit() for layout in layouts[0]]],
-                [result, [layout.Commit() for layout in layouts[1]]],
-            )
-        finally:
-            for layout in (unit, *layouts[0], *layouts[1]):
-                layout.Free()
-        return result
 
 
 def send_to(comm: MPI.Comm, ranks: Ints, *arrays: npt.NDArray[Any]) -> list[npt.NDArray[Any]]:
@@ -159,6 +134,10 @@ class Ownership:
         self.offsets = self.offsets.cumsum()
         self.start, self.total = int(self.offsets[comm.rank]), int(self.offsets[-1])
 
+    def unrolled(self, size: int) -> "Ownership":
+        """That of the items' components, if each has ``size``."""
+        return self if size == 1 else Ownership(self.comm, size * self.count)
+
     def owners(self, items: Ints) -> Ints:
         """The rank of each item."""
         return np.searchsorted(self.offsets, items, side="right") - 1
@@ -173,7 +152,7 @@ class Ownership:
             return lambda values: values.take(items, axis=0)
         unique, inverse = np.unique(items, return_inverse=True)
         exchange = Exchange(self.comm, np.diff(np.searchsorted(unique, self.offsets)))
-        asked = exchange.send(unique) - self.start
+        asked = exchange.send(unique.astype(np.int64)) - self.start  # one type on all ranks
         return lambda values: exchange.reply(values[asked])[inverse]
 
     def mark(self, items: Ints) -> npt.NDArray[np.bool_]:

@@ -4,7 +4,7 @@ PETSc cannot grow a matrix that borrows its arrays: it frees them as its own. So
 reach comes from ``create_matrix``, and a ``view`` stays inside the package.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,12 +18,12 @@ from scipy.sparse import csr_array
 from ..arrays import Floats, Ints
 from ..quadrature.csr import Csr, count_between, split_columns
 from .collective import anywhere
+from .delivery import Chunk, Delivery, Scattered, rows_in, spans, split_chunk
 from .lifetime import lasting
 from .pages import ask_for_huge_pages
 from .sparse import add_rows, as_csr, from_csr, identity_rows
 
 _KINDS = ("aij", "baij", "dense")
-_CHUNK = 1 << 17  # entries that go to PETSc at once, which a cache holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,28 +70,28 @@ def view(rows: csr_array, columns: Layout) -> PETSc.Mat:
     return PETSc.Mat().createAIJWithArrays(sizes, blocks, comm=columns.comm)
 
 
+def _reserve(A: PETSc.Mat, inside: Ints, outside: Ints) -> None:
+    A.setPreallocationNNZ((inside, outside))
+    ask_for_huge_pages(A.getDiagonalBlock(), int(inside.sum()))
+    A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+
+
 def _preallocate(A: PETSc.Mat, rows: csr_array) -> tuple[Ints, bool]:
     """Also returns each row's entries in the diagonal block, and whether all rows ascend."""
     csr = as_csr(rows)
     inside, ascend = count_between(csr, *A.getOwnershipRangeColumn())
-    A.setPreallocationNNZ((inside, np.diff(csr[0]) - inside))
-    ask_for_huge_pages(A.getDiagonalBlock(), int(inside.sum()))
-    A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    _reserve(A, inside, np.diff(csr[0]) - inside)
     return inside, ascend
 
 
 def _chunks(rows: csr_array, consume: bool) -> Iterator[tuple[Ints, Csr]]:
     """Rows and their numbers, from the last back, so that a consumed array can shrink meanwhile."""
-    starts, columns, values = as_csr(rows)
-    cuts = np.searchsorted(starts, np.arange(_CHUNK, starts[-1], _CHUNK))
-    high = len(starts) - 1
-    for low in [*cuts[::-1], 0]:
-        part, offsets = slice(starts[low], starts[high]), starts[low : high + 1] - starts[low]
-        yield np.arange(low, high, dtype=PETSc.IntType), (offsets, columns[part], values[part])
-        high = low
-        for array in (columns, values):
+    csr = as_csr(rows)
+    for span in reversed(spans(csr[0], 0, rows.shape[0])):
+        yield np.arange(span.start, span.stop, dtype=PETSc.IntType), rows_in(csr, span)
+        for array in csr[1:]:
             if consume and array.flags.owndata:
-                array.resize(part.start, refcheck=False)
+                array.resize(csr[0][span.start], refcheck=False)
 
 
 def _insert(A: PETSc.Mat, rows: csr_array, consume: bool) -> None:
@@ -100,17 +100,14 @@ def _insert(A: PETSc.Mat, rows: csr_array, consume: bool) -> None:
     A.assemble()
 
 
-def _fill(A: PETSc.Mat, rows: csr_array, inside: Ints, consume: bool) -> None:
+def _fill(A: PETSc.Mat, chunks: Iterable[Chunk]) -> None:
     """The same for ascending rows and a new matrix, whose diagonal block copies them unchecked."""
-    block, (low, high) = A.getDiagonalBlock(), A.getOwnershipRangeColumn()
+    block, start = A.getDiagonalBlock(), A.getOwnershipRange()[0]
     block.setOption(PETSc.Mat.Option.SORTED_FULL, True)
-    for numbers, chunk in _chunks(rows, consume):
-        if (count := int(inside[numbers].sum())) < len(chunk[2]):
-            chunk, outside = split_columns(chunk, low, high, count)
-            A.setValuesIJV(*outside, rowmap=numbers + A.getOwnershipRange()[0])
-        elif low > 0:
-            chunk = chunk[0], chunk[1] - low, chunk[2]
-        block.setValuesIJV(*chunk, rowmap=numbers)
+    for rows, (inside, *outside) in chunks:
+        if outside and len(outside[0][2]):
+            A.setValuesIJV(*outside[0], rowmap=rows + start)
+        block.setValuesIJV(*inside, rowmap=rows)
     A.assemble()
     block.setOption(PETSc.Mat.Option.SORTED_FULL, False)
 
@@ -156,24 +153,42 @@ class _Mat(PETSc.Mat):
         super().shift(alpha)
 
 
-def create_matrix(
-    rows: csr_array, layout: Layout, columns: Layout | None = None, *, consume: bool = True
-) -> PETSc.Mat:
-    """An assembled matrix that PETSc owns. With ``consume``, ``rows`` must not be used again."""
-    columns = columns or layout
-    gaps = anywhere(layout.comm, not np.diff(rows.indptr).all())
-    A = (_Mat if gaps else PETSc.Mat)().create(layout.comm)
+def _new_matrix(layout: Layout, columns: Layout, lengths: Ints) -> PETSc.Mat:
+    A = (_Mat if anywhere(layout.comm, not lengths.all()) else PETSc.Mat)().create(layout.comm)
     A.setSizes((layout.sizes, columns.sizes), (layout.block_size, columns.block_size))
     A.setType("aij")
     maps = _local_to_global(layout), _local_to_global(columns)
     A.setLGMap(*maps)
     for numbering in maps:
         numbering.destroy()
-    inside, ascend = _preallocate(A, rows)
+    return A
+
+
+def create_matrix(
+    rows: csr_array, layout: Layout, columns: Layout | None = None, *, consume: bool = True
+) -> PETSc.Mat:
+    """An assembled matrix that PETSc owns. With ``consume``, ``rows`` must not be used again."""
+    A = _new_matrix(layout, columns or layout, np.diff(rows.indptr))
+    (inside, ascend), (low, high) = _preallocate(A, rows), A.getOwnershipRangeColumn()
     if ascend:
-        _fill(A, rows, inside, consume)
+        chunks = (
+            Chunk(numbers, split_chunk(chunk, low, high, int(inside[numbers].sum()), consume))
+            for numbers, chunk in _chunks(rows, consume)
+        )
+        _fill(A, chunks)
     else:
         _insert(A, rows, consume)
+    return A
+
+
+def deliver_matrix(scattered: Scattered, layout: Layout) -> PETSc.Mat:
+    """The same for a square matrix, whose rows go into it as they reach their owners."""
+    if not scattered.has_moved:
+        return create_matrix(scattered.at_home(), layout)
+    delivery = Delivery(scattered, split=True)
+    A = _new_matrix(layout, layout, delivery.lengths.sum(axis=0))
+    _reserve(A, *delivery.lengths)
+    _fill(A, delivery)
     return A
 
 

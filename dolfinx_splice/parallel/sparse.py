@@ -7,7 +7,6 @@ from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats, Ints
 from ..quadrature.csr import Csr, merge_rows, thin_rows
-from .collective import Exchange, Ownership
 
 
 def place_rows(
@@ -75,21 +74,3 @@ def identity_rows(mask: Bools, start: int, total: int) -> csr_array:
     rows = np.flatnonzero(mask).astype(PETSc.IntType)
     ones = np.ones(len(rows))
     return place_rows(np.arange(len(rows) + 1), rows + start, ones, rows, (len(mask), total))
-
-
-def return_to_owners(matrix: csr_array, rows: Ints, ownership: Ownership) -> csr_array:
-    """Send the rows of ``matrix``, with the ascending global numbers ``rows``, to their owners."""
-    bounds = np.searchsorted(rows, ownership.offsets)
-    exchange = Exchange(ownership.comm, np.diff(bounds))
-    local = exchange.send(rows) - ownership.start
-    lengths = exchange.send(np.diff(matrix.indptr))
-    starts = np.zeros(ownership.count + 1, dtype=np.int64)
-    starts[local + 1] = lengths
-    starts = starts.cumsum()
-    sent = np.diff(matrix.indptr[bounds]).astype(np.int64)
-    columns, values = (
-        exchange.send_runs(array, sent, starts[local], lengths)
-        for array in (matrix.indices, matrix.data)
-    )
-    shape = ownership.count, matrix.shape[1]
-    return place_rows(starts, columns, values, np.arange(ownership.count), shape)

@@ -45,15 +45,22 @@ def _split(source: Csr, low: int, high: int, inside: Csr, outside: Csr) -> None:
         inside[0][row + 1], outside[0][row + 1] = kept, moved
 
 
-def split_columns(source: Csr, low: int, high: int, count: int | None = None) -> tuple[Csr, Csr]:
-    """The ``count`` entries with ``low <= column < high``, counted from ``low``, and the others."""
+def split_columns(
+    source: Csr, low: int, high: int, count: int | None = None, *, in_place: bool = False
+) -> tuple[Csr, Csr]:
+    """The ``count`` entries with ``low <= column < high``, counted from ``low``, and the others.
+
+    With ``in_place``, the first part overwrites the source's entries.
+    """
     starts, columns, values = source
     if count is None:
         count = int(count_between(source, low, high)[0].sum())
-    inside, outside = (
-        (np.zeros_like(starts), np.empty(n, dtype=columns.dtype), np.empty(n))
-        for n in (count, len(values) - count)
-    )
+
+    def room(size: int) -> Csr:
+        return np.zeros_like(starts), np.empty(size, dtype=columns.dtype), np.empty(size)
+
+    inside = (np.zeros_like(starts), columns[:count], values[:count]) if in_place else room(count)
+    outside = room(len(values) - count)
     _split(source, low, high, inside, outside)
     return inside, outside
 
@@ -107,6 +114,14 @@ def _append(source: Csr, start: int, end: int, factor: float, result: Csr, count
     for k in range(len(columns)):
         new_values[k] = factor * values[k]
     return count + len(columns)
+
+
+@entry
+def put_rows(source: Csr, rows: Ints, result: Csr) -> None:
+    """Copy rows to these places of ``result``, whose starts leave room for them."""
+    for k in range(len(rows)):
+        start, end = int(source[0][k]), int(source[0][k + 1])
+        _append(source, start, end, 1.0, result, int(result[0][rows[k]]))
 
 
 @entry

@@ -1,5 +1,6 @@
 """The sparsity pattern of nonlocal rows."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,8 @@ class Pattern(NamedTuple):
     """CSR storage with sorted columns: the wanted rows in order, then the helper rows.
 
     A helper row belongs to an unwanted unknown on a facet of a wanted one. It collects the
-    mirror images of wanted entries, and so has wanted columns only.
+    mirror images of wanted entries, and so has wanted columns only. Where ranks divide their pairs,
+    what another rank wants counts too: as a column, and as a helper, which then has all columns.
 
     Attributes:
         row_of: The row of each unknown, or -1.
@@ -56,9 +58,7 @@ class _Candidates(NamedTuple):
 
 
 @entry
-def _count(
-    balls: Floats, found: _Candidates, row_of: Ints, wanted: int, near: Floats, lengths: Ints
-) -> None:
+def _count(balls: Floats, found: _Candidates, row_of: Ints, near: Floats, lengths: Ints) -> None:
     """Fill the masks, and write each row's length."""
     at = np.uint64(0)
     for leaf in range(len(found.starts) - 1):
@@ -69,7 +69,7 @@ def _count(
                 near[axis, k] = balls[other, axis]
         for unknown in found.rows[leaf * _LEAF : (leaf + 1) * _LEAF]:
             ball = balls[unknown, 0], balls[unknown, 1], balls[unknown, 2], balls[unknown, 3]
-            length, radii = 0, 3 if row_of[unknown] < wanted else 4
+            length, radii = 0, 4 if math.isnan(balls[unknown, 4]) else 3
             for k in range(0, len(listed), WIDE):
                 mask = _in_reach(near, k, ball, radii)
                 found.masks[at], at, length = mask, at + np.uint64(1), length + count_bits(mask)
@@ -119,8 +119,13 @@ def _find_candidates(balls: Floats, has_row: Bools) -> _Candidates:
     return _Candidates(rows, starts, unknowns, np.empty(starts[-1] * _LEAF // WIDE, dtype=np.uint8))
 
 
-def create_pattern(balls: Floats, wanted: Bools, helpers: Bools) -> Pattern:
-    """Zeroed rows with an entry wherever two ``balls`` come within the horizon."""
+def create_pattern(
+    balls: Floats, wanted: Bools, helpers: Bools, foreign: Bools | bool = False
+) -> Pattern:
+    """Zeroed rows with an entry wherever two ``balls`` come within the horizon.
+
+    ``foreign`` marks the unknowns that other ranks want.
+    """
     unknown_of = np.concatenate([np.flatnonzero(wanted), np.flatnonzero(helpers)])
     row_of = np.full(len(balls), -1, dtype=np.int64)
     row_of[unknown_of] = np.arange(len(unknown_of))
@@ -131,8 +136,8 @@ def create_pattern(balls: Floats, wanted: Bools, helpers: Bools) -> Pattern:
     room = np.diff(found.starts).max() + WIDE
     # Nothing is in reach of a NaN. Helper rows see the radii of wanted unknowns only.
     table = np.full((len(balls) + 1, 5), np.nan)
-    table[:-1, :4], table[:-1, 4] = balls, np.where(wanted, balls[:, 3], np.nan)
-    _count(table, found, row_of, count, aligned(5, room), starts[1:])
+    table[:-1, :4], table[:-1, 4] = balls, np.where(wanted | foreign, balls[:, 3], np.nan)
+    _count(table, found, row_of, aligned(5, room), starts[1:])
     np.cumsum(starts, out=starts)
     columns = np.empty(starts[-1], dtype=np.int32)
     pattern = Pattern(starts, columns, np.zeros(len(columns)), row_of, unknown_of, count)

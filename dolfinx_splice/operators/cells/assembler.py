@@ -162,7 +162,7 @@ class CellLoop:
                 "the sharpest peaks and edges of the kernel's profile.",
                 AccuracyWarning,
             )
-        return share.send_home(matrix, space.block_size)
+        return share.scatter(matrix, space.block_size).at_home()
 
 
 class CellAssembler(CellLoop):

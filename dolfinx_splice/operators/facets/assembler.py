@@ -11,8 +11,10 @@ from scipy import sparse
 from ...arrays import Bools, Floats, Ints
 from ...errors import AccuracyWarning
 from ...kernels.families import Kernel
+from ...parallel.capacity import has_room
 from ...parallel.collective import reduce_array, reduce_number, shared_errors, warn
 from ...parallel.compiling import compile_once
+from ...parallel.delivery import Scattered
 from ...parallel.halo import fetch_patch
 from ...parallel.patch import Patch
 from ...parallel.space import Space
@@ -23,6 +25,7 @@ from ...quadrature.facets.schedule import Progress
 from ..setting import create_setting
 from ..sharing import Share, Work, progress_bar, thread_count
 from ..warmup import EXERCISE_ROWS, exercise_sparse
+from .division import Division, count_borrowed
 from .weights import create_terms
 
 # With more ranks than cores, sharing out fewer values of the potential costs more than they do.
@@ -76,18 +79,40 @@ class RowAssembler:
     def _integrate(self, term: FacetSum, wanted: Bools, progress: Progress | None) -> Rows:
         return compute_rows(term, wanted, thread_count(), progress)
 
-    def _compute(self, terms: list[FacetSum], wanted: Bools) -> tuple[sparse.csr_array, list[Rows]]:
-        if not wanted.any():
-            return empty_rows((0, self.shape[1])), []
-        parts, matrices = [], []
-        for term in terms:
-            block = len(term.names) // len(wanted)
-            with progress_bar(self._progress and self.space.comm.rank == 0) as progress:
-                part = self._integrate(term, wanted.repeat(block), progress)
-            shape = block * int(wanted.sum()), block * self.space.nodes.total
-            matrices.append(from_csr(part[:3], shape))
-            parts.append(part)
-        return matrices[0] if len(terms) == 1 else self._combine(matrices), parts
+    def _divides(self, terms: list[FacetSum], wanted: Bools, row_size: float | None) -> bool:
+        """Whether each pair goes to one rank only. What the ranks then exchange needs room."""
+        if self.space.comm.size == 1 or self.space.dim == 1:  # A point's border has no direction.
+            return False
+        if row_size is None:
+            return True
+        rows = 2 * wanted.sum() + 3 * count_borrowed(terms[0], wanted) if terms else 0
+        return has_room(self.space.comm, rows * row_size)
+
+    def _compute(
+        self, term: FacetSum | None, wanted: Bools, division: Division | None
+    ) -> Rows | None:
+        """A rank with no rows has no term."""
+        comm, rows = self.space.comm, None
+        with progress_bar(self._progress and comm.rank == 0 and term is not None) as progress:
+            if division:
+                return division.compute(term, progress)
+            with shared_errors(comm):
+                if term:
+                    rows = self._integrate(
+                        term, wanted.repeat(len(term.names) // len(wanted)), progress
+                    )
+        return rows
+
+    def _join(self, parts: list[Rows], count: int) -> sparse.csr_array:
+        """The rows of ``count`` nodes, from those of the terms."""
+        if not parts:
+            return empty_rows((0, self.shape[1]))
+        heights, total = [len(part.starts) - 1 for part in parts], self.space.nodes.total
+        matrices = [
+            from_csr(part[:3], (height, height // count * total))
+            for part, height in zip(parts, heights, strict=True)
+        ]
+        return matrices[0] if len(matrices) == 1 else self._combine(matrices)
 
     def check_accuracy(self, parts: list[Rows]) -> None:
         """Warn, once, if the rows that any rank computed may miss the tolerance."""
@@ -115,19 +140,24 @@ class RowAssembler:
 
         ``copies`` says how many times over the caller will hold the entries.
         """
-        most = reduce_number(self.space.comm, wanted.sum(), MPI.MAX)
+        return self.scattered_rows(wanted, copies).at_home()
+
+    def scattered_rows(self, wanted: Bools, copies: float = 1.0) -> Scattered:
+        """The same rows, on the ranks that computed them."""
+        space = self.space
+        most = reduce_number(space.comm, wanted.sum(), MPI.MAX)
         if most == 0:
-            self.work = Work()
-            return empty_rows(self.shape)
+            self.work, owners = Work(), space.nodes.unrolled(space.block_size)
+            return Scattered(empty_rows((0, self.shape[1])), np.flatnonzero(wanted), owners, False)
         if most * self._row_cost < _SMALL_JOB:
             with long_wait():
                 return self._assemble(wanted, copies, stay=True)
         rows = self._assemble(wanted, copies, stay=False)
         cost = self.work.evaluations / max(self.work.rows, 1) if gives_way() else np.inf
-        self._row_cost = reduce_number(self.space.comm, cost, MPI.MAX) or np.inf
+        self._row_cost = reduce_number(space.comm, cost, MPI.MAX) or np.inf
         return rows
 
-    def _assemble(self, wanted: Bools, copies: float, stay: bool) -> sparse.csr_array:
+    def _assemble(self, wanted: Bools, copies: float, stay: bool) -> Scattered:
         space, comm, size = self.space, self.space.comm, self.space.block_size
         with Timer("dolfinx_splice: balance and halo"):
             share = Share(space, wanted, self.kernel.horizon, stay)
@@ -139,10 +169,16 @@ class RowAssembler:
                 nodes, balls = terms[-1].names[::size] // size, terms[-1].balls[::size]
             computed = np.isin(nodes, share.names)
         del patch, share.targets
-        share.check_size(balls, np.flatnonzero(computed), size, copies)
-        with Timer("dolfinx_splice: pair integrals"), shared_errors(comm):
-            matrix, parts = self._compute(terms, computed)
+        row_size = share.check_size(balls, np.flatnonzero(computed), size, copies)
+        with Timer("dolfinx_splice: pair integrals"):
+            divides = not stay and self._divides(terms, computed, row_size)
+            division = Division(share, nodes, balls[:, :3]) if divides else None
+            blanks = [None] * (1 if self.setting.model.dilatation is None else 2)
+            parts = [
+                p for term in terms or blanks if (p := self._compute(term, computed, division))
+            ]
+            with shared_errors(comm):
+                matrix = self._join(parts, len(share.names))
         self.work = Work(len(share.names), sum(part.evaluations for part in parts), halo_bytes)
         self.check_accuracy(parts)
-        del terms, parts, balls
-        return share.send_home(matrix, size)
+        return share.scatter(matrix, size)

@@ -34,7 +34,8 @@ _COARSE, _BLURRED = 0.3, 5e-15
 class _Sides(NamedTuple):
     """For each facet, its two cells and their corners opposite it, in the shape (2, facet).
 
-    A facet with one cell lists it twice, and has ``shared`` zero.
+    A facet with one cell lists it twice, and has ``shared`` zero. Two come in the patch's order,
+    which is the same on all ranks. So is then the facet, even if its cells differ by rounding.
     """
 
     cells: Ints
@@ -59,7 +60,8 @@ def _pair_sides(patch: Patch) -> _Sides:
         raise ValueError("A facet belongs to more than two cells. Remove the duplicate cells.")
     first = np.flatnonzero(np.append(True, ~same))
     shared = np.append(same, False)[first]
-    sides = order[np.stack([first, first + shared])]
+    one, other = order[first], order[first + shared]
+    sides = np.stack([np.minimum(one, other), np.maximum(one, other)])
     return _Sides(sides // count, sides % count, shared.astype(np.float64))
 
 

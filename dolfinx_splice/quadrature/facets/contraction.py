@@ -10,6 +10,7 @@ from ..jit import entry, inline, inner
 from ..pattern import Pattern
 from ..search import boxes_in_reach
 from ..simd import WIDE, aligned, item, load_wide, prefetch, splat_wide, store
+from .claims import keep_claimed
 from .classes import Integrator
 from .groups import GROUP, REACHED, Facets
 from .tiles import Tile, list_reached, tile_means
@@ -30,7 +31,7 @@ def share_pairs(facets: Facets, leading: int) -> Neighbours:
     starts, others = boxes_in_reach(facets.group_boxes[:leading], facets.group_boxes, 1.0)
     groups = np.repeat(np.arange(leading), np.diff(starts))
     rank = np.arange(len(facets.group_boxes))
-    lowest = facets.unknowns[: leading * GROUP].reshape(leading, -1).min(axis=1)
+    lowest = facets.unknowns.reshape(len(rank), -1)[:leading].min(axis=1)
     rank[np.argsort(lowest, kind="stable")] = np.arange(leading)
     later = np.flatnonzero(rank[others] > rank[groups])
     starts = np.searchsorted(later, starts)
@@ -155,6 +156,8 @@ def _next_tile(facets: Facets, group: int, others: Ints, tile: Tile) -> tuple[In
     while taken < len(others) and count <= REACHED - GROUP:
         count = list_reached(facets, group, int(np.int64(others[taken])), tile, count)
         taken += 1
+    if len(facets.claims):
+        count = keep_claimed(facets, group * GROUP, tile.reached[:count])
     return others[taken:], count
 
 

@@ -43,8 +43,8 @@ def independent_rounds(unknowns: Ints) -> Iterator[list[Ints]]:
     """Rounds of tasks, each an array of groups. The tasks of a round share no unknown."""
     groups = len(unknowns) // GROUP
     colours = np.zeros(-(-groups // _RUN), dtype=np.int64)
-    _colour(unknowns, np.zeros(unknowns.max() + 1, dtype=np.int64), colours)
-    for colour in range(1, colours.max() + 1):
+    _colour(unknowns, np.zeros(unknowns.max(initial=0) + 1, dtype=np.int64), colours)
+    for colour in range(1, colours.max(initial=0) + 1):
         runs = np.flatnonzero(colours == colour)
         parts = np.array_split(runs, min(len(runs), _TASKS))
         tasks = [(_RUN * part[:, None] + np.arange(_RUN)).ravel() for part in parts]

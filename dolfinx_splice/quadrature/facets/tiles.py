@@ -14,6 +14,7 @@ from ..jit import inline, inner
 from ..masks import append_items, append_positions, items_below
 from ..simd import WIDE, aligned, at_least, below, item, load_wide, splat_wide, store
 from ..tables import Table
+from .claims import yield_pairs
 from .classes import CLOSE, SINGLE, UNDECIDED, Integrator, decide, find_keys, pair_budget
 from .close_pairs import EVALUATIONS, Bench, close_means, create_bench
 from .close_segments import LEFT, screen_segments
@@ -189,6 +190,8 @@ def tile_means(integrator: Integrator, facets: Facets, group: int, count: int, t
     gather_frames(facets.frames, first, reached, tile.room)
     table, rules, singles = integrator.table, integrator.rules, integrator.singles
     packs = tile.pairs[: _start_means(table, integrator.vertices, facets, first, reached, tile)]
+    if len(facets.claims):
+        yield_pairs(facets, first, reached, packs, tile.means)
     length = find_keys(integrator, singles, facets, first, reached, packs, tile.keys, tile.waiting)
     for k in range(length):
         tile.waiting[k] += integrator.choices[tile.keys[tile.waiting[k]]] * PAIRS

@@ -1,0 +1,135 @@
+"""Ranks divide rows and pairs in any way, with one result. `make test` also runs this file on 8."""
+
+import math
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from general import slit
+from helpers import COMM, box, gather_matrix, grid, nonlocal_rows, row_error, space, stiffness
+
+import dolfinx_splice as ds
+from dolfinx_splice.operators.facets.assembler import RowAssembler
+from dolfinx_splice.parallel import capacity, delivery, pages
+
+SHARING = "dolfinx_splice.operators.sharing"
+
+
+def deal_at_random(monkeypatch, seed):
+    """Each rank gets fewer rows than the one before, so some have no facet, or no row."""
+    rng, shares = np.random.default_rng([seed, COMM.rank]), 0.3 ** np.arange(COMM.size)
+    monkeypatch.setattr(
+        f"{SHARING}.assign_workers",
+        lambda _, rows, __: rng.choice(COMM.size, len(rows), p=shares / shares.sum()),
+    )
+
+
+@pytest.mark.parametrize(
+    ("cut", "kernel", "options"),
+    [
+        (grid(20, 2, 0.2), ds.ConstantKernel(0.6), {}),
+        (grid(10, 2), ds.FractionalKernel(0.75, 0.45), {}),
+        (grid(6, 2, 0.2), ds.FractionalKernel(0.4, math.inf), {}),
+        (grid(8, 2, 0.2), ds.ConstantKernel(0.05), {"degree": 0}),
+        (slit(6, 2, 0.1)[:2], ds.ConstantKernel(0.6), {"degree": 0}),
+        (grid(7, 2, 0.2), ds.BondBasedKernel(0.5), {"vector": True}),
+        (grid(4, 3, 0.1), ds.ConstantKernel(0.6), {}),
+    ],
+)
+@pytest.mark.parametrize(("seed", "share"), [(0, 1.0), (1, 0.4)])
+def test_any_rank_may_compute_any_row(monkeypatch, cut, kernel, options, seed, share):
+    (x, cells), rng = cut, np.random.default_rng(seed)
+    has_row = np.abs(x).max(axis=1) < 0.99 if options.get("degree", 1) else cells[:, 0] >= 0
+    rows = np.flatnonzero(has_row & (rng.random(len(has_row)) < share))
+    exact = nonlocal_rows(space(x, cells, comm=MPI.COMM_SELF, **options), kernel, rows)
+    deal_at_random(monkeypatch, seed)
+    monkeypatch.setattr(delivery, "_CHUNK", 200)
+    assert row_error(nonlocal_rows(space(x, cells, **options), kernel, rows), exact) < 1e-11
+
+
+@pytest.mark.parametrize("vector", [False, True])
+def test_any_rank_may_compute_any_row_of_a_conservative_splice(monkeypatch, vector):
+    def assemble(comm):
+        V = box(8, jitter=0.2, vector=vector, comm=comm)
+        kernel = ds.BondBasedKernel(0.5) if vector else ds.ConstantKernel(0.5)
+        region = ds.NonlocalRegion(V, lambda x: x[0] + x[1] < 0.6)
+        a = ds.splice(stiffness(V), kernel, region, conservative=True)
+        return gather_matrix(ds.assemble_matrix(a), V)
+
+    exact = assemble(MPI.COMM_SELF)
+    deal_at_random(monkeypatch, 0)
+    monkeypatch.setattr(delivery, "_CHUNK", 200)
+    assert row_error(assemble(COMM), exact) < 1e-11
+
+
+def test_no_pair_is_lost_where_the_ranks_copies_of_a_point_differ(monkeypatch):
+    """Many pairs are so close to a tie that those errors decide which rank takes them."""
+    (x, cells), kernel = grid(12), ds.ConstantKernel(0.5)
+    rows = np.flatnonzero(np.abs(x).max(axis=1) < 0.99)
+    V = space(x, cells, ranks=np.random.default_rng(0).integers(COMM.size, size=len(cells)))
+    points = V.mesh.geometry.x[:, :2]
+    points += np.random.default_rng(COMM.rank).uniform(-1e-13, 1e-13, points.shape)
+    monkeypatch.setattr(
+        "dolfinx_splice.operators.facets.division._directions",
+        lambda *_: np.tile([0.0, 1.0, 0.0], (COMM.size, 1)),
+    )
+    divided = nonlocal_rows(V, kernel, rows)
+    monkeypatch.setattr(RowAssembler, "_divides", lambda *_: False)
+    assert row_error(divided, nonlocal_rows(V, kernel, rows)) < 1e-11
+
+
+def evaluations(V, kernel):
+    assembler = RowAssembler(V, kernel, 1e-3)
+    assembler.rows(assembler.space.has_row)
+    return V.mesh.comm.allgather(assembler.work.evaluations)
+
+
+@pytest.mark.parametrize(("dim", "n", "degree"), [(2, 32, 0), (3, 6, 1)])
+def test_each_pair_is_integrated_on_one_rank(dim, n, degree):
+    """These take no fluxes, which whole tiles share. The copies that fill up groups count too."""
+    kernel = ds.ConstantKernel(0.6)
+    (alone,) = evaluations(box(n, dim, 0.1, degree=degree, comm=MPI.COMM_SELF), kernel)
+    assert sum(evaluations(box(n, dim, 0.1, degree=degree), kernel)) < 1.1 * alone
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="nothing to exchange")
+def test_rows_that_barely_fit_take_their_pairs_on_both_ranks(monkeypatch):
+    V, kernel = box(16, jitter=0.2), ds.FractionalKernel(0.5, math.inf)
+    exact, once = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel), V), evaluations(V, kernel)
+    monkeypatch.setattr(f"{SHARING}._UNCHECKED_ENTRIES", 0)
+    monkeypatch.setattr(capacity, "available_memory", lambda: 2.2 * 12 * np.count_nonzero(exact))
+    assert sum(evaluations(V, kernel)) > 1.2 * sum(once)
+    assert np.abs(gather_matrix(ds.assemble_nonlocal_matrix(V, kernel), V) - exact).max() < 1e-11
+
+
+@pytest.mark.parametrize("spliced", [False, True])
+def test_pages_go_back_only_once_their_rows_are_home(monkeypatch, spliced):
+    V, kernel = box(32, jitter=0.2), ds.ConstantKernel(0.3)
+    region = ds.NonlocalRegion(V, lambda x: np.hypot(x[0] - 0.1, x[1]) < 0.5)
+
+    def assemble():
+        if spliced:
+            return gather_matrix(ds.assemble_matrix(ds.splice(stiffness(V), kernel, region)), V)
+        return gather_matrix(ds.assemble_nonlocal_matrix(V, kernel, region.dofs), V)
+
+    exact = assemble()
+    deal_at_random(monkeypatch, 0)
+    monkeypatch.setattr(delivery, "_CHUNK", 700)
+    monkeypatch.setattr(pages, "_KEPT", 0)
+    monkeypatch.setattr(pages, "_HUGE", pages.mmap.PAGESIZE)
+    assert np.abs(assemble() - exact).max() < 1e-11
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="a hint that only Linux takes")
+def test_only_whole_pages_of_the_used_items_go_back(monkeypatch):
+    monkeypatch.setattr(pages, "_KEPT", 0)
+    monkeypatch.setattr(pages, "_HUGE", page := pages.mmap.PAGESIZE)
+    array, first, end = np.ones(10 * page), page + 17, 5 * page + 3
+    for low in range(first, end, 300):
+        pages.give_back(array, first, low, min(low + 300, end))
+    lost = np.flatnonzero(array == 0)
+    assert first <= lost[0] < first + page // 8
+    assert end - page // 8 <= lost[-1] < end
+    assert len(lost) == lost[-1] + 1 - lost[0]
