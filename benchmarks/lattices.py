@@ -30,6 +30,9 @@ PROFILES = {
     "bell": lambda t, p: np.exp(-16 * p * t * t),
     "edge": lambda t, p: 1 - np.tanh(30 * (t - p)),
     "peak": lambda t, p: 0.1 + np.exp(-1000 * (t - p) ** 2),
+    "rise": lambda t, p: t ** (16 * p),
+    "drop": lambda t, p: 1 - t ** (30 * p),
+    "hump": lambda t, p: t ** (12 * p) * (1 - t),
     "tempered": lambda t, p: np.exp(-12 * p * t),
 }
 ROWS = ("zero", "free", "convolution", "conservative")

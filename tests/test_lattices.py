@@ -32,6 +32,26 @@ def test_rows_from_facets(shape, dim, n, kernel, tols):
         assert row_error(nonlocal_rows(V, kernel, rows, tol=tol), exact) < tol
 
 
+@pytest.mark.parametrize(
+    ("shape", "degree", "n", "profile", "horizon", "tols", "exterior"),
+    [
+        ("plain", 0, 30, lambda t: t**8.326, 12.716, [1.23e-4], "zero"),
+        ("alternating", 1, 44, lambda t: t**12.14, 19.647, [3.92e-6], "zero"),
+        ("plain", 1, 6, lambda t: t**12, 1.25, [1e-3, 3e-4, 1e-4], "free"),
+        ("plain", 1, 6, lambda t: t**8 * (1 - t), 0.85, [1e-3, 3e-4, 1e-4], "free"),
+        ("plain", 1, 6, lambda t: 1 - t**20, 0.85, [1e-3, 3e-4, 1e-4], "free"),
+    ],
+)
+def test_a_profile_that_is_heavy_at_its_horizon(shape, degree, n, profile, horizon, tols, exterior):
+    x, cells = lattice(shape, n, 2)
+    V, kernel = space(x, cells, degree), ds.RadialKernel(lambda r: profile(r / horizon), horizon)
+    points = x if degree else x[cells].mean(axis=1)
+    rows = central(points + np.array([0.1, (exterior == "free") * n / 2]), 3)
+    exact = nonlocal_rows(V, kernel, rows, tol=min(tols) / 10, exterior=exterior)
+    for tol in tols:
+        assert row_error(nonlocal_rows(V, kernel, rows, tol=tol, exterior=exterior), exact) < tol
+
+
 def element_rows(shape, degree, assemble, tols, **options):
     """For each tol, the rows of some dofs at the origin or, if that is free, on the boundary."""
     x, cells = lattice(shape, 14, 2)

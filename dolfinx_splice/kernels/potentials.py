@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -57,6 +58,11 @@ class KernelModel:
     local: float
     potential: Potential
     dilatation: Potential | None = None
+
+    @cached_property
+    def rise(self) -> float:
+        """The kernel at its horizon, over its mean within it."""
+        return float(abs(self.gamma(1 - 1e-9)) / self.gamma.typical_size(np.ones(1), self.dim)[0])
 
     def saturating_moment(self, width: Floats, power: int) -> Floats:
         """The integral of ``min(|z| / width, 1)**power * gamma`` over all space."""

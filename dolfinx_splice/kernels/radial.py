@@ -113,6 +113,12 @@ class RadialFunction:
         means[is_blurred] = self((edges[..., 1:] + edges[..., :-1])[is_blurred] / 2)
         return means
 
+    def typical_size(self, radii: Floats, dim: int) -> Floats:
+        """Roughly the mean of ``|f|`` over balls of these radii. It is finite, and never zero."""
+        t = (np.arange(2000) + 0.5) / 2000
+        sizes: Floats = np.average(np.abs(self(np.outer(radii, t))), axis=1, weights=t ** (dim - 1))
+        return sizes + 1e-300
+
     def moment(self, power: float) -> float:
         """The integral of ``r**power * f(r)`` over all r."""
         return float(self.times(power=power).integral_from_zero().values[-1, -1])

@@ -24,6 +24,9 @@ _TIGHT, _LEAST = 2e-4, 0.2
 # below this share of the horizon, to this much of itself.
 _NARROW, _SMALLEST = 0.27, 0.25
 _BONDS = 0.5  # of the part, for each of the two terms of bonds, whose errors add up
+# The potential of a rising kernel bends more than a singular one of its size. So the part is
+# divided by that rise, up to this. A steeper kernel counts as rough.
+_RISE = 8.0
 # Gauss rules for fluxes need a typical cell below this part of the unit, and sizes that spread by
 # more than this.
 _FINE, _IRREGULAR = 0.1, 2.5
@@ -104,6 +107,7 @@ def _side_budgets(setting: Setting, volumes: Floats, slopes: Floats) -> Floats:
         1.0,
     )
     share = _SHARE[max(dim, 2), setting.degree] * (1.0 if model.dilatation is None else _BONDS)
+    share /= min(max(model.rise, 1.0), _RISE)
     if (dim, setting.degree) == (3, 1):
         share *= min(max(math.sqrt(setting.tol / _TIGHT), _LEAST), 1.0)
         if not model.tail:

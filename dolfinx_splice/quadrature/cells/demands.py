@@ -64,7 +64,8 @@ class Demands(NamedTuple):
         first_radius: The number of the first class of radius.
         jumps: Rows ``(r, jump of f, of f', ...)``.
         allowed: The error that the function may have at each jump.
-        ring: That error times the range of distance, where the row's whole norm makes room.
+        bulk: For each jump, the function's mean size along a ray that ends a little beyond it.
+        ring: The allowed error times the range of distance, where the row's whole norm makes room.
         most: The degree that the kernel may add before a piece is halved.
         polynomial: The degree of the integrand without the kernel, on affine cells.
         bend: What a map that is not affine adds to it.
@@ -81,6 +82,7 @@ class Demands(NamedTuple):
     first_radius: int
     jumps: Floats
     allowed: Floats
+    bulk: Floats
     ring: float
     tol: float
     most: int
@@ -184,7 +186,8 @@ def create_demands(
         is_box: Whether the cells are boxes.
         at_jumps: By how much the basis functions raise the error that a smoothed jump causes.
     """
-    tol *= _SAFETY * _fullness(f, jumps)
+    fullness = _fullness(f, jumps)
+    tol *= _SAFETY * fullness
     first, radii = _classes(min(sizes[0], 1.0) / 64, sizes[1] * 1.1)
     ratios = _classes(LEAST_GAP, max(4 / sizes[0], 64.0))[1][:-1]
     radius, ratio = np.meshgrid(radii[1:] / STRETCH, ratios / STRETCH + _MARGIN, indexing="ij")
@@ -228,6 +231,7 @@ def create_demands(
         first,
         jumps,
         allowed,
+        f.typical_size(np.minimum(1.25 * jumps[:, 0], 1.0), dim + 1) / fullness,
         ring,
         tol,
         most,
