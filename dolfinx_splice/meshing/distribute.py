@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 import numpy as np
+import scipy  # Its spatial module loads on first use.
 import ufl
 from basix.ufl import element
-from scipy.spatial import KDTree
 
 from ..arrays import Floats, Ints
 from ..compat import create_mesh
@@ -39,7 +39,7 @@ def _match(part: Content, x: Floats) -> Ints:
     if part.points is None or part.points is x or np.array_equal(part.points, x):
         return np.arange(len(x))
     used = np.unique(np.concatenate([rows.ravel() for rows in part.entities.values()]))
-    distance, nearest = KDTree(_in_space(x)).query(_in_space(part.points[used]), k=2)
+    distance, nearest = scipy.spatial.KDTree(_in_space(x)).query(_in_space(part.points[used]), k=2)
     # Single precision must pass, and a point between two of the mesh's must not.
     slack = 1e-6 * np.abs(x).max()
     if ((distance[:, 0] > slack) | (distance[:, 0] >= 0.1 * distance[:, 1])).any():

@@ -11,9 +11,9 @@ from ..kernels.potentials import create_model
 from ..parallel.patch import Patch
 from ..quadrature import splines
 from ..quadrature.csr import merge_rows, put_rows, row_norms, split_columns, thin_rows
-from ..quadrature.facets.rows import FacetSum, apply_potential, compute_rows
+from ..quadrature.facets.rows import FacetSum, Halves, apply_potential, compute_rows, finish_rows
 from ..quadrature.facets.vertices import Fluxes
-from ..quadrature.pattern import Pattern
+from ..quadrature.pattern import create_pattern
 from ..quadrature.spills import add_spills, collect_spills
 from .facets.weights import create_terms
 from .setting import Setting
@@ -45,13 +45,14 @@ EXERCISE_ESTIMATOR = {dim: partial(_exercise_estimator, dim) for dim in (1, 2, 3
 
 
 def exercise_sparse() -> None:
-    """Run the code that adds, thins, splits and moves rows."""
+    """Run the code that adds, thins, splits, moves and finishes rows."""
     csr = np.arange(2, dtype=PETSc.IntType), np.zeros(1, dtype=PETSc.IntType), np.ones(1)
     split_columns(thin_rows(merge_rows(csr, row_norms(csr), csr, np.ones(1))), 0, 1)
     put_rows(csr, csr[1], csr)
-    ranks = np.zeros(1, dtype=np.int32)
-    pattern = Pattern(np.arange(2), ranks, np.ones(1), np.arange(1), np.arange(1), 1)
-    add_spills(pattern, csr[1], collect_spills(pattern, ranks, csr[1])[0])
+    term, wanted = _one_cell(2), np.ones(3, dtype=bool)
+    pattern, ranks = create_pattern(term.balls, wanted, ~wanted), np.zeros(3, dtype=np.int32)
+    add_spills(pattern, term.names, collect_spills(pattern, ranks, term.names)[0])
+    finish_rows(term, Halves(pattern, np.ones(3), 0.0, 0.0, 0.0))
 
 
 def _exercise_splines(kind: type) -> None:

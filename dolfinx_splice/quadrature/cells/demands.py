@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import dct
+import scipy  # Its fft module loads on first use.
 
 from ...arrays import Floats, Ints
 from ...kernels.radial import RadialFunction
@@ -124,7 +124,7 @@ def _extra_degrees(
     else:
         values = f(r[..., 1::2])
         rest = values - inner_ramps(jumps, r[..., 1::2])
-    missed = (np.abs(dct(rest, axis=-1)) / SAMPLES).max(axis=0)
+    missed = (np.abs(scipy.fft.dct(rest, axis=-1)) / SAMPLES).max(axis=0)
     allowed = tol * np.maximum(np.abs(values[1:]).mean(axis=(0, -1)), floor(gap + radius)[..., 0])
     tails = np.maximum.accumulate(missed[..., ::-1], axis=-1)[..., :-1]
     return (tails > np.maximum(allowed, 1e-14 * missed[..., 0])[..., None]).sum(axis=-1)
