@@ -36,6 +36,7 @@ def test_tol_bounds_the_row_error(name, horizon, s):
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 0), (2, 1), (2, 2), (3, 1)])
 @pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.long
 def test_tol_holds_for_a_kernel_that_ends_without_a_jump(dim, degree, power):
     """It is the difference of two kernels that do jump at the horizon."""
     x, cells = grid({2: 16, 3: 6}[dim], dim, jitter=0.05)

@@ -115,6 +115,7 @@ def test_a_free_matrix_is_symmetric_keeps_constants_and_ignores_the_ranks(
         (3, 2, {"degree": 0}, ds.ConstantKernel(1.9)),
     ],
 )
+@pytest.mark.long
 def test_the_two_loops_agree_also_beyond_the_mesh(dim, n, options, kernel):
     """A weight that varies in the last digits sends every row through the cell loop."""
     x, cells = grid(n, dim, jitter=0.15)
@@ -130,6 +131,7 @@ def test_the_two_loops_agree_also_beyond_the_mesh(dim, n, options, kernel):
     ("dim", "degree", "stretch", "shear", "horizon", "tol"),
     [(2, 1, 14, 0, 0.78, 7e-4), (2, 0, 11, 0, 2.53, 3e-4), (3, 0, 3.6, 1.2, 1.07, 4e-3)],
 )
+@pytest.mark.long
 def test_the_two_loops_agree_on_cells_far_longer_than_the_horizon(
     dim, degree, stretch, shear, horizon, tol
 ):
