@@ -13,7 +13,7 @@ PYTEST := "$(BIN)/python" -m pytest -q
 # These need the loop over pairs of cells. In serial they run beside the others.
 CELL_TESTS := $(patsubst %,tests/test_%.py,combinations convolution demos docs domain wrapping)
 # These do not communicate, or only as other tests do.
-SERIAL_ONLY := $(patsubst %,tests/test_%.py,combinations kernels lattices quadrature)
+SERIAL_ONLY := tests/test_kernels.py tests/test_quadrature.py tests/test_combinations.py
 # This long test is about communicators.
 ON_TWO := meshes_of_their_own
 

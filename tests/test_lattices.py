@@ -24,6 +24,7 @@ import dolfinx_splice as ds
         ("regular", 3, 26, ds.ConstantKernel(7.4322), [7.8e-5]),
     ],
 )
+@pytest.mark.long
 def test_rows_from_facets(shape, dim, n, kernel, tols):
     x, cells = lattice(shape, n, dim)
     V, rows = space(x, cells, vector=isinstance(kernel, ds.BondBasedKernel)), central(x, 2)
@@ -42,6 +43,7 @@ def test_rows_from_facets(shape, dim, n, kernel, tols):
         ("plain", 1, 6, lambda t: 1 - t**20, 0.85, [1e-3, 3e-4, 1e-4], "free"),
     ],
 )
+@pytest.mark.long
 def test_a_profile_that_is_heavy_at_its_horizon(shape, degree, n, profile, horizon, tols, exterior):
     x, cells = lattice(shape, n, 2)
     V, kernel = space(x, cells, degree), ds.RadialKernel(lambda r: profile(r / horizon), horizon)
