@@ -4,6 +4,7 @@ import ctypes
 import math
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import pytest
@@ -199,3 +200,18 @@ def test_crowded_ranks_give_way_unless_the_user_has_decided(monkeypatch):
     monkeypatch.delenv(name)
     assert not is_set(1)
     assert is_set(10_000)
+
+
+@pytest.mark.timeout(300)
+def test_ranks_may_drop_their_last_matrix_at_different_times():
+    """As Python's collector does. No other test has objects on the ranks in this order."""
+    backwards = COMM.Split(0, -COMM.rank)
+    V = fem.functionspace(mesh.create_unit_interval(backwards, 32), ("Lagrange", 1))
+    A = ds.assemble_nonlocal_matrix(V, ds.ConstantKernel(0.3))
+    norm, solver = A.norm(), PETSc.KSP().create(A.comm)
+    solver.setOperators(A)
+    if COMM.rank == 0:
+        del A
+    solver.destroy()
+    assert ds.assemble_nonlocal_matrix(V, ds.ConstantKernel(0.3)).norm() == pytest.approx(norm)
+    backwards.Free()

@@ -13,7 +13,10 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-_LASTING: list[MPI.Comm] = [MPI.COMM_SELF, MPI.COMM_WORLD]
+# Each with the copy that PETSc uses for it. PETSc frees that with a rank's last object on it, and
+# the next object then makes a new one, collectively. But ranks may lose their last objects at
+# different times, and would wait for each other for ever. So the copy is held too.
+_LASTING: list[tuple[MPI.Comm, PETSc.Comm]] = []
 
 
 class Context:
@@ -42,11 +45,16 @@ class Callback(Context):
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:
     """The communicator with the same ranks in the same order that is never freed."""
-    for known in _LASTING:
-        if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
+
+    def matches(other: MPI.Comm) -> bool:
+        return other.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT)
+
+    for known, _ in _LASTING:
+        if matches(known):
             return known
-    _LASTING.append(comm.Dup())
-    return _LASTING[-1]
+    new = next(filter(matches, (MPI.COMM_SELF, MPI.COMM_WORLD)), None) or comm.Dup()
+    _LASTING.append((new, PETSc.Comm(new).duplicate()))
+    return new
 
 
 def collect_garbage(comm: MPI.Comm) -> None:
