@@ -46,12 +46,19 @@ def apart[F: Callable[..., Any]](function: F) -> F:
     return register_jitable(forceinline=False, **_INNER)(function)
 
 
-@intrinsic
-def keep_apart(_: Any) -> Any:
-    """Never inline the calling function. A small function gets all registers for its loop."""
+def _attribute(name: str) -> Any:
+    @intrinsic
+    def mark(_: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            builder.function.attributes.add(name)
+            return context.get_dummy_value()
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.function.attributes.add("noinline")
-        return context.get_dummy_value()
+        return numba.types.none(), generate
 
-    return numba.types.none(), generate
+    return mark
+
+
+#: Never inline the calling function. A small function gets all registers for its loop.
+keep_apart = _attribute("noinline")
+#: Do not unroll the calling function's loops, which are short, or have no register to spare.
+keep_rolled = _attribute("optsize")

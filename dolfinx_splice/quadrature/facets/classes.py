@@ -28,6 +28,7 @@ from ..simd import (
     root,
 )
 from ..tables import Table, amplitude_at
+from .constant import stays_in_range
 from .groups import GROUP, Facets, by_group
 from .orders import (
     ErrorModel,
@@ -158,7 +159,10 @@ def decide(integrator: Integrator, singles: Singles | None, facets: Facets, key:
         )
     if _GRAZING <= stance < _NEAR and degree <= 5:
         return OUT_OF_REACH
-    return CLOSE + degree + (rules.counts[2, degree] == rules.counts[2, degree + 1]) + precision
+    degree += rules.counts[2, degree] == rules.counts[2, degree + 1]
+    if singles is not None and singles.factor and not stays_in_range(gap, rules.counts[2, degree]):
+        precision = 0
+    return CLOSE + degree + precision
 
 
 @inline

@@ -15,24 +15,14 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ..jit import apart, inline, keep_apart
 from ..masks import lowest_bit
-from ..simd import (
-    WIDE,
-    Pack,
-    aligned,
-    at_least,
-    item,
-    load_wide,
-    store,
-    total_wide,
-    typed_like,
-)
-from ..tables import Table, create_queue, queue, queued_value
+from ..simd import WIDE, item
+from ..tables import Table
 from .groups import GROUP, PAIRS, Facets
-from .measures import COMMON, CONSTANT, DEGREES, ERRORS, MIXED, SIZE, measure, side_terms
+from .measures import COMMON, ERRORS, measure
 from .orders import ErrorModel
+from .piece_means import Sheet, create_sheet, tensor_mean
 from .pieces import (
     DEPTH,
-    DIMS,
     LEVEL,
     PAIR,
     WEIGHT,
@@ -44,7 +34,6 @@ from .pieces import (
 )
 from .rules import Rules
 from .singles import Singles
-from .squares import evaluate
 
 _MAX_DEPTH = (0, 40, 16)  # halvings of a piece, by the facets' dimension
 _MAX_HALVINGS = (0, 4096, 256)  # of all pieces of a pair
@@ -59,101 +48,27 @@ class Bench(NamedTuple):
 
     Attributes:
         budgets: Of each pair in the list, to be filled in by the caller.
-        measures: Of the pieces at the head of the queue.
         halvings: Of each pair so far.
         excess: By how much each pair misses its budget.
-        points: Room for three coefficients at each point of a rule.
-        queued: Room for the squared distances from them to two packs of points.
     """
 
     budgets: Floats
     pieces: Floats
-    measures: Floats
     halvings: Ints
     excess: Floats
-    points: Floats
-    queued: Floats
+    sheet: Sheet
 
 
 def create_bench(rules: Rules, facet_dim: int) -> Bench:
     """Scratch space for one thread."""
-    width = rules.points.shape[-1]
     of_a_pair = 2 * _MAX_HALVINGS[facet_dim] + 32  # Fewer than two packs of pairs are under way.
     return Bench(
         np.zeros(PAIRS + WIDE),
         create_pieces(_RECYCLED + 2 * WIDE * of_a_pair),
-        aligned(SIZE),
         np.zeros(PAIRS, dtype=np.int64),
         np.zeros(PAIRS),
-        aligned(3 * width),
-        create_queue(2 * width),
+        create_sheet(rules),
     )
-
-
-@inline
-def _assign_rules(rules: Rules, piece: Floats, measures: Floats, k: int) -> tuple[int, int, int]:
-    """The side of the outer loop, its rule, and the best that fits the other side's lanes."""
-    degrees = rules.counts.shape[1]
-    rows = int(piece[DIMS]) * degrees, int(piece[DIMS + 1]) * degrees
-    a = rows[0] + int(item(measures, DEGREES + k))
-    b = rows[1] + int(item(measures, DEGREES + WIDE + k))
-    m, n = rules.counts.flat[a], rules.counts.flat[b]
-    if m * ((n + WIDE - 1) // WIDE) > n * ((m + WIDE - 1) // WIDE):
-        return 1, b, rows[0] + rules.filled.flat[a]
-    return 0, a, rows[1] + rules.filled.flat[b]
-
-
-@inline
-def _queue_point(
-    table: Table, bench: Bench, i: int, start: int, lanes: tuple[Pack, Pack, Pack]
-) -> None:
-    """Queue the squared distances from the i-th outer point to a pack of the others."""
-    (s, t, own), points, at = lanes, typed_like(table.cubics, bench.points), len(bench.points) // 3
-    square = own + s * item(points, at + i) + t * item(points, 2 * at + i) + item(points, i)
-    queue(table, bench.queued, start + i, at_least(square, table.floor))
-
-
-@inline
-def _tensor_mean(
-    table: Table, rules: Rules, rule: Floats, piece: Floats, k: int, bench: Bench
-) -> tuple[float, int]:
-    """Apply the rules of the k-th measured piece. Also returns the number of points.
-
-    ``rule`` has the points of all rules, in the table's precision.
-    """
-    measures, points = bench.measures, typed_like(rule, bench.points)
-    zero = 0.0 * load_wide(rule, 0)
-    (side, outer, inner), width = _assign_rules(rules, piece, measures, k), rule.shape[-1]
-    outer_count, count = int(rules.counts.flat[outer]), int(rules.counts.flat[inner])
-    outer, inner = 3 * width * outer, 3 * width * inner
-    terms, at = side_terms(measures, side, k), MIXED + k
-    sa, sb = item(measures, at), item(measures, at + (1 + side) * WIDE)
-    ta, tb = item(measures, at + (2 - side) * WIDE), item(measures, at + 3 * WIDE)
-    for i in range(0, outer_count, WIDE):
-        s, t = load_wide(rule, outer + i), load_wide(rule, outer + width + i)
-        store(points, i, evaluate(terms, s, t) + item(measures, CONSTANT + k))
-        store(points, width + i, s * sa + t * ta)
-        store(points, 2 * width + i, s * sb + t * tb)
-    packs, level = (count + WIDE - 1) // WIDE, int(piece[LEVEL])
-    terms = side_terms(measures, 1 - side, k)
-    means, new, old, weights = zero, 0, outer_count, outer + 2 * width
-    for j in range(packs + 1):  # One pack's distances are found while the last one's are looked up.
-        at, sums = inner + j * WIDE, zero
-        s, t = load_wide(rule, at), load_wide(rule, at + width)
-        own = evaluate(terms, s, t)
-        for i in range(outer_count if j == 0 else 0):
-            _queue_point(table, bench, i, new, (s, t, own))
-        for i in range(outer_count if 0 < j < packs else 0):
-            _queue_point(table, bench, i, new, (s, t, own))
-            sums = sums + queued_value(table, level, bench.queued, old + i) * item(
-                rule, weights + i
-            )
-        for i in range(outer_count if j == packs else 0):
-            sums = sums + queued_value(table, level, bench.queued, old + i) * item(
-                rule, weights + i
-            )
-        means, new, old = means + sums * load_wide(rule, at + 2 * width - WIDE), old, new
-    return total_wide(means), outer_count * count
 
 
 @inline
@@ -185,7 +100,7 @@ def close_means(
 ) -> None:
     """Add to ``means`` for ``pairs`` of a tile, given its first facet and its listed ones."""
     keep_apart()
-    pieces, measures, facet_dim = bench.pieces, bench.measures, facets.dim - 1
+    pieces, measures, facet_dim = bench.pieces, bench.sheet.measures, facets.dim - 1
     head = end = admitted = evaluations = 0
     while admitted < len(pairs) or head < end:
         if end - head < WIDE:
@@ -223,11 +138,7 @@ def close_means(
                     continue
                 bench.excess[pair] += piece[WEIGHT] * max(a_error, b_error)
                 counts[SHORTFALL] = max(counts[SHORTFALL], bench.excess[pair])
-            if singles is not None and (rounded >> k) & 1:
-                mean, points = _tensor_mean(singles.table, rules, singles.points, piece, k, bench)
-                mean *= singles.scale
-            else:
-                mean, points = _tensor_mean(table, rules, rules.points, piece, k, bench)
+            mean, points = tensor_mean(table, rules, singles, rounded, piece, k, bench.sheet)
             means[pair] += piece[WEIGHT] * mean
             evaluations += points
         head += count

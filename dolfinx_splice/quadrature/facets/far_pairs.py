@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ..distance import dot, minus, plus_scaled
 from ..gathers import load_listed
-from ..jit import apart, inline, keep_apart
+from ..jit import apart, inline, keep_apart, keep_rolled
 from ..simd import (
     LANES,
     WIDE,
@@ -23,9 +23,10 @@ from ..simd import (
     typed_like,
 )
 from ..tables import Table, create_queue, queue, queue_two, queued_full, queued_value
+from .constant import add_point, distance_in_reach, end_sums, start_sums
 from .groups import GROUP, PAIRS, RANK, REACHED
 from .rules import MAX_DEGREE, Rules
-from .singles import Singles, constant_kernel
+from .singles import Singles
 from .squares import Terms, evaluate, mixed_terms, own_terms
 
 _MOST = MAX_DEGREE[1] // 2 + 1  # points on a segment
@@ -243,19 +244,30 @@ def _far_triangles(table: Table, length: int, rule: Floats, n: int, room: Room) 
 def _far_without_table(length: int, rule: Floats, n: int, room: Room) -> None:
     """The same for the constant kernel."""
     keep_apart()
+    keep_rolled()
     terms, lanes, width = typed_like(rule, room.squares), full_lanes(rule), rule.shape[1]
-    squares, zero = terms[_TERMS * lanes :], 0.0 * load_full(rule, 0)
+    squares, roots = terms[_TERMS * lanes :], typed_like(rule, room.queued)
+    mean = zero = 0.0 * load_full(rule, 0)
+    for j in range(n):
+        store(roots, j * lanes, zero + 1.0)
     for k in range(0, length, lanes):
         _prepare_pack(room, k, rule, n, terms)
-        mean = zero
         for i in range(n):
-            (own, along_p, along_q), line = _from_point(terms, rule, i), zero
+            (own, along_p, along_q), sums = _from_point(terms, rule, i), start_sums(zero)
             for j in range(n):
                 square = own + along_p * item(rule, j) + along_q * item(rule, width + j)
-                value = constant_kernel(square + load_full(squares, j * lanes))
-                line = line + value * item(rule, 2 * width + j)
-            mean = mean + line * item(rule, 2 * width + i)
-        store(room.found, k, mean)
+                r = load_full(roots, j * lanes)
+                store(roots, j * lanes, distance_in_reach(square + load_full(squares, j * lanes)))
+                sums = add_point(sums, r, item(rule, 2 * width + j))
+            mean = mean + end_sums(sums) * item(rule, 2 * width + (i or n) - 1)
+            if i == 0:
+                store(room.found, k, mean)
+                mean = zero
+    sums = start_sums(zero)
+    for j in range(n):
+        sums = add_point(sums, load_full(roots, j * lanes), item(rule, 2 * width + j))
+    mean = mean + end_sums(sums) * item(rule, 2 * width + n - 1)
+    store(room.found, -(-length // lanes) * lanes, mean)
 
 
 @inline
@@ -273,7 +285,7 @@ def far_means(
     ``rule`` is the facets' dimension, the degree, and whether singles will do.
     """
     dim, degree, is_single = rule
-    n, scale, first = rules.counts[dim, degree], 1.0, WIDE
+    n, scale, first = rules.counts[dim, degree], 1.0, WIDE * (1 + is_single)
     if singles is None:
         locate_pairs(pairs, LANES, room)
         _far_segments(table, len(pairs), rules.points[dim, degree], n, room)
@@ -281,10 +293,10 @@ def far_means(
         locate_pairs(pairs, 3 * LANES, room)
         _order_pairs(len(pairs), room)
         if is_single and singles.factor:
-            scale, first = singles.factor, 0
+            scale = singles.factor
             _far_without_table(len(pairs), singles.points[dim, degree], n, room)
         elif is_single:
-            scale, first = singles.scale, 2 * WIDE
+            scale = singles.scale
             _far_triangles(singles.table, len(pairs), singles.points[dim, degree], n, room)
         else:
             _far_triangles(table, len(pairs), rules.points[dim, degree], n, room)

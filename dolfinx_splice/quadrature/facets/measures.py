@@ -34,7 +34,8 @@ from .singles import Singles, bears_singles
 from .squares import Terms, mixed_terms, own_terms
 
 #: Where ``measure`` leaves its packs. Each side has its own gap, amplitude, degree and error.
-COMMON, _GAPS, _AMPLITUDES, DEGREES, ERRORS = (WIDE * k for k in (0, 1, 3, 5, 7))
+#: For triangles, the first side's gap ends up as the lesser one.
+COMMON, GAPS, _AMPLITUDES, DEGREES, ERRORS = (WIDE * k for k in (0, 1, 3, 5, 7))
 #: The coefficients of the squared distance follow: the constant, the mixed ones, and each side's.
 CONSTANT, MIXED, _TERMS, SIZE = (WIDE * k for k in (9, 10, 14, 24))
 
@@ -137,25 +138,25 @@ def measure(
             closer = rough_distance(a, b, distance + enough)
         gap = if_below(enough, gap, gap, closer)
     jump = jumps_between(model, gap, distance + a_radius + b_radius)
-    store(measures, _GAPS, effective_gap(gap, distance - b_radius, a_radius))
-    store(measures, _GAPS + WIDE, effective_gap(gap, distance - a_radius, b_radius))
+    store(measures, GAPS, effective_gap(gap, distance - b_radius, a_radius))
+    store(measures, GAPS + WIDE, effective_gap(gap, distance - a_radius, b_radius))
     for k in range(2 * WIDE):
         level = int(item(pieces, (head + k % WIDE) * WIDTH + LEVEL))
-        measures[_AMPLITUDES + k] = amplitude_at(table, level, measures[_GAPS + k])
+        measures[_AMPLITUDES + k] = amplitude_at(table, level, measures[GAPS + k])
     budget = if_below(common, _APART, math.inf, budget)
     for side in (0, WIDE):
-        amplitude, own = load_wide(measures, _AMPLITUDES + side), load_wide(measures, _GAPS + side)
+        amplitude, own = load_wide(measures, _AMPLITUDES + side), load_wide(measures, GAPS + side)
         dim, radius = (b_dim, b_radius) if side else (a_dim, a_radius)
         degree, error = choose_degree(model, amplitude, dim, radius, own, jump, budget)
         store(measures, DEGREES + side, degree)
         store(measures, ERRORS + side, error)
     rounded = 0
     if singles is not None:
-        least = at_most(load_wide(measures, _GAPS), load_wide(measures, _GAPS + WIDE))
-        store(measures, _GAPS, least)
+        least = at_most(load_wide(measures, GAPS), load_wide(measures, GAPS + WIDE))
+        store(measures, GAPS, least)
         for k in range(WIDE):
             level = int(item(pieces, (head + k) * WIDTH + LEVEL))
-            measures[_AMPLITUDES + k] = amplitude_at(singles.table, level, measures[_GAPS + k])
+            measures[_AMPLITUDES + k] = amplitude_at(singles.table, level, measures[GAPS + k])
         error = load_wide(measures, _AMPLITUDES)
         rounded = bears_singles(error, least, distance, at_least(a_radius, b_radius), budget)
     return touching & listed, ~below(gap, 1.0) & listed, rounded

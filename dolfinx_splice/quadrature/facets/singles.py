@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ..jit import inline
-from ..simd import Pack, at_least, below, root
+from ..simd import Pack, at_least, below
 from ..tables import Table
 from .rules import Rules
 
@@ -19,6 +19,7 @@ _KNOTS = 0.5 + np.array([-1, 0, 1]) / math.sqrt(12)  # Through the outer two, a 
 # Factors of the errors in a pair's mean: from rounding, and from the bend that a line leaves out.
 _ROUNDING, _BEND = 6e-8, 0.3
 _SMALL = 0.25  # radius, below which the errors of ever more pairs add up in a row
+_CLOSE = 2.0  # squared gap over squared radius, below which a smaller gap does no more harm
 _RANGE = 1e25  # Between it and its inverse, no sum overflows or turns denormal.
 
 
@@ -30,7 +31,7 @@ class Singles(NamedTuple):
             octave outwards, in the units of the potential.
         scale: The factor from its values to the potential.
         points: Those of ``Rules``.
-        factor: That from ``constant_kernel`` to the potential, or zero for any other kernel.
+        factor: That from ``constant.py`` to the potential, or zero for any other kernel.
     """
 
     table: Table
@@ -64,18 +65,11 @@ def create_singles(table: Table, rules: Rules, factor: float = 0.0) -> Singles:
 
 
 @inline
-def constant_kernel(square: Pack) -> Pack:
-    """Its potential at squared distances. A root and a quotient take less time than a look-up."""
-    r = root(square)
-    depth = at_least(1.0 - r, 0.0)
-    return (depth * depth) * (depth * depth) * (1.0 + 4.0 / r)
-
-
-@inline
 def bears_singles(error: Pack, gap: Pack, distance: Pack, radius: Pack, budget: Pack) -> int:
     """A bit for each pair that does, given the amplitude of their table at its effective gap.
 
     A squared distance is rounded like its largest term, which counts the more, the smaller it is.
+    But few of a close pair's distances are as small as its gap, and few pairs are close.
     """
     error = error * (distance * distance + radius * radius) * at_least(radius, _SMALL)
-    return below(error, budget * (gap * gap) * radius)
+    return below(error, budget * (gap * gap + _CLOSE * radius * radius) * radius)
