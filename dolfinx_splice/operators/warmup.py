@@ -11,7 +11,12 @@ from ..kernels.potentials import create_model
 from ..parallel.patch import Patch
 from ..quadrature import splines
 from ..quadrature.csr import merge_rows, put_rows, row_norms, split_columns, thin_rows
-from ..quadrature.facets.rows import FacetSum, Halves, apply_potential, compute_rows, finish_rows
+from ..quadrature.facets.classes import Integrator, create_integrator
+from ..quadrature.facets.contraction import add_groups, create_block, share_pairs
+from ..quadrature.facets.groups import Facets, arrange_facets
+from ..quadrature.facets.rows import FacetSum, Halves, apply_potential, finish_rows
+from ..quadrature.facets.schedule import independent_rounds
+from ..quadrature.facets.tiles import CLOSING, LISTING, Tile, create_tile
 from ..quadrature.facets.vertices import Fluxes
 from ..quadrature.pattern import create_pattern
 from ..quadrature.spills import add_spills, collect_spills
@@ -28,20 +33,29 @@ def _one_cell(dim: int) -> FacetSum:
     return term._replace(fluxes=Fluxes.CLOSED)
 
 
-def _exercise_rows(dim: int) -> None:
+def _prepare(term: FacetSum, stages: list[int]) -> tuple[Integrator, Facets, Tile]:
+    facets = arrange_facets(term.facets, np.ones(len(term.facets.corners), dtype=bool))[0]
+    integrator = create_integrator(facets, term.potential, term.table, term.fluxes)
+    return integrator, facets, create_tile(integrator, facets, stages)
+
+
+def _exercise_stage(dim: int, stage: int) -> None:
+    _prepare(_one_cell(dim), [stage])
+
+
+def _exercise_loop(dim: int) -> None:
+    """It gets no groups, so it needs no stages."""
     term = _one_cell(dim)
-    compute_rows(term, np.ones(len(term.names), dtype=bool), threads=1)
+    (integrator, facets, tile), wanted = _prepare(term, []), np.ones(len(term.names), dtype=bool)
+    pattern, block = create_pattern(term.balls, wanted, ~wanted), create_block(facets, 0, 0)
+    (groups,) = next(independent_rounds(facets.unknowns))
+    add_groups(integrator, facets, share_pairs(facets, 1), groups[:0], tile, block, pattern)
 
 
 def _exercise_estimator(dim: int) -> None:
     term = _one_cell(dim)
     facets = np.ones(len(term.facets.corners))
     apply_potential(term, facets, facets > 0, threads=1)
-
-
-#: By dimension: run the code that assembles rows, and that which applies them without a matrix.
-EXERCISE_ROWS = {dim: partial(_exercise_rows, dim) for dim in (1, 2, 3)}
-EXERCISE_ESTIMATOR = {dim: partial(_exercise_estimator, dim) for dim in (1, 2, 3)}
 
 
 def exercise_sparse() -> None:
@@ -53,6 +67,20 @@ def exercise_sparse() -> None:
     pattern, ranks = create_pattern(term.balls, wanted, ~wanted), np.zeros(3, dtype=np.int32)
     add_spills(pattern, term.names, collect_spills(pattern, ranks, term.names)[0])
     finish_rows(term, Halves(pattern, np.ones(3), 0.0, 0.0, 0.0))
+
+
+#: By dimension: compile the code that assembles rows, in parts that two ranks can take in turn.
+EXERCISES_OF_ROWS = {
+    dim: (
+        partial(_exercise_loop, dim),
+        partial(_exercise_stage, dim, CLOSING),
+        exercise_sparse,
+        partial(_exercise_stage, dim, LISTING),
+    )
+    for dim in (1, 2, 3)
+}
+#: By dimension: run the code that applies them without a matrix.
+EXERCISE_ESTIMATOR = {dim: partial(_exercise_estimator, dim) for dim in (1, 2, 3)}
 
 
 def _exercise_splines(kind: type) -> None:

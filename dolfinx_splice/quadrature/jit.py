@@ -18,14 +18,22 @@ _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.r
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
 
 
+def _cached(function: Any, **options: Any) -> Any:
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return numba.njit(cache=True, **_INNER, **options)(function)
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        return numba.njit(**_INNER, **options)(function)
+
+
 def entry[F: Callable[..., Any]](function: F) -> F:
     """Compile a function that Python calls. It is cached on disk and releases the GIL."""
-    function.__qualname__ += f"_{_DIGEST}"
-    options: dict[str, Any] = {**_OPTIONS, "nogil": True, "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return numba.njit(**options)(function)
+    return _cached(function, nogil=True)
+
+
+def stage[F: Callable[..., Any]](function: F) -> F:
+    """The same for one that only compiled code calls, by way of ``stages.py``."""
+    return _cached(function, no_cpython_wrapper=True)
 
 
 def inner[F: Callable[..., Any]](function: F) -> F:

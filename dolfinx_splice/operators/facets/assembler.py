@@ -24,7 +24,7 @@ from ...quadrature.facets.rows import FacetSum, Rows, compute_rows
 from ...quadrature.facets.schedule import Progress
 from ..setting import create_setting
 from ..sharing import Share, Work, progress_bar, thread_count
-from ..warmup import EXERCISE_ROWS, exercise_sparse
+from ..warmup import EXERCISES_OF_ROWS
 from .division import Division, count_borrowed
 from .weights import create_terms
 
@@ -52,7 +52,7 @@ class RowAssembler:
         self.kernel, self._progress, self.work = kernel, progress, Work()
         self.space = space = space or Space(V)
         space.connect_facets()  # Users' scripts may count on that after an assembly.
-        compile_once(space.comm, EXERCISE_ROWS[space.dim], exercise_sparse)
+        compile_once(space.comm, *EXERCISES_OF_ROWS[space.dim])
         self._warned = self.has_failed = False
         self._row_cost = np.inf  # It stays so unless the machine is crowded.
         self.setting = create_setting(space, kernel, tol)

@@ -100,7 +100,7 @@ def add_pairs(
     most = np.diff(neighbours.starts).max(initial=0) * GROUP * facets.unknowns.shape[1]
     slots = min(most, len(wanted))
     scratch = [
-        (create_tile(integrator, facets.dim), create_block(facets, len(wanted), slots))
+        (create_tile(integrator, facets), create_block(facets, len(wanted), slots))
         for _ in range(threads)
     ]
 
@@ -160,7 +160,7 @@ def apply_potential(
     neighbours = Neighbours(*boxes_in_reach(facets.group_boxes, facets.group_boxes[:leading], 1.0))
     arranged = sources[listed[facets.source]] * facets.weights.any(axis=1)
     sums = np.zeros(len(arranged))
-    tiles = [create_tile(integrator, facets.dim) for _ in range(threads)]
+    tiles = [create_tile(integrator, facets) for _ in range(threads)]
 
     def work(groups: Ints, tile: Tile) -> None:
         sum_groups(integrator, facets, neighbours, groups, tile, arranged, sums)

@@ -5,14 +5,16 @@ sorted into one list per rule, so that each list runs through a branch-free vect
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..jit import inline, inner
+from ..jit import inline, stage
 from ..masks import append_items, append_positions, items_below
 from ..simd import WIDE, aligned, at_least, below, item, load_wide, splat_wide, store
+from ..stages import call_stage, find_addresses
 from ..tables import Table
 from .claims import yield_pairs
 from .classes import CLOSE, SINGLE, UNDECIDED, Integrator, decide, find_keys, pair_budget
@@ -25,6 +27,9 @@ from .ledger import Ledger, create_ledger, enter_vertices
 from .singles import Singles
 from .vertices import Vertices
 
+#: The parts of the loop that are compiled by themselves.
+LISTING, CLOSING = STAGES = 0, 1
+
 
 class Tile(NamedTuple):
     """One thread's scratch space, and its result.
@@ -35,6 +40,7 @@ class Tile(NamedTuple):
         waiting: The pairs that need a rule, each plus ``PAIRS`` times its choice.
         pairs: Those of one choice.
         counts: See ``close_pairs.EVALUATIONS``.
+        stages: Their addresses.
     """
 
     means: Floats
@@ -46,12 +52,17 @@ class Tile(NamedTuple):
     room: Room
     bench: Bench
     counts: Floats
+    stages: Ints
 
 
-def create_tile(integrator: Integrator, dim: int) -> Tile:
-    """Scratch space for one thread."""
+#: What the stages share.
+Job = tuple[Integrator, Facets, Tile]
+
+
+def create_tile(integrator: Integrator, facets: Facets, stages: Sequence[int] = STAGES) -> Tile:
+    """Scratch space for one thread. With fewer ``stages``, it only serves to compile those."""
     rules = integrator.rules
-    return Tile(
+    tile = Tile(
         aligned(PAIRS),
         np.zeros(REACHED + WIDE, dtype=np.uint32),
         np.zeros(PAIRS, dtype=np.uint32),
@@ -59,9 +70,13 @@ def create_tile(integrator: Integrator, dim: int) -> Tile:
         np.zeros(PAIRS + WIDE, dtype=np.uint32),
         create_ledger(integrator.vertices),
         create_room(rules.points.shape[-1]),
-        create_bench(rules, dim - 1),
+        create_bench(rules, facets.dim - 1),
         np.zeros(2),
+        np.zeros(len(STAGES), dtype=np.uint64),
     )
+    functions = [(_list_pairs, _settle_close)[k] for k in stages]
+    tile.stages[list(stages)] = find_addresses(functions, (integrator, facets, tile))
+    return tile
 
 
 @inline
@@ -96,6 +111,21 @@ def _start_means(
     return len(reached) * GROUP // WIDE
 
 
+@stage
+def _list_pairs(job: Job, numbers: tuple[int, int, int]) -> int:
+    """Fill ``tile.waiting`` and count it, given the first facet and how many are listed."""
+    (integrator, facets, tile), (first, count, _) = job, numbers
+    reached, table, singles = tile.reached[:count], integrator.table, integrator.singles
+    gather_frames(facets.frames, first, reached, tile.room)
+    packs = tile.pairs[: _start_means(table, integrator.vertices, facets, first, reached, tile)]
+    if len(facets.claims):
+        yield_pairs(facets, first, reached, packs, tile.means)
+    length = find_keys(integrator, singles, facets, first, reached, packs, tile.keys, tile.waiting)
+    for k in range(length):
+        tile.waiting[k] += integrator.choices[tile.keys[tile.waiting[k]]] * PAIRS
+    return length
+
+
 @inline
 def _take_list(tile: Tile, length: int) -> tuple[int, Ints]:
     """Move the waiting pairs of the lowest choice to ``tile.pairs``. Returns both."""
@@ -126,7 +156,7 @@ def _decide(integrator: Integrator, facets: Facets, pairs: Ints, tile: Tile, len
     return length + len(pairs)
 
 
-@inner
+@inline
 def _close_means(
     integrator: Integrator,
     singles: Singles | None,
@@ -165,6 +195,13 @@ def _close_means(
     return length
 
 
+@stage
+def _settle_close(job: Job, numbers: tuple[int, int, int]) -> int:
+    (integrator, facets, tile), (first, count, length) = job, numbers
+    pairs = tile.pairs[:count]
+    return _close_means(integrator, integrator.singles, facets, first, pairs, tile, length)
+
+
 @inline
 def _weigh_by_normals(facets: Facets, first: int, reached: Ints, means: Floats) -> None:
     normals, stride = facets.normals, facets.normals.shape[1]
@@ -187,21 +224,16 @@ def tile_means(integrator: Integrator, facets: Facets, group: int, count: int, t
     If these start with the group itself, only its pairs with e < k count, and e = k counts half.
     """
     first, reached, facet_dim = group * GROUP, tile.reached[:count], facets.dim - 1
-    gather_frames(facets.frames, first, reached, tile.room)
     table, rules, singles = integrator.table, integrator.rules, integrator.singles
-    packs = tile.pairs[: _start_means(table, integrator.vertices, facets, first, reached, tile)]
-    if len(facets.claims):
-        yield_pairs(facets, first, reached, packs, tile.means)
-    length = find_keys(integrator, singles, facets, first, reached, packs, tile.keys, tile.waiting)
-    for k in range(length):
-        tile.waiting[k] += integrator.choices[tile.keys[tile.waiting[k]]] * PAIRS
+    job = integrator, facets, tile
+    length = call_stage(tile.stages[LISTING], job, (first, count, 0))
     while length:
         choice, pairs = _take_list(tile, length)
         length -= len(pairs)
         if choice == UNDECIDED:
             length = _decide(integrator, facets, pairs, tile, length)
         elif choice == CLOSE:
-            length = _close_means(integrator, singles, facets, first, pairs, tile, length)
+            length = call_stage(tile.stages[CLOSING], job, (first, len(pairs), length))
         elif choice > CLOSE:
             rule = facet_dim, choice % SINGLE - CLOSE, choice > SINGLE
             found = far_means(table, rules, singles, rule, pairs, tile.room, tile.means)

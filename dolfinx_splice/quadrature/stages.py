@@ -1,0 +1,42 @@
+"""Compiled functions that others call by their address.
+
+Numba compiles a callee into each of its callers, and optimises it again at every level. A *stage*
+is compiled once and cached by itself, so several ranks can each compile one at the same time.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numba
+from numba import types
+from numba.core.cgutils import if_unlikely
+from numba.extending import intrinsic
+
+_NUMBERS = types.UniTuple(types.int64, 3)
+
+
+def find_addresses(stages: Sequence[Any], shared: tuple[Any, ...]) -> list[int]:
+    """Compile or load these, each of which takes ``shared`` and three integers, and returns one."""
+    kinds, addresses = (numba.typeof(shared), _NUMBERS), []
+    for function in stages:
+        if kinds not in function.overloads:
+            function.compile(types.int64(*kinds))
+        found = function.overloads[kinds]
+        addresses.append(found.library.get_pointer_to_function(found.fndesc.llvm_func_name))
+    return addresses
+
+
+@intrinsic
+def call_stage(_: Any, address: Any, shared: Any, numbers: Any) -> Any:
+    """``call_stage(address, shared, numbers)``. The address must be one for this ``shared``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        convention, kinds = context.call_conv, signature.args[1:]
+        kind = convention.get_function_type(types.int64, kinds)
+        callee = builder.inttoptr(args[0], kind.as_pointer())
+        status, result = convention.call_function(builder, callee, types.int64, kinds, args[1:])
+        with if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return result
+
+    return types.int64(types.uint64, shared, _NUMBERS), generate
