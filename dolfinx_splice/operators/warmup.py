@@ -1,5 +1,6 @@
 """Tiny jobs that make numba compile its code."""
 
+from collections.abc import Callable
 from functools import partial
 
 from petsc4py import PETSc
@@ -48,7 +49,7 @@ def _exercise_loop(dim: int) -> None:
     term = _one_cell(dim)
     (integrator, facets, tile), wanted = _prepare(term, []), np.ones(len(term.names), dtype=bool)
     pattern, block = create_pattern(term.balls, wanted, ~wanted), create_block(facets, 0, 0)
-    (groups,) = next(independent_rounds(facets.unknowns))
+    (groups,) = next(independent_rounds(facets.unknowns, 1))
     add_groups(integrator, facets, share_pairs(facets, 1), groups[:0], tile, block, pattern)
 
 
@@ -70,7 +71,7 @@ def exercise_sparse() -> None:
 
 
 #: By dimension: compile the code that assembles rows, in parts that two ranks can take in turn.
-EXERCISES_OF_ROWS = {
+EXERCISES_OF_ROWS: dict[int, tuple[Callable[[], None], ...]] = {
     dim: (
         partial(_exercise_loop, dim),
         partial(_exercise_stage, dim, CLOSING),

@@ -1,4 +1,4 @@
-"""Let one rank compile the numba code while the others wait, then load it from disk."""
+"""Let a few ranks compile the numba code while the others wait, then load it from disk."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ _done: set[Callable[[], None]] = set()
 def compile_once(comm: MPI.Comm, *exercises: Callable[[], None]) -> None:
     """Make sure that the disk cache holds what these run before several ranks need it.
 
-    Each gets a rank of its own.
+    The ranks take them in turn.
     """
     if comm.size > 1 and anywhere(comm, not _done.issuperset(exercises)):
         with Timer("dolfinx_splice: compile or load"), shared_errors(comm):

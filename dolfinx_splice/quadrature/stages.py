@@ -8,16 +8,29 @@ from collections.abc import Sequence
 from typing import Any
 
 import numba
+import numpy as np
 from numba import types
 from numba.core.cgutils import if_unlikely
 from numba.extending import intrinsic
 
 _NUMBERS = types.UniTuple(types.int64, 3)
+_types: dict[Any, Any] = {}
+
+
+def _outline(value: Any) -> Any:
+    """All that decides numba's type, which takes a millisecond to find for a tile."""
+    if isinstance(value, tuple):
+        return type(value), *map(_outline, value)
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return type(value)
 
 
 def find_addresses(stages: Sequence[Any], shared: tuple[Any, ...]) -> list[int]:
     """Compile or load these, each of which takes ``shared`` and three integers, and returns one."""
-    kinds, addresses = (numba.typeof(shared), _NUMBERS), []
+    if (key := _outline(shared)) not in _types:
+        _types[key] = numba.typeof(shared), _NUMBERS
+    kinds, addresses = _types[key], []
     for function in stages:
         if kinds not in function.overloads:
             function.compile(types.int64(*kinds))

@@ -107,9 +107,8 @@ def add_pairs(
     def work(groups: Ints, space: tuple[Tile, Block]) -> None:
         add_groups(integrator, facets, neighbours, groups, *space, pattern)
 
-    run_rounds(
-        work, list(independent_rounds(facets.unknowns[: leading * GROUP])), scratch, progress
-    )
+    rounds = list(independent_rounds(facets.unknowns[: leading * GROUP], threads))
+    run_rounds(work, rounds, scratch, progress)
     counts = np.array([tile.counts for tile, _ in scratch])
     # On facets wider than the horizon, only a small part of a pair is in reach.
     in_reach = min(1 / facets.radii[0], 1.0) ** (facets.dim - 1)

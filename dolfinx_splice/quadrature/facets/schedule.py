@@ -15,6 +15,7 @@ Progress = Callable[[float], None]
 
 _RUN = 8  # consecutive groups that stay together, for the cache's sake
 _TASKS = 16  # per round
+_ALONE = 4  # runs in a task at least, if there is one thread. A call costs as much as a group.
 
 
 @entry
@@ -39,14 +40,14 @@ def _colour(unknowns: Ints, taken: Ints, colours: Ints) -> None:
                 left -= 1
 
 
-def independent_rounds(unknowns: Ints) -> Iterator[list[Ints]]:
+def independent_rounds(unknowns: Ints, threads: int) -> Iterator[list[Ints]]:
     """Rounds of tasks, each an array of groups. The tasks of a round share no unknown."""
-    groups = len(unknowns) // GROUP
+    groups, least = len(unknowns) // GROUP, _ALONE if threads == 1 else 1
     colours = np.zeros(-(-groups // _RUN), dtype=np.int64)
     _colour(unknowns, np.zeros(unknowns.max(initial=0) + 1, dtype=np.int64), colours)
     for colour in range(1, colours.max(initial=0) + 1):
         runs = np.flatnonzero(colours == colour)
-        parts = np.array_split(runs, min(len(runs), _TASKS))
+        parts = np.array_split(runs, min(-(-len(runs) // least), _TASKS))
         tasks = [(_RUN * part[:, None] + np.arange(_RUN)).ravel() for part in parts]
         yield [task[task < groups] for task in tasks]
 
