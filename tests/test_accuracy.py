@@ -108,6 +108,20 @@ def test_the_constant_kernels_formula_agrees_with_its_table(monkeypatch, horizon
     assert 0 < row_error(found, nonlocal_rows(V, kernel, rows, tol=1e-3)) < 5e-5
 
 
+@pytest.mark.parametrize("height", [1.0, 0.3])
+def test_single_precision_on_tetrahedra_far_smaller_than_the_horizon(height):
+    """Within the horizon the constant kernel's entries are known."""
+    x, cells = grid(4, 3, jitter=0.15)
+    V, rows = space(x * [1, 1, height], cells), central(x, 1)
+    M = gather_matrix(ds.assemble_matrix(mass(V)), V)
+    inner, integrals = np.abs(x).max(axis=1) < 0.99, M.sum(axis=1)
+    for horizon, tol in ((4.0, 1e-3), (8.0, 1e-2), (16.0, 0.1)):
+        ball = 4 / 3 * np.pi * horizon**3
+        exact = 10 / (ball * horizon**2) * (ball * M[rows] - np.outer(integrals[rows], integrals))
+        found = nonlocal_rows(V, ds.ConstantKernel(horizon), rows, tol=tol)
+        assert row_error(found[:, inner], exact[:, inner]) < tol
+
+
 @pytest.mark.parametrize("jitter", [0.0, 0.15])
 def test_triangles_are_rounded_alike_from_either_side(jitter):
     """Each of two rows lists the pairs that they share."""

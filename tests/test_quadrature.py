@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from dolfinx_splice.quadrature.distance import simplex_distance
 from dolfinx_splice.quadrature.elementary import inclination, logarithm
+from dolfinx_splice.quadrature.facets import constant
 from dolfinx_splice.quadrature.facets.classes import HULL
 from dolfinx_splice.quadrature.facets.measures import rough_distance
 from dolfinx_splice.quadrature.facets.rules import MAX_DEGREE, NEARLY, create_rules
@@ -84,6 +85,29 @@ def test_a_table_of_singles_keeps_to_its_errors(factor):
     assert (errors < 5e-6 * factor / np.sqrt(x.astype(float))).all()
     # A single value errs more than the mean that they stand for.
     assert (np.abs(singles.scale * wide - potential(np.sqrt(x.astype(float)))) < 8 * errors).all()
+
+
+@numba.njit
+def sum_with_one_division(gap, squares, weights, out):
+    sums = constant.start_sums(0.0 * load_wide(squares, 0))
+    for k, weight in enumerate(weights):
+        r = constant.distance_in_reach(load_wide(squares, k * WIDE))
+        sums = constant.add_point(sums, r, weight)
+    store(out, 0, constant.end_sums(sums))
+    return constant.stays_in_range(gap, len(weights))
+
+
+@pytest.mark.parametrize("count", [7, 25, 96])
+def test_a_common_denominator_keeps_its_digits_wherever_it_is_admitted(count):
+    rng, found, verdicts = np.random.default_rng(0), np.zeros(WIDE), set()
+    weights = rng.dirichlet(np.ones(count))
+    for gap in np.geomspace(1e-12, 1.5, 200):
+        squares = ((gap * rng.uniform(0.5, 0.5 + np.arange(WIDE), (count, WIDE))) ** 2).astype("f")
+        is_admitted = sum_with_one_division(gap, squares, weights, found)
+        r = np.sqrt(squares.astype(float))
+        exact = weights @ (np.maximum(1 - r, 0) ** 4 * (1 + 4 / r))
+        verdicts.add((is_admitted, np.allclose(found, exact, rtol=2e-6, atol=1e-8)))
+    assert verdicts == {(True, True), (False, True), (False, False)}
 
 
 @numba.njit
