@@ -229,7 +229,11 @@ def find_keys(
         offset = at_least(load_wide(traits, e + _SIZE), item(traits, f + _SIZE))
         offset = offset + at_least(load_wide(traits, e + _BUDGET), item(traits, f + _BUDGET))
         if singles is not None:
-            squared, closing = dot(axis, axis), _closing(traits, e, f, axis)
+            squared = dot(axis, axis)
+            span = load_wide(traits, e + _RADIUS) + (item(traits, f + _RADIUS) + 1.0)
+            if not below(squared, span * span):
+                continue
+            closing = _closing(traits, e, f, axis)
             gap = at_least(squared - closing, 0.0)
             lanes &= below(gap * gap, squared + 1e-300)
             if not lanes:

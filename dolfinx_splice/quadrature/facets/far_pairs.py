@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..distance import dot, minus, plus_scaled
+from ..distance import Vector, dot, minus, plus_scaled
 from ..gathers import load_listed
 from ..jit import apart, inline, keep_apart, keep_rolled
 from ..simd import (
@@ -18,6 +18,7 @@ from ..simd import (
     item,
     load,
     load_full,
+    rounded_like,
     splat_wide,
     store,
     typed_like,
@@ -167,14 +168,25 @@ def _order_pairs(length: int, room: Room) -> None:
 
 
 @inline
+def _rounded(terms: Floats, x: Pack) -> Vector:
+    return rounded_like(terms, x[0]), rounded_like(terms, x[1]), rounded_like(terms, x[2])
+
+
+@inline
 def _store_terms(room: Room, k: int, terms: Floats, stride: int) -> None:
-    """Those of the squared distance, for eight pairs from the k-th on: as in ``measures.py``."""
+    """Those of the squared distance, for eight pairs from the k-th on: as in ``measures.py``.
+
+    Only the constant needs doubles. The others are small, or vanish in the mean.
+    """
     (u, p), (v, q) = listed_frames(room, 1, k), listed_frames(room, 2, k)
     a, b = listed_frames(room, 0, k)
     axis = plus_scaled(plus_scaled(minus(a, b), 1 / 3, minus(u, p)), 1 / 3, minus(v, q))
-    own = own_terms(axis, u, v, 1.0) + own_terms(axis, p, q, -1.0)
-    for j, pack in enumerate((dot(axis, axis), *mixed_terms(u, v, p, q), *own)):
-        store(terms, j * stride + k % stride, pack)
+    store(terms, k % stride, dot(axis, axis))
+    edges = _rounded(terms, u), _rounded(terms, v), _rounded(terms, p), _rounded(terms, q)
+    way = _rounded(terms, axis)
+    own = own_terms(way, edges[0], edges[1], 1.0) + own_terms(way, edges[2], edges[3], -1.0)
+    for j, pack in enumerate(mixed_terms(*edges) + own):
+        store(terms, (j + 1) * stride + k % stride, pack)
 
 
 @inline

@@ -22,8 +22,10 @@ _SEGMENTS, _TRIANGLES = {2: 1.5, 3: 0.3}, 0.075  # factors of the singularity's 
 # Where diagonals alternate, a hat's weights on its short edges do not sum to zero. So errors add up
 # in the ring where only those have a lower degree. The lower the degree, the wider that ring is.
 _COHERENT = 3.0
-# How a triangle's rules depart from the trend. On uniform meshes, the errors of degree 5 add up.
-_TRIANGLE_RULES = {4: 0.65, 5: 1.5, 8: 0.5, 10: 0.6, 11: 0.5, 12: 0.4}
+# How a triangle's rules depart from the trend. On lattices, the errors of degrees 5 to 7 add up,
+# and so do those of degree 5 at a jump.
+_ROUGH_FIVE = 1.6
+_TRIANGLE_RULES = {4: 0.65, 5: 2.4, 6: 1.4, 7: 1.4, 8: 0.5, 10: 0.6, 11: 0.5, 12: 0.4}
 
 # (factor, exponent) of p + 2 in the error at a jump, by the mesh's dimension and m.
 _ROUGH = {
@@ -63,7 +65,9 @@ def create_error_model(potential: Potential, dim: int) -> ErrorModel:
         segments *= _COHERENT * np.maximum(10.5 / (degrees + 1), 1.0) ** 1.7
     factors = np.column_stack(
         [
-            factor * (degrees + 2.0) ** -exponent,
+            factor
+            * (degrees + 2.0) ** -exponent
+            * np.where((degrees == 5) & (dim == 3), _ROUGH_FIVE, 1.0),
             segments,
             triangles,
             np.where(degrees % 2, 0.0, np.inf),
