@@ -34,6 +34,19 @@ def test_rows_from_facets(shape, dim, n, kernel, tols):
 
 
 @pytest.mark.parametrize(
+    ("shape", "n", "horizon", "tol"),
+    [("regular", 14, 3.25, 8.97e-5), ("alternating", 12, 3.46, 1.705e-4)],
+)
+@pytest.mark.long
+def test_a_margin_is_left_where_triangles_drop_to_a_lower_degree(shape, n, horizon, tol):
+    """The error peaks there, in windows of tol so narrow that a search may miss the highest."""
+    x, cells = lattice(shape, n, 3)
+    V, kernel, rows = space(x, cells), ds.ConstantKernel(horizon), central(x, 4)
+    exact = nonlocal_rows(V, kernel, rows, tol=3e-6)
+    assert row_error(nonlocal_rows(V, kernel, rows, tol=tol), exact) < 0.85 * tol
+
+
+@pytest.mark.parametrize(
     ("shape", "degree", "n", "profile", "horizon", "tols", "exterior"),
     [
         ("plain", 0, 30, lambda t: t**8.326, 12.716, [1.23e-4], "zero"),

@@ -28,6 +28,7 @@ from .pieces import (
     WEIGHT,
     add_cones,
     add_halves,
+    common_vertices,
     copy_piece,
     create_pieces,
     start_piece,
@@ -61,10 +62,10 @@ class Bench(NamedTuple):
 
 def create_bench(rules: Rules, facet_dim: int) -> Bench:
     """Scratch space for one thread."""
-    of_a_pair = 2 * _MAX_HALVINGS[facet_dim] + 32  # Fewer than two packs of pairs are under way.
+    of_a_pair = 2 * _MAX_HALVINGS[facet_dim] + 32  # At most a pack of pairs is under way.
     return Bench(
         np.zeros(PAIRS + WIDE),
-        create_pieces(_RECYCLED + 2 * WIDE * of_a_pair),
+        create_pieces(_RECYCLED + (WIDE + 1) * of_a_pair),
         np.zeros(PAIRS, dtype=np.int64),
         np.zeros(PAIRS),
         create_sheet(rules),
@@ -102,17 +103,23 @@ def close_means(
     keep_apart()
     pieces, measures, facet_dim = bench.pieces, bench.sheet.measures, facets.dim - 1
     head = end = admitted = evaluations = 0
+    spare = len(pieces) - 1
     while admitted < len(pairs) or head < end:
         if end - head < WIDE:
             if head > _RECYCLED:
                 for k in range(end - head):
                     copy_piece(pieces[head + k], pieces[k])
                 head, end = 0, end - head
-            for k in range(admitted, min(admitted + WIDE, len(pairs))):
-                pair = int(np.int64(pairs[np.uint64(k)]))
-                _admit(facets, sides, pair, item(bench.budgets, k), pieces[np.uint64(end)])
-                bench.halvings[pair], bench.excess[pair] = 0, 0.0
-                admitted, end = admitted + 1, end + 1
+            while admitted < len(pairs) and end - head < WIDE:
+                pair = int(np.int64(pairs[np.uint64(admitted)]))
+                _admit(facets, sides, pair, item(bench.budgets, admitted), pieces[spare])
+                bench.halvings[pair], bench.excess[pair], admitted = 0, 0.0, admitted + 1
+                common = common_vertices(pieces[spare])
+                if common < 9:  # That saves measuring it.
+                    end = add_cones(pieces, spare, (common // 3, common % 3), end)
+                else:
+                    copy_piece(pieces[spare], pieces[np.uint64(end)])
+                    end += 1
 
         count = min(end - head, WIDE)
         for k in range(count, WIDE):  # Idle lanes are measured too.

@@ -9,7 +9,8 @@ import numpy as np
 
 from ...arrays import Floats
 from ..jit import inline, inner
-from ..simd import LANES, WIDE, item, load, load_wide, store, total
+from ..masks import lowest_bit
+from ..simd import LANES, WIDE, below, item, load, load_wide, magnitude, store, total
 
 WIDTH = 8 * LANES
 SIDE = 3 * LANES  # from one simplex's corners to the other's
@@ -45,6 +46,16 @@ def copy_piece(source: Floats, target: Floats) -> None:
     """Make one row the same as another."""
     for k in range(0, WIDTH, WIDE):
         store(target, k, load_wide(source, k))
+
+
+@inline
+def common_vertices(piece: Floats) -> int:
+    """``3 i + j`` for the first corners i and j that are the same, or else 9."""
+    found = 1 << 9
+    for k in range(9):
+        gap = load(piece, k // 3 * LANES) - load(piece, SIDE + k % 3 * LANES)
+        found |= int(below(magnitude(gap), 1e-200) == 15) << k
+    return lowest_bit(found)
 
 
 @inline
