@@ -8,14 +8,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-import numpy.typing as npt
 import scipy  # Its fft module loads on first use.
 
 from ...arrays import Floats, Ints
 from ...parallel.lifetime import lasting
 from ..sharing import thread_count
-
-type Spectra = npt.NDArray[np.complex128]
+from .spectra import Complexes, Spectra
 
 _BLOCK = 1 << 16  # numbers that are transformed at once, so that they stay in the cache
 _RUN = 8  # points that PETSc moves as one
@@ -69,13 +67,12 @@ class Fourier:
         width = math.prod(self._shape[1:])
         sizes = len(self._rows) * width, self._shape[0] * width
         self._slab = PETSc.Vec().createMPI(sizes, comm=self._comm)
-        self._buffers: list[tuple[Spectra, Spectra]] = []
+        self._buffers: list[Spectra] = []
 
     @property
     def nbytes(self) -> int:
         """The memory that this rank holds for it."""
-        held = {id(array): array.nbytes for pair in self._buffers for array in pair}
-        return sum(held.values()) + 8 * int(self._slab.getLocalSize())
+        return sum(buffer.nbytes for buffer in self._buffers) + 8 * int(self._slab.getLocalSize())
 
     def connect(self, runs: Ints, run: int = 1) -> tuple[PETSc.Scatter, PETSc.Vec]:
         """A vector for some runs of points, and its way to the slabs.
@@ -96,56 +93,33 @@ class Fourier:
         """The grid's shape, which may be a little larger than the one that was asked for."""
         return (math.prod(self._shape),) if self._is_line else tuple(self._shape)
 
-    def _buffer(self, channel: int) -> tuple[Spectra, Spectra]:
-        """Room for one field's spectra, by this rank's planes and by its frequencies."""
+    def _buffer(self, channel: int) -> Spectra:
         while len(self._buffers) <= channel:
-            planes = np.zeros((len(self._rows), math.prod(self._plane)), dtype=complex)
-            shape = self._shape[0], len(self._columns)
-            lines = planes if self._comm.size == 1 else np.zeros(shape, dtype=complex)
-            self._buffers.append((planes, lines))
+            self._buffers.append(Spectra(self._comm, self._row_ends, self._column_ends))
         return self._buffers[channel]
 
-    def _transpose(self, channel: int, forward: bool) -> None:
-        if self._comm.size == 1:
-            return
-        (planes, lines), unit = self._buffer(channel), MPI.C_DOUBLE_COMPLEX
-        kinds = [
-            unit.Create_vector(len(planes), width, planes.shape[1]).Commit()
-            for width in np.diff(self._column_ends).tolist()
-        ]
-        ends = self._row_ends * lines.shape[1]
-        sides = [
-            [planes, ([1] * len(kinds), (16 * self._column_ends[:-1]).tolist()), kinds],
-            [lines, (np.diff(ends).tolist(), (16 * ends[:-1]).tolist()), [unit] * len(kinds)],
-        ]
-        try:
-            self._comm.Alltoallw(*sides[:: 1 if forward else -1])
-        finally:
-            for kind in kinds:
-                kind.Free()
-
-    def _twiddle(self, rows: slice) -> Spectra:
+    def _twiddle(self, rows: slice) -> Complexes:
         turns = np.outer(self._rows[rows], np.arange(self._plane[0])) / self._lengths[0]
         return np.exp(-2j * np.pi * turns)
 
-    def _forward(self, read: Callable[[slice], Floats], channel: int) -> Spectra:
+    def _forward(self, read: Callable[[slice], Floats], channel: int) -> Complexes:
         """Transform the planes that ``read`` gives, and return this rank's frequencies of all."""
-        (planes, lines), workers = self._buffer(channel), thread_count()
-        for rows in _blocks(*planes.shape):
+        spectra, workers = self._buffer(channel), thread_count()
+        for rows in _blocks(len(self._rows), math.prod(self._plane)):
             block = scipy.fft.rfft(read(rows), self._period[-1], workers=workers)
             if len(self._period) == 3:
                 block = scipy.fft.fft(block, self._period[1], axis=1, workers=workers)
-            planes[rows] = block.reshape(len(block), -1)
             if self._is_line:
-                planes[rows] *= self._twiddle(rows)
-        self._transpose(channel, forward=True)
-        return lines
+                block *= self._twiddle(rows)
+            spectra.write(rows, block.reshape(len(block), -1))
+        spectra.to_lines()
+        return spectra.lines
 
     def _backward(self, channel: int, slab: Floats) -> None:
-        self._transpose(channel, forward=False)
-        planes, workers = self._buffer(channel)[0], thread_count()
-        for rows in _blocks(*planes.shape):
-            block = planes[rows].reshape(-1, *self._plane)
+        spectra, workers = self._buffer(channel), thread_count()
+        spectra.to_planes()
+        for rows in _blocks(len(self._rows), math.prod(self._plane)):
+            block = spectra.read(rows).reshape(-1, *self._plane)
             if self._is_line:
                 block = block * self._twiddle(rows).conj()
             if len(self._period) == 3:
@@ -209,7 +183,7 @@ class Fourier:
 
     def convolve(self, symbols: Sequence[Floats], mixing: Floats) -> None:
         """Make field a the sum over t and b of ``mixing[t, a, b]`` times stencil t on field b."""
-        lines = [self._buffer(channel)[1] for channel in range(max(mixing.shape[1:]))]
+        lines = [self._buffer(channel).lines for channel in range(max(mixing.shape[1:]))]
         (count, width), period = lines[0].shape, self._period[0]
         options: dict[str, Any] = {"axis": 0, "workers": thread_count()}
         for part in _blocks(width, period):
