@@ -29,6 +29,7 @@ test: $(VENV)/.ready
 	$(PYTEST) -p no:cacheprovider $(CELL_TESTS) & other=$$!; \
 	$(PYTEST) $(CELL_TESTS:%=--ignore=%) -k "not $(ON_TWO)"; status=$$?; wait $$other && exit $$status
 	$(MPIRUN) -n 2 $(PYTEST) -p no:cacheprovider -m long -k $(ON_TWO)
+	$(MPIRUN) -n 2 "$(BIN)/python" tests/uneven_exit.py
 	$(MPIRUN) -n 3 $(PYTEST) -p no:cacheprovider -m "not long" $(SERIAL_ONLY:%=--ignore=%)
 	$(MPIRUN) -n 8 $(PYTEST) -p no:cacheprovider tests/test_parallel.py tests/test_sharing.py
 

@@ -47,4 +47,5 @@ for run in "" "mpirun --oversubscribe -n 2"; do
 done
 inside "cd /src; python -m pytest -q"
 inside "cd /src; mpirun --oversubscribe -n 2 python -m pytest -q -p no:cacheprovider -m 'not long'"
+inside "cd /src; mpirun --oversubscribe -n 2 python tests/uneven_exit.py"
 echo "The tests and the demo passed on Debian 13."

@@ -5,6 +5,7 @@ A mesh's communicator dies with the mesh, and its queue would never be emptied. 
 on a congruent communicator that lasts.
 """
 
+import ctypes
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -13,10 +14,7 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-# Each with the copy that PETSc uses for it. PETSc frees that with a rank's last object on it, and
-# the next object then makes a new one, collectively. But ranks may lose their last objects at
-# different times, and would wait for each other for ever. So the copy is held too.
-_LASTING: list[tuple[MPI.Comm, PETSc.Comm]] = []
+_LASTING: list[MPI.Comm] = []
 
 
 class Context:
@@ -43,25 +41,38 @@ class Callback(Context):
         return self._function(*arguments)
 
 
+def _pin(comm: MPI.Comm) -> None:
+    """Keep PETSc's copy of a communicator, and its queue, even while Python shuts down.
+
+    PETSc frees both with a rank's last object, which ranks may lose at different times. They would
+    then wait for each other for ever: those without a copy to make the next one, or those with a
+    queue to empty it as PETSc ends.
+    """
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(PETSc.Comm(comm).duplicate()))
+    collect_garbage(comm)  # It gives every rank a queue.
+
+
 def lasting(comm: MPI.Comm) -> MPI.Comm:
     """The communicator with the same ranks in the same order that is never freed."""
 
     def matches(other: MPI.Comm) -> bool:
         return other.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT)
 
-    for known, _ in _LASTING:
+    for known in _LASTING:
         if matches(known):
             return known
     new = next(filter(matches, (MPI.COMM_SELF, MPI.COMM_WORLD)), None) or comm.Dup()
-    _LASTING.append((new, PETSc.Comm(new).duplicate()))
+    _LASTING.append(new)
+    _pin(new)
     return new
 
 
 def collect_garbage(comm: MPI.Comm) -> None:
     """Free our objects that all these ranks have dropped."""
+    comm = lasting(comm)
     Context.held = []
     try:
-        PETSc.garbage_cleanup(lasting(comm))
+        PETSc.garbage_cleanup(comm)
     finally:
         Context.held = None
 
