@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import time
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -29,6 +30,7 @@ from helpers import (
 
 import dolfinx_splice as ds
 from dolfinx_splice.operators.facets.assembler import RowAssembler
+from dolfinx_splice.parallel import resting
 from dolfinx_splice.parallel.space import Space
 from dolfinx_splice.parallel.waiting import give_way_if_crowded
 
@@ -200,6 +202,34 @@ def test_crowded_ranks_give_way_unless_the_user_has_decided(monkeypatch):
     monkeypatch.delenv(name)
     assert not is_set(1)
     assert is_set(10_000)
+
+
+@pytest.fixture
+def crowded(monkeypatch):
+    """Ranks rest, whatever the number of cores is."""
+    monkeypatch.setattr(resting, "gives_way", lambda: True)
+    monkeypatch.setattr(resting, "_chosen", [])
+
+
+def test_ranks_rest_until_the_last_has_arrived(crowded):
+    for last in range(COMM.size):
+        time.sleep(0.02 * (COMM.rank == last))
+        arrived = time.monotonic()
+        resting.rest(COMM)
+        left = time.monotonic()
+        assert left >= max(COMM.allgather(arrived))
+
+
+@pytest.mark.timeout(300)
+def test_a_resting_rank_still_takes_the_users_messages(crowded):
+    resting.rest(COMM)
+    sent, received = np.arange(2e5), np.zeros(200_000)
+    request = COMM.Irecv(received, (COMM.rank - 1) % COMM.size)
+    time.sleep(0.01 * COMM.rank)
+    COMM.Ssend(sent, (COMM.rank + 1) % COMM.size)
+    resting.rest(COMM)
+    request.Wait()
+    assert np.array_equal(received, sent)
 
 
 @pytest.mark.timeout(300)

@@ -21,6 +21,7 @@ from .collective import anywhere
 from .delivery import Chunk, Delivery, Scattered, rows_in, spans, split_chunk
 from .lifetime import lasting
 from .pages import ask_for_huge_pages
+from .resting import rest
 from .sparse import add_rows, as_csr, from_csr, identity_rows
 
 _KINDS = ("aij", "baij", "dense")
@@ -108,6 +109,7 @@ def _fill(A: PETSc.Mat, chunks: Iterable[Chunk]) -> None:
         if outside and len(outside[0][2]):
             A.setValuesIJV(*outside[0], rowmap=rows + start)
         block.setValuesIJV(*inside, rowmap=rows)
+    rest(A.comm.tompi4py())
     A.assemble()
     block.setOption(PETSc.Mat.Option.SORTED_FULL, False)
 
