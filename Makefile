@@ -8,7 +8,7 @@
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 RANKS ?= $(shell n=$$(nproc); echo $$((n < 8 ? n : 8)))
-MPIRUN := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 "$(BIN)/mpirun"
+MPIRUN := "$(BIN)/mpirun"
 PYTEST := "$(BIN)/python" -m pytest -q
 # These need the loop over pairs of cells. In serial they run beside the others.
 CELL_TESTS := $(patsubst %,tests/test_%.py,combinations convolution demos docs domain wrapping)

@@ -6,9 +6,16 @@ from typing import Any
 
 from mpi4py import MPI
 
-import numba
 import numpy as np
-from common import added_memory, best_time, box_space, entries, matrix_bytes, report_hardware
+from common import (
+    added_memory,
+    best_time,
+    box_space,
+    entries,
+    matrix_bytes,
+    report_hardware,
+    use_one_core,
+)
 from peers import wave
 
 from dolfinx_splice import (
@@ -68,7 +75,7 @@ def main() -> None:
     parser.add_argument("--elements", action="store_true", help="only an entry of P1, Q1 and P2")
     args = parser.parse_args()
     n = args.n
-    numba.set_num_threads(1)
+    use_one_core()
     report_hardware()
     if args.weight:
         return growth(n, exterior="free", weight=lambda x, y: 2 + wave(x, y))

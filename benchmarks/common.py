@@ -12,10 +12,12 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import numba
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from scipy.sparse import csr_array
+from threadpoolctl import threadpool_limits
 
 from dolfinx_splice import LinearProblem
 from dolfinx_splice.parallel.collective import sleep_until_all_arrive
@@ -51,6 +53,12 @@ def zero_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
     """u = 0 on the boundary of the box."""
     dofs = fem.locate_dofs_geometrical(V, lambda x: np.abs(x).max(axis=0) > 1 - 1e-9)
     return fem.dirichletbc(0.0, dofs, V)
+
+
+def use_one_core() -> None:
+    """Give numba and BLAS one thread on each rank."""
+    numba.set_num_threads(1)
+    threadpool_limits(1, "blas")
 
 
 def best_time(call: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:

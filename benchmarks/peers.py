@@ -12,7 +12,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import numba
 import numpy as np
 from common import (
     added_memory,
@@ -24,6 +23,7 @@ from common import (
     report_hardware,
     row_error,
     to_scipy,
+    use_one_core,
 )
 from dolfinx import fem
 from scipy.sparse import csr_array
@@ -130,7 +130,7 @@ def main() -> None:
         parser.error("run this on one rank")
     if args.dim == 3 and (args.pynucleus or (args.nlfem and any(args.s))):
         parser.error("in 3D the only peer is nlfem, with --s 0")
-    numba.set_num_threads(1)
+    use_one_core()
     report_hardware()
     V = box_space(
         MPI.COMM_WORLD,

@@ -19,7 +19,6 @@ from typing import Any
 from mpi4py import MPI
 
 import dolfinx.fem.petsc
-import numba
 import numpy as np
 import ufl
 from common import (
@@ -34,6 +33,7 @@ from common import (
     reset_peak,
     row_error,
     to_scipy,
+    use_one_core,
     zero_boundary,
 )
 from dolfinx import common, fem
@@ -183,7 +183,7 @@ def main() -> None:
     parser.add_argument("--profile", action="store_true", help="list DOLFINx's timers")
     parser.add_argument("--pynucleus", metavar="PYTHON", help="compare the fractional Laplacian")
     args = parser.parse_args()
-    numba.set_num_threads(1)
+    use_one_core()
     report_hardware()
     jitter = 0.25 if args.dim == 2 else 0.15
     if args.case == "heat":

@@ -7,9 +7,11 @@ a solve, unless it is told through MPI's tool interface.
 import ctypes
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from mpi4py import MPI
+
+from .cores import cores_per_rank
 
 _SWITCH, _SLEEP = "MPIR_CVAR_CH4_PROGRESS_THROTTLE", "MPIR_CVAR_ENABLE_HEAVY_YIELD"
 _SETTINGS = {_SWITCH: 1, f"{_SWITCH}_NO_PROGRESS_COUNT": 4}
@@ -34,17 +36,10 @@ def _write_controls(values: dict[str, int]) -> None:
     library.MPI_T_finalize()
 
 
-def _is_crowded() -> bool:
-    """The launcher's cores count too, since it may have pinned each rank to one of them."""
-    with suppress(AttributeError, OSError, ValueError):
-        cores = os.sched_getaffinity(0) | os.sched_getaffinity(os.getppid())
-        return int(os.environ.get("MPI_LOCALNRANKS", 1)) > len(cores)
-    return False
-
-
 def give_way_if_crowded() -> None:
     """Pass the turn when waiting, unless the user has decided. This does not communicate."""
-    if MPI.get_vendor()[0] == "MPICH" and _SWITCH not in os.environ and _is_crowded():
+    is_crowded = (cores_per_rank() or 1) < 1
+    if MPI.get_vendor()[0] == "MPICH" and _SWITCH not in os.environ and is_crowded:
         _written.update({key: value for key, value in _SETTINGS.items() if key not in os.environ})
         _write_controls(_written)
 
