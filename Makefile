@@ -16,6 +16,7 @@ CELL_TESTS := $(patsubst %,tests/test_%.py,combinations convolution demos docs d
 SERIAL_ONLY := tests/test_kernels.py tests/test_quadrature.py tests/test_combinations.py
 # This long test is about communicators.
 ON_TWO := meshes_of_their_own
+ON_EIGHT := $(patsubst %,tests/test_%.py,parallel products sharing)
 
 .PHONY: demo test lint test-install test-image test-debian
 
@@ -31,7 +32,7 @@ test: $(VENV)/.ready
 	$(MPIRUN) -n 2 $(PYTEST) -p no:cacheprovider -m long -k $(ON_TWO)
 	$(MPIRUN) -n 2 "$(BIN)/python" tests/uneven_exit.py
 	$(MPIRUN) -n 3 $(PYTEST) -p no:cacheprovider -m "not long" $(SERIAL_ONLY:%=--ignore=%)
-	$(MPIRUN) -n 8 $(PYTEST) -p no:cacheprovider tests/test_parallel.py tests/test_sharing.py
+	$(MPIRUN) -n 8 $(PYTEST) -p no:cacheprovider $(ON_EIGHT)
 
 lint: $(VENV)/.ready
 	"$(BIN)/ruff" check .

@@ -8,7 +8,8 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats
-from ..parallel.matrices import Layout, from_petsc, multiply, view
+from ..parallel.matrices import Layout, from_petsc, view
+from ..parallel.products import Product
 from ..parallel.space import Space
 from ..parallel.sparse import as_csr, thin
 from ..quadrature.csr import row_norms
@@ -76,8 +77,12 @@ class StoredRows:
         return thin(self.matrix)
 
     @cached_property
+    def _product(self) -> Product:
+        return Product(self.matrix, self.columns)
+
+    @cached_property
     def view(self) -> PETSc.Mat:
-        """The same as a PETSc matrix, which must not be changed."""
+        """The same as a PETSc matrix, which must not be changed. Under MPI it is a copy."""
         return view(self.matrix, self.columns)
 
     def thinned(self, mask: Bools) -> csr_array:
@@ -86,7 +91,7 @@ class StoredRows:
 
     def apply(self, x: Floats, *, transpose: bool = False) -> Floats:
         """The product with a vector."""
-        return multiply(self.view, x, transpose=transpose)
+        return (self._product.apply_transpose if transpose else self._product.apply)(x)
 
 
 def sandwich(left: StoredRows | None, rows: StoredRows, right: StoredRows | None) -> StoredRows:

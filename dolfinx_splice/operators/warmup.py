@@ -20,6 +20,7 @@ from ..quadrature.facets.schedule import independent_rounds
 from ..quadrature.facets.tiles import CLOSING, LISTING, Tile, create_tile
 from ..quadrature.facets.vertices import Fluxes
 from ..quadrature.pattern import create_pattern
+from ..quadrature.products import add_transposed, mark_places, multiply_rows
 from ..quadrature.spills import add_spills, collect_spills
 from .facets.weights import create_terms
 from .setting import Setting
@@ -60,10 +61,14 @@ def _exercise_estimator(dim: int) -> None:
 
 
 def exercise_sparse() -> None:
-    """Run the code that adds, thins, splits, moves and finishes rows."""
+    """Run the code that adds, thins, splits, moves, multiplies and finishes rows."""
     csr = np.arange(2, dtype=PETSc.IntType), np.zeros(1, dtype=PETSc.IntType), np.ones(1)
     split_columns(thin_rows(merge_rows(csr, row_norms(csr), csr, np.ones(1))), 0, 1)
     put_rows(csr, csr[1], csr)
+    shifts = np.zeros(1, dtype=np.int64)
+    mark_places(csr[1], 0, 1, shifts, 0, np.zeros(1, dtype=bool))
+    for product in (multiply_rows, add_transposed):
+        product(csr, shifts, np.ones(1), np.ones(1))
     term, wanted = _one_cell(2), np.ones(3, dtype=bool)
     pattern, ranks = create_pattern(term.balls, wanted, ~wanted), np.zeros(3, dtype=np.int32)
     add_spills(pattern, term.names, collect_spills(pattern, ranks, term.names)[0])

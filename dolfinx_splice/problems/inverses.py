@@ -172,24 +172,21 @@ class MassInverse:
     """
 
     def __init__(self, mass: StoredRows, space: Space, free: Bools, factor: float) -> None:
-        self._matrix, self._factor, self._fixed = mass.view, factor, np.flatnonzero(~free)
+        self._mass, self._factor, self._fixed = mass, factor, np.flatnonzero(~free)
         low, high = _mass_spectrum(space)
         count = min(int(np.arccosh(_GAIN) / np.arccosh((high + low) / (high - low))) + 1, _STEPS)
         self._roots = (high + low + (high - low) * np.polynomial.chebyshev.chebpts1(count)) / 2
-        self._scales, self._load, self._x, self._step = (
-            self._matrix.createVecLeft() for _ in range(4)
-        )
-        self._scales.array[:] = free / mass.diagonal
+        self._scales = free / mass.diagonal
 
     def __call__(self, values: Floats) -> Floats:
-        x, step = self._x, self._step
-        np.divide(values, self._factor, out=self._load.array)
-        x.pointwiseMult(self._scales, self._load)
-        x.scale(1 / self._roots[0])
+        load = values / self._factor
+        x = load * self._scales
+        x *= 1 / self._roots[0]
         for root in self._roots[1:]:
-            self._matrix.mult(x, step)
-            step.axpy(-1.0, self._load)
-            step.pointwiseMult(self._scales, step)
-            x.axpy(-1 / root, step)
-        x.array[self._fixed] = values[self._fixed]
-        return x.array_r
+            step = self._mass.apply(x)
+            step -= load
+            step *= self._scales
+            step *= 1 / root
+            x -= step
+        x[self._fixed] = values[self._fixed]
+        return x

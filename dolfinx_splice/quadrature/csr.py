@@ -14,7 +14,8 @@ _PARTS = 24  # Entries below this part of a row's largest are sampled.
 
 
 @inline
-def _all_between(columns: Ints, low: int, high: int) -> bool:
+def all_between(columns: Ints, low: int, high: int) -> bool:
+    """Whether ``low <= column < high`` throughout."""
     inside = True
     for k in range(len(columns)):
         inside &= (low <= columns[k]) & (columns[k] < high)
@@ -28,7 +29,7 @@ def _split(source: Csr, low: int, high: int, inside: Csr, outside: Csr) -> None:
     for row in range(len(starts) - 1):
         row_columns = columns[starts[row] : starts[row + 1]]
         row_values = values[starts[row] : starts[row + 1]]
-        if len(row_columns) > WIDE and _all_between(row_columns, low, high):
+        if len(row_columns) > WIDE and all_between(row_columns, low, high):
             for k in range(len(row_columns)):
                 inside[1][np.uint64(kept + k)] = row_columns[k] - low
             for k in range(len(row_columns)):
