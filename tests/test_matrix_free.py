@@ -348,6 +348,29 @@ def test_a_matrix_beyond_memory_goes_matrix_free_unless_the_solver_needs_it(monk
     assert problem.matrix_free
 
 
+@pytest.mark.parametrize("conservative", [False, True])
+def test_so_does_one_that_cannot_be_renewed_after_a_small_move(monkeypatch, conservative):
+    V, kernel = box(40, 2, 0.1), ds.ConstantKernel(0.7)
+    region = ds.NonlocalRegion(V, lambda x: x[0] < 0.78)
+    a = mass(V) + ds.splice(stiffness(V), kernel, region, conservative=conservative, tol=1e-3)
+    stored, default = (
+        linear_problem(a, load(V), [fix(V)], None, matrix_free=f) for f in (False, None)
+    )
+    before = gather(default.solve())
+    size = 12 * default.A.getInfo()["nz_used"]
+    region.update(lambda x: x[0] < 0.85)
+    with monkeypatch.context() as short:
+        short.setattr("dolfinx_splice.operators.cache.UNCHECKED_ENTRIES", 0)
+        short.setattr("dolfinx_splice.parallel.capacity.available_memory", lambda: 1.7 * size)
+        with pytest.raises(MemoryError, match=r"entries.*GB.*matrix-free"):
+            stored.solve()
+        with pytest.warns(ds.SpliceWarning, match="solved matrix-free"):
+            found = gather(default.solve())
+    exact = gather(stored.solve())
+    assert default.matrix_free
+    assert np.abs(found - exact).max() < 0.1 * np.abs(before - exact).max()
+
+
 def test_a_grid_beyond_memory_is_refused(monkeypatch):
     monkeypatch.setattr("dolfinx_splice.parallel.capacity.available_memory", lambda: 1e5)
     V = box(24, 2, 0.1)

@@ -40,8 +40,8 @@ def test_products_are_those_of_the_whole_matrix(shape, density, seed):
     ]
     found.append((stored.apply(x[columns]), stored.apply(y[rows], transpose=True)))
     for k, (image, mirrored) in zip((2, 3, 1), found, strict=True):
-        assert image == pytest.approx(k * (matrix @ x)[rows], abs=1e-12)
-        assert mirrored == pytest.approx(k * (y @ matrix)[columns], abs=1e-12)
+        assert np.abs(image - k * (matrix @ x)[rows]).max(initial=0) < 1e-12
+        assert np.abs(mirrored - k * (y @ matrix)[columns]).max(initial=0) < 1e-12
 
 
 def test_a_product_takes_no_copy_of_the_rows():

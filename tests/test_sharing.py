@@ -98,7 +98,7 @@ def test_each_pair_is_integrated_on_one_rank(dim, n, degree):
 def test_rows_that_barely_fit_take_their_pairs_on_both_ranks(monkeypatch):
     V, kernel = box(16, jitter=0.2), ds.FractionalKernel(0.5, math.inf)
     exact, once = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel), V), evaluations(V, kernel)
-    monkeypatch.setattr(f"{SHARING}._UNCHECKED_ENTRIES", 0)
+    monkeypatch.setattr(f"{SHARING}.UNCHECKED_ENTRIES", 0)
     monkeypatch.setattr(capacity, "available_memory", lambda: 2.2 * 12 * np.count_nonzero(exact))
     assert sum(evaluations(V, kernel)) > 1.2 * sum(once)
     assert np.abs(gather_matrix(ds.assemble_nonlocal_matrix(V, kernel), V) - exact).max() < 1e-11

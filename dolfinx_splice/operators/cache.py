@@ -1,15 +1,19 @@
 """Nonlocal rows that are kept between assemblies."""
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..arrays import Bools
-from ..parallel.collective import anywhere
+from ..parallel.capacity import UNCHECKED_ENTRIES, check_capacity
+from ..parallel.collective import reduce_array
 from ..parallel.matrices import Layout
 from ..parallel.sparse import add_rows, empty_rows, on_rows
 from .source import Assembler, StoredRows
 
-# The cache, its PETSc view, the spliced matrix and the preconditioner's work on it.
+# The cache, the spliced matrix, the one that will replace it, and the preconditioner's work.
 _COPIES = 3.5
+_RENEWED = 2.0  # After a move, a new cache and a new matrix stand beside the old ones.
 
 
 class RowCache:
@@ -34,11 +38,16 @@ class RowCache:
         """Hold the rows of the owned nodes ``needed``, and none outside ``kept``."""
         space, held = self._assembler.space, self.valid & kept
         missing = needed & ~held
-        if anywhere(space.comm, missing.any() or (held != self._held).any()):
+        old, staying = self._rows.matrix, held.repeat(space.block_size)
+        local = missing.any() or (held != self._held).any(), old.nnz > UNCHECKED_ENTRIES
+        has_changed, is_large = reduce_array(space.comm, local, MPI.MAX)
+        if has_changed:
             rows = self._assembler.rows(missing, _COPIES)
+            if is_large:
+                entries = rows.nnz + float(np.diff(old.indptr)[staying].sum())
+                check_capacity(space.comm, 0.0, entries, _RENEWED)
             if held.any():
-                old = self._rows.matrix, on_rows(held.repeat(space.block_size))
-                rows = add_rows(old, (rows, 1.0))
+                rows = add_rows((old, on_rows(staying)), (rows, 1.0))
             self._rows = StoredRows(rows, self._layout)
             self.valid = self._held = held | missing
             self.computed += int(missing.sum())

@@ -12,12 +12,10 @@ from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats, Ints
 from ..parallel.balance import assign_workers
-from ..parallel.capacity import check_capacity, estimate_row_length
+from ..parallel.capacity import UNCHECKED_ENTRIES, check_capacity, estimate_row_length
 from ..parallel.collective import anywhere, reduce_array, send_to
 from ..parallel.delivery import Scattered
 from ..parallel.space import Space
-
-_UNCHECKED_ENTRIES = 5e6  # A matrix this small is not worth an estimate.
 
 
 class Work(NamedTuple):
@@ -81,7 +79,7 @@ class Share:
             The numbers that a row holds while it is computed, or None if all ranks have few.
         """
         comm = self.space.comm
-        if not anywhere(comm, len(rows) * len(balls) * size**2 > _UNCHECKED_ENTRIES):
+        if not anywhere(comm, len(rows) * len(balls) * size**2 > UNCHECKED_ENTRIES):
             return None
         length = estimate_row_length(balls, rows) * size**2
         entries = length * len(rows)

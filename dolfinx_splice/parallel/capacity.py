@@ -13,6 +13,7 @@ import psutil
 
 from ..arrays import Floats, Ints
 
+UNCHECKED_ENTRIES = 5e6  # A matrix this small is not worth an estimate.
 _SAMPLES = 64
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # By controller, which version 2 leaves blank: the limit, the usage, and what of it is mere cache.
