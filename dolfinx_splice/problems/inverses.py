@@ -35,9 +35,13 @@ _FOR_VECTORS = {
     "mg_levels_ksp_max_it": 2,
     "mg_levels_pc_type": "jacobi",
 }
-# Where the set-up counts most, fewer and smaller levels, which a W-cycle makes up for.
+# Where the set-up counts most, a smaller second level, which two visits make up for. A whole W-cycle
+# would gain nothing, and keep the ranks waiting on the lowest levels.
 _LARGE = 50_000
-_LEAN = {"pc_gamg_aggressive_square_graph": True, "pc_mg_cycle_type": "w"}
+_LEAN = {
+    "pc_gamg_aggressive_square_graph": True,
+    "pc_gamg_square_0_mat_product_algorithm": "at*b",  # The default is slow under MPI.
+}
 _BORROWED = {"pc_type": "mg", "pc_mg_galerkin": "both"}
 _GAIN, _STEPS = 4.0, 8  # by which a polynomial is to reduce an error, and its most steps
 _REPAID = 100  # uses of a cycle, which cost about as much more than exact solves as factoring does
@@ -62,6 +66,12 @@ def _is_symmetric(matrix: PETSc.Mat) -> bool:
     probe /= np.where(scales > 0, scales, 1.0)
     skew = multiply(matrix, probe) - multiply(matrix, probe, transpose=True)
     return not anywhere(matrix.comm.tompi4py(), (abs(skew) > 1e-12 * scales).any())
+
+
+def _visit_twice(pc: PETSc.PC) -> None:
+    """Make a multigrid cycle go down twice from its finest level. The user may have chosen none."""
+    if pc.getType() in ("gamg", "mg"):
+        pc.setMGCycleTypeOnLevel(pc.getMGLevels() - 1, PETSc.PC.MGCycleType.W)
 
 
 class Cycle(_Applied):
@@ -97,6 +107,8 @@ class Cycle(_Applied):
         options.configure(self._pc)
         with options.active():
             self._pc.setUp()
+            if self._coarsening is _LEAN and "pc_mg_cycle_type" not in options.given:
+                _visit_twice(self._pc)
             self._pc.apply(self._in, self._out)  # The coarse solver reads its options this late.
         is_small = space.comm.size == 1 and space.dim < 3 and size <= _LARGE
         self._may_factor, self._uses = is_small and is_symmetric and not options.has_overrides, 0
