@@ -264,12 +264,12 @@ class ShiftedSum(Context):
         inside, beyond, factors, ties, outside = interface
         soft = self._soften(r * inside)
         soft *= inside
-        rest, spill = factors * r, beyond * self._times_local(soft)
+        rest = factors * r
         if outside is None:  # The ties turn the jump at the interface into a double layer.
             rest += ties * soft
-            rest -= spill
-        else:
-            soft -= beyond * outside(spill)
+        else:  # What this leaves in the local rows counts by the contrast, so L's cycle gets it.
+            soft -= beyond * outside(beyond * self._times_local(soft))
+        rest -= beyond * self._times_local(soft)
         np.add(soft, base(rest), out=y.array)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -278,10 +278,10 @@ class ShiftedSum(Context):
         if interface is None:
             return self.apply(pc, x, y)
         inside, beyond, factors, ties, outside = interface
-        extended = z = base(r)
+        z = base(r)
+        r = r - self._times_local(beyond * z, transpose=True)
         if outside is None:
-            r = r + ties * z
+            r += ties * z
         else:
-            extended = outside(r * beyond)
-        spill = self._times_local(extended * beyond, transpose=True)
-        y.array[:] = inside * self._soften(inside * (r - spill)) + factors * z
+            r -= self._times_local(beyond * outside(beyond * r), transpose=True)
+        y.array[:] = inside * self._soften(inside * r) + factors * z
