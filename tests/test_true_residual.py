@@ -136,6 +136,17 @@ def test_fine_intervals(n, heat):
     assert heat or max_error(u, lambda x: (1 - x[0] ** 2) / 2) < 1e-5
 
 
+def test_corrections_reach_rounding_in_rows_of_any_size():
+    """The local rows are thousands of times larger, so GMRES sees only them."""
+    V = box(30_000, 1, 0.25)
+    region = ds.NonlocalRegion(V, lambda x: abs(x[0]) < 0.3)
+    a = ds.splice(stiffness(V), ds.FractionalKernel(0.5, 0.2), region)
+    problem = linear_problem(a, load(V), [fix(V)], {"ksp_rtol": 1e-15}, matrix_free=True)
+    assert max_error(problem.solve(), lambda x: (1 - x[0] ** 2) / 2) < 1e-5
+    residual = (problem.A @ problem.x - problem.b).array / problem.A.getDiagonal().array
+    assert np.abs(residual).max(initial=0.0) < 64 * np.finfo(float).eps
+
+
 @pytest.mark.parametrize("method", ["vinewtonrsls", "vinewtonssls"])
 @pytest.mark.parametrize("options", [{}, LU])
 def test_an_obstacle(method, options):

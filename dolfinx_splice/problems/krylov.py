@@ -202,7 +202,8 @@ class Krylov:
         start, before = Residual(comm, b, norms, np.zeros_like(x)).whole, np.full(2, np.inf)
         for attempt in range(_CORRECTIONS + 1):
             with np.errstate(all="ignore"):
-                r = Residual(comm, b - multiply(A, x), norms, x)
+                residual = b - multiply(A, x)
+                r = Residual(comm, residual, norms, x)
             if r.size <= _CORRECTED * rtol * start or attempt == _CORRECTIONS:
                 break
             squares = reduce_number(comm, r.values @ r.values, MPI.SUM)
@@ -212,7 +213,12 @@ class Krylov:
             sizes = np.array([r.size, math.sqrt(squares)])
             if reason == ksp.ConvergedReason.DIVERGED_MAX_IT or not (sizes < before / 10).any():
                 break
-            x, before = x + self._correct(A, r.values, max(rtol * start / r.size, rtol)), sizes
+            # Entries that only just pass as rounding would not after a correction. So all go into
+            # it, but for those that would drown the ones that count.
+            peak = reduce_number(comm, np.abs(r.values).max(initial=0.0), MPI.MAX)
+            load = np.where(np.abs(residual) <= peak, residual, 0.0)
+            share = math.sqrt(squares / reduce_number(comm, load @ load, MPI.SUM))
+            x, before = x + self._correct(A, load, rtol * max(share * start / r.size, 1)), sizes
             iterations += ksp.getIterationNumber()
         ksp.setIterationNumber(iterations)
         loose = 0.9 if rtol > 1e-4 and ksp.getType() not in ("preonly", "none") else 0.0
