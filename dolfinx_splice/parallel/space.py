@@ -38,6 +38,17 @@ class Nodes(Ownership):
         return np.concatenate([values, self._read_ghosts(values)])
 
 
+def _unify_copies(x: Floats, domain: mesh.Mesh) -> None:
+    """Give ghost points their owners' coordinates.
+
+    In a mesh that was turned or moved they may differ by rounding. Its cells would then not touch.
+    """
+    if domain.comm.size > 1:
+        index_map = domain.geometry.index_map()
+        owned = index_map.size_local
+        x[owned:] = Ownership(domain.comm, owned).read(x, index_map.ghosts)
+
+
 class Space:
     """The owned cells of a supported space, as they are when it is created.
 
@@ -64,6 +75,7 @@ class Space:
         self.block_size = V.dofmap.index_map_bs
         self.nodes = Nodes(V)
         self._x = self._flatten(V.mesh.geometry.x)
+        _unify_copies(self._x, V.mesh)
         count = V.mesh.topology.index_map(self.dim).size_local
         self._cells, self.cell_nodes = cell_nodes(V.mesh)[:count], V.dofmap.list[:count].copy()
         self.volumes, self.diameters = np.empty((2, count))

@@ -38,7 +38,7 @@ class _Sides(NamedTuple):
     """For each facet, its two cells and their corners opposite it, in the shape (2, facet).
 
     A facet with one cell lists it twice, and has ``shared`` zero. Two come in the patch's order,
-    which is the same on all ranks. So is then the facet, even if its cells differ by rounding.
+    which is the same on all ranks. So is then the facet, to the last bit.
     """
 
     cells: Ints
