@@ -36,6 +36,8 @@ def deal_at_random(monkeypatch, seed):
         (slit(6, 2, 0.1)[:2], ds.ConstantKernel(0.6), {"degree": 0}),
         (grid(7, 2, 0.2), ds.BondBasedKernel(0.5), {"vector": True}),
         (grid(4, 3, 0.1), ds.ConstantKernel(0.6), {}),
+        (grid(2, 3, 0.1), ds.ConstantKernel(1.2), {"degree": 0}),
+        (grid(3, 3, 0.1), ds.BondBasedKernel(1.0), {"vector": True}),
     ],
 )
 @pytest.mark.parametrize(("seed", "share"), [(0, 1.0), (1, 0.4)])
@@ -43,19 +45,22 @@ def test_any_rank_may_compute_any_row(monkeypatch, cut, kernel, options, seed, s
     (x, cells), rng = cut, np.random.default_rng(seed)
     has_row = np.abs(x).max(axis=1) < 0.99 if options.get("degree", 1) else cells[:, 0] >= 0
     rows = np.flatnonzero(has_row & (rng.random(len(has_row)) < share))
-    exact = nonlocal_rows(space(x, cells, comm=MPI.COMM_SELF, **options), kernel, rows)
+    tol = 1e-4 if x.shape[1] == 2 else 1e-2
+    exact = nonlocal_rows(space(x, cells, comm=MPI.COMM_SELF, **options), kernel, rows, tol=tol)
     deal_at_random(monkeypatch, seed)
     monkeypatch.setattr(delivery, "_CHUNK", 200)
-    assert row_error(nonlocal_rows(space(x, cells, **options), kernel, rows), exact) < 1e-11
+    found = nonlocal_rows(space(x, cells, **options), kernel, rows, tol=tol)
+    assert row_error(found, exact) < 1e-11
 
 
 @pytest.mark.parametrize("vector", [False, True])
-def test_any_rank_may_compute_any_row_of_a_conservative_splice(monkeypatch, vector):
+@pytest.mark.parametrize(("n", "dim", "tol"), [(8, 2, 1e-4), (3, 3, 1e-2)])
+def test_any_rank_may_compute_any_row_of_a_conservative_splice(monkeypatch, n, dim, tol, vector):
     def assemble(comm):
-        V = box(8, jitter=0.2, vector=vector, comm=comm)
+        V = box(n, dim, 0.4 / dim, vector=vector, comm=comm)
         kernel = ds.BondBasedKernel(0.5) if vector else ds.ConstantKernel(0.5)
         region = ds.NonlocalRegion(V, lambda x: x[0] + x[1] < 0.6)
-        a = ds.splice(stiffness(V), kernel, region, conservative=True)
+        a = ds.splice(stiffness(V), kernel, region, conservative=True, tol=tol)
         return gather_matrix(ds.assemble_matrix(a), V)
 
     exact = assemble(MPI.COMM_SELF)
@@ -64,18 +69,19 @@ def test_any_rank_may_compute_any_row_of_a_conservative_splice(monkeypatch, vect
     assert row_error(assemble(COMM), exact) < 1e-11
 
 
-def test_no_pair_is_lost_where_the_ranks_copies_of_a_point_differ(monkeypatch):
+def test_no_pair_is_lost_or_torn_where_the_ranks_copies_of_a_point_differ(monkeypatch):
     """Many pairs are so close to a tie that those errors decide which rank takes them."""
-    (x, cells), kernel = grid(12), ds.ConstantKernel(0.5)
+    (x, cells), kernel = grid(4, 3), ds.ConstantKernel(0.9)
     rows = np.flatnonzero(np.abs(x).max(axis=1) < 0.99)
     V = space(x, cells, ranks=np.random.default_rng(0).integers(COMM.size, size=len(cells)))
-    points = V.mesh.geometry.x[:, :2]
+    exact, points = nonlocal_rows(V, kernel, rows), V.mesh.geometry.x
     points += np.random.default_rng(COMM.rank).uniform(-1e-13, 1e-13, points.shape)
     monkeypatch.setattr(
         "dolfinx_splice.operators.facets.division._directions",
         lambda *_: np.tile([0.0, 1.0, 0.0], (COMM.size, 1)),
     )
     divided = nonlocal_rows(V, kernel, rows)
+    assert row_error(divided, exact) < 5e-5
     monkeypatch.setattr(RowAssembler, "_divides", lambda *_: False)
     assert row_error(divided, nonlocal_rows(V, kernel, rows)) < 1e-11
 
@@ -86,22 +92,23 @@ def evaluations(V, kernel):
     return V.mesh.comm.allgather(assembler.work.evaluations)
 
 
-@pytest.mark.parametrize(("dim", "n", "degree"), [(2, 32, 0), (3, 6, 1)])
-def test_each_pair_is_integrated_on_one_rank(dim, n, degree):
-    """These take no fluxes, which whole tiles share. The copies that fill up groups count too."""
+def test_each_pair_of_triangles_is_integrated_on_one_rank():
+    """The copies that fill up groups count too."""
     kernel = ds.ConstantKernel(0.6)
-    (alone,) = evaluations(box(n, dim, 0.1, degree=degree, comm=MPI.COMM_SELF), kernel)
-    assert sum(evaluations(box(n, dim, 0.1, degree=degree), kernel)) < 1.1 * alone
+    (alone,) = evaluations(box(6, 3, 0.1, comm=MPI.COMM_SELF), kernel)
+    assert sum(evaluations(box(6, 3, 0.1), kernel)) < 1.1 * alone
 
 
 @pytest.mark.skipif(COMM.size == 1, reason="nothing to exchange")
 def test_rows_that_barely_fit_take_their_pairs_on_both_ranks(monkeypatch):
-    V, kernel = box(16, jitter=0.2), ds.FractionalKernel(0.5, math.inf)
-    exact, once = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel), V), evaluations(V, kernel)
+    V, kernel = box(5, 3, 0.1), ds.ConstantKernel(4.0)
+    exact = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel, tol=1e-2), V)
+    once = evaluations(V, kernel)
     monkeypatch.setattr(f"{SHARING}.UNCHECKED_ENTRIES", 0)
     monkeypatch.setattr(capacity, "available_memory", lambda: 2.2 * 12 * np.count_nonzero(exact))
     assert sum(evaluations(V, kernel)) > 1.2 * sum(once)
-    assert np.abs(gather_matrix(ds.assemble_nonlocal_matrix(V, kernel), V) - exact).max() < 1e-11
+    found = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel, tol=1e-2), V)
+    assert np.abs(found - exact).max() < 1e-11
 
 
 @pytest.mark.parametrize("spliced", [False, True])

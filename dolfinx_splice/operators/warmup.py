@@ -70,9 +70,14 @@ def exercise_sparse() -> None:
     for product in (multiply_rows, add_transposed):
         product(csr, shifts, np.ones(1), np.ones(1))
     term, wanted = _one_cell(2), np.ones(3, dtype=bool)
-    pattern, ranks = create_pattern(term.balls, wanted, ~wanted), np.zeros(3, dtype=np.int32)
-    add_spills(pattern, term.names, collect_spills(pattern, ranks, term.names)[0])
+    pattern = create_pattern(term.balls, wanted, ~wanted)
     finish_rows(term, Halves(pattern, np.ones(3), 0.0, 0.0, 0.0))
+
+
+def _exercise_spills() -> None:
+    term, wanted = _one_cell(3), np.ones(4, dtype=bool)
+    pattern, ranks = create_pattern(term.balls, wanted, ~wanted), np.zeros(4, dtype=np.int32)
+    add_spills(pattern, term.names, collect_spills(pattern, ranks, term.names)[0])
 
 
 #: By dimension: compile the code that assembles rows, in parts that two ranks can take in turn.
@@ -82,6 +87,7 @@ EXERCISES_OF_ROWS: dict[int, tuple[Callable[[], None], ...]] = {
         partial(_exercise_stage, dim, CLOSING),
         exercise_sparse,
         partial(_exercise_stage, dim, LISTING),
+        *[_exercise_spills] * (dim == 3),
     )
     for dim in (1, 2, 3)
 }

@@ -35,8 +35,8 @@ _FOR_VECTORS = {
     "mg_levels_ksp_max_it": 2,
     "mg_levels_pc_type": "jacobi",
 }
-# Where the set-up counts most, a smaller second level, which two visits make up for. A whole W-cycle
-# would gain nothing, and keep the ranks waiting on the lowest levels.
+# Where the set-up counts most, a smaller second level, which two visits make up for. A whole
+# W-cycle would gain nothing, and keep the ranks waiting on the lowest levels.
 _LARGE = 50_000
 _LEAN = {
     "pc_gamg_aggressive_square_graph": True,

@@ -81,7 +81,7 @@ class RowAssembler:
 
     def _divides(self, terms: list[FacetSum], wanted: Bools, row_size: float | None) -> bool:
         """Whether each pair goes to one rank only. What the ranks then exchange needs room."""
-        if self.space.comm.size == 1 or self.space.dim == 1:  # A point's border has no direction.
+        if self.space.comm.size == 1 or self.space.dim < 3:  # Segments cost less than the exchange.
             return False
         if row_size is None:
             return True

@@ -1,4 +1,4 @@
-"""Ranks integrate each pair of facets only once, and send each other what it adds to their rows."""
+"""Ranks integrate each pair of triangles once, and send each other what it adds to their rows."""
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -14,16 +14,16 @@ from ...quadrature.facets.schedule import Progress
 from ...quadrature.spills import Spills, add_spills, collect_spills
 from ..sharing import Share, thread_count
 
-# An axis that no lattice follows, around which directions turn in 3D.
+# An axis that no lattice follows, around which directions turn.
 _AXIS = np.array([0.53, 0.61, 0.59])
 
 
-def _directions(comm: MPI.Comm, points: Floats, dim: int) -> Floats:
+def _directions(comm: MPI.Comm, points: Floats) -> Floats:
     """By rank, one across the line from the middle of its ``points`` to that of this rank's."""
     middles = np.empty((comm.size, 3))
     comm.Allgather(points.sum(axis=0) / max(len(points), 1), middles)
     lines = (middles - middles[comm.rank]) * np.sign(np.arange(comm.size) - comm.rank)[:, None]
-    return np.cross(lines, _AXIS if dim == 3 else [0.0, 0.0, 1.0])
+    return np.cross(lines, _AXIS)
 
 
 def count_borrowed(term: FacetSum, wanted: Bools) -> int:
@@ -40,7 +40,7 @@ class Division:
     def __init__(self, share: Share, nodes: Ints, points: Floats) -> None:
         self._comm = comm = share.space.comm
         self._workers = share.space.nodes.read(share.workers, nodes)
-        self._directions = _directions(comm, points[self._workers == comm.rank], share.space.dim)
+        self._directions = _directions(comm, points[self._workers == comm.rank])
 
     def _exchange(self, spills: Spills, ranks: Ints) -> Spills:
         size = self._comm.size

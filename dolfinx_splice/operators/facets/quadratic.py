@@ -119,9 +119,6 @@ class QuadraticAssembler(RowAssembler):
         scaled = patch._replace(corners=patch.corners / self.setting.unit)
         return [create_quadratic_term(scaled, self.setting, self.space.element)]
 
-    def _divides(self, terms: list[FacetSum], wanted: Bools, row_size: float | None) -> bool:
-        return False
-
     def _integrate(self, term: FacetSum, wanted: Bools, progress: Progress | None) -> Rows:
         return compute_quadratic_rows(term, wanted, progress)
 
