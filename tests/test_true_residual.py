@@ -62,10 +62,10 @@ def test_a_singular_problem_with_a_solution_is_solved(options):
 
 
 @pytest.mark.parametrize("kind", ["linear", "nonlinear"])
-@pytest.mark.parametrize("penalty", [1e12, 1e30])
+@pytest.mark.parametrize(("n", "penalty"), [(16, 1e12), (10, 1e30), (16, 1e30), (20, 1e30)])
 @pytest.mark.parametrize("options", [None, {"pc_type": "gamg"}])
-def test_a_penalty_does_not_hide_the_other_rows(kind, penalty, options):
-    V, kernel, region, bcs = unit_square()
+def test_a_penalty_does_not_hide_the_other_rows(kind, n, penalty, options):
+    V, kernel, region, bcs = unit_square(n)
     (u, v), s = arguments(V), ds.splice(stiffness(V), kernel, region)
     a, L = s + penalty * u * v * ufl.ds, load(V) + penalty * v * ufl.ds
     expected = 1 + gather(linear_problem(s, load(V), bcs).solve())

@@ -18,6 +18,7 @@ from ..parallel.matrices import multiply
 from .options import SolverOptions, require_convergence
 
 _ROUNDING = 32 * np.finfo(float).eps  # of a scaled residual's entry, relative to the solution
+_FAINT = 1e-4 * _ROUNDING  # An entry below this stays rounding, whatever a correction does.
 _CORRECTED, _REFUSED = 30, 1000  # multiples of rtol, beyond which a solution is that
 MEANINGLESS = 1e-3  # If rounding explains a residual as large as this, the problem is singular.
 _CORRECTIONS = 8
@@ -32,13 +33,14 @@ class Residual:
         values: The residual, without the entries that rounding explains.
         size: Their scaled norm.
         whole: The scaled norm of all entries.
+        is_faint: Whether an entry lies far below rounding.
     """
 
     def __init__(self, comm: MPI.Comm, values: Floats, norms: Floats, x: Floats) -> None:
         scaled = np.abs(values) / np.where(norms > 0, norms, 1.0)
         largest = reduce_number(comm, np.abs(x).max(initial=0.0), MPI.MAX)
         counts = ~(scaled <= _ROUNDING * largest)
-        self.values = np.where(counts, values, 0.0)
+        self.values, self.is_faint = np.where(counts, values, 0.0), scaled < _FAINT * largest
         squares = [scaled[counts] @ scaled[counts], scaled @ scaled]
         self.size, self.whole = np.sqrt(reduce_array(comm, squares, MPI.SUM))
 
@@ -213,10 +215,11 @@ class Krylov:
             sizes = np.array([r.size, math.sqrt(squares)])
             if reason == ksp.ConvergedReason.DIVERGED_MAX_IT or not (sizes < before / 10).any():
                 break
-            # Entries that only just pass as rounding would not after a correction. So all go into
-            # it, but for those that would drown the ones that count.
+            # Entries that only just pass as rounding would not after a correction. So they go into
+            # it, but for those that would drown the ones that count. A huge penalty's faint ones
+            # stay out too, since multigrid would magnify them.
             peak = reduce_number(comm, np.abs(r.values).max(initial=0.0), MPI.MAX)
-            load = np.where(np.abs(residual) <= peak, residual, 0.0)
+            load = np.where(r.is_faint | (np.abs(residual) > peak), 0.0, residual)
             share = math.sqrt(squares / reduce_number(comm, load @ load, MPI.SUM))
             x, before = x + self._correct(A, load, rtol * max(share * start / r.size, 1)), sizes
             iterations += ksp.getIterationNumber()

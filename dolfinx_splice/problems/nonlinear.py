@@ -29,6 +29,7 @@ from .system import System
 
 _SLACK = 1000  # times snes_rtol: what the scaled residual may be
 _STEPS = 10  # of Newton's method, after SNES has stopped too early
+_AIM = 0.01  # of the slack, for those steps
 
 
 class _Newton(Context):
@@ -190,6 +191,7 @@ class NonlinearProblem(Problem):
         start = Residual(comm, first, norms, np.zeros_like(x)).whole
         # Loose tolerances of the user's own hold. The default stol is no licence to stop short.
         slack = max(min(_SLACK * rtol, 0.9), 10 * stol if stol > 1e-8 else 0.0) * start
+        is_accepted = False
         for step in range(_STEPS + 1):
             r = Residual(comm, values, norms, x)
             if r.whole > MEANINGLESS * start:  # A solution that has blown up excuses nothing.
@@ -198,7 +200,9 @@ class NonlinearProblem(Problem):
             if r.size <= (slack if reason > 0 else rtol * start) or small:
                 self._x.array[:] = x
                 snes.setConvergedReason(max(reason, 0) or snes.ConvergedReason.CONVERGED_FNORM_ABS)
-                return
+                is_accepted = True
+                if step == 0 or small or r.size <= _AIM * slack:
+                    break
             if reason <= 0 or snes.getType().startswith("vi") or step == _STEPS:
                 break
             if not r.size < before:
@@ -206,9 +210,16 @@ class NonlinearProblem(Problem):
             matrices, before = self._system.update(newton.dirichlet), r.size
             newton.attach(snes)
             krylov = Krylov(snes.getKSP(), self._options)
-            x = x - krylov.solve(matrices.A, r.values, 0 * x, matrices.operator.norms)
+            try:
+                x = x - krylov.solve(matrices.A, r.values, 0 * x, matrices.operator.norms)
+            except RuntimeError:
+                if is_accepted:
+                    break
+                raise
             values = newton.evaluate(x)
             snes.setIterationNumber(snes.getIterationNumber() + 1)
+        if is_accepted:
+            return
         matrices = self._system.matrices
         require_regular(
             matrices.A, matrices.diagonal, newton.dirichlet.fixed, self._preconditioner.modes()
