@@ -131,12 +131,12 @@ def test_fine_intervals(n, heat):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ds.AccuracyWarning)
         u = problem.solve()
-    assert problem.solver.getIterationNumber() <= 40
+    assert problem.solver.getIterationNumber() <= (20 if COMM.size == 1 else 40)
     assert (problem.A @ problem.x - problem.b).norm() < 1e-7 * problem.b.norm()
     assert heat or max_error(u, lambda x: (1 - x[0] ** 2) / 2) < 1e-5
 
 
-def test_corrections_reach_rounding_in_rows_of_any_size():
+def test_corrections_stop_at_rounding_in_rows_of_any_size():
     """The local rows are thousands of times larger, so GMRES sees only them."""
     V = box(30_000, 1, 0.25)
     region = ds.NonlocalRegion(V, lambda x: abs(x[0]) < 0.3)
@@ -145,6 +145,7 @@ def test_corrections_reach_rounding_in_rows_of_any_size():
     assert max_error(problem.solve(), lambda x: (1 - x[0] ** 2) / 2) < 1e-5
     residual = (problem.A @ problem.x - problem.b).array / problem.A.getDiagonal().array
     assert np.abs(residual).max(initial=0.0) < 64 * np.finfo(float).eps
+    assert problem.solver.getIterationNumber() <= (18 if COMM.size == 1 else 33)
 
 
 @pytest.mark.parametrize("method", ["vinewtonrsls", "vinewtonssls"])

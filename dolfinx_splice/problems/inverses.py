@@ -77,6 +77,8 @@ def _visit_twice(pc: PETSc.PC) -> None:
 class Cycle(_Applied):
     """One cycle of GAMG on a matrix of ``space``, or of a coarser one.
 
+    On one rank, a factorisation takes its place where that is cheaper.
+
     Args:
         like: A cycle on a similar matrix. If it coarsens in the same way, its levels serve.
         repeats: The number of cycles, if the matrix is symmetric, so that they converge.
@@ -102,6 +104,10 @@ class Cycle(_Applied):
         if is_symmetric and repeats > 1:
             defaults["pc_mg_multiplicative_cycles"] = repeats
         options = SolverOptions(prefix, defaults)
+        may_factor = space.comm.size == 1 and is_symmetric and not options.has_overrides
+        self._may_factor, self._uses = may_factor and space.dim == 2 and size <= _LARGE, 0
+        if may_factor and space.dim == 1 and self._factor("rcm"):  # A band gets no fill.
+            return
         if like and like._coarsening == self._coarsening and like._lend(self._pc, options):
             options = SolverOptions(prefix, defaults | _BORROWED)
         options.configure(self._pc)
@@ -110,12 +116,10 @@ class Cycle(_Applied):
             if self._coarsening is _LEAN and "pc_mg_cycle_type" not in options.given:
                 _visit_twice(self._pc)
             self._pc.apply(self._in, self._out)  # The coarse solver reads its options this late.
-        is_small = space.comm.size == 1 and space.dim < 3 and size <= _LARGE
-        self._may_factor, self._uses = is_small and is_symmetric and not options.has_overrides, 0
 
     @property
     def is_factored(self) -> bool:
-        """Whether ``settle`` has made it exact."""
+        """Whether it is exact."""
         return bool(self._pc.getType() == "cholesky")
 
     def _lend(self, pc: PETSc.PC, options: SolverOptions) -> bool:
@@ -133,18 +137,22 @@ class Cycle(_Applied):
         self._uses += 1
         return super().__call__(values)
 
-    def settle(self) -> None:
-        """Between two solves, factor a small matrix that keeps being used."""
-        if not self._may_factor or self._uses < _REPAID:
-            return
-        self._may_factor, matrix = False, self._pc.getOperators()[0]
+    def _factor(self, ordering: str) -> bool:
+        matrix = self._pc.getOperators()[0]
         pc = PETSc.PC().create(matrix.comm)
         pc.setOperators(matrix)
         pc.setType("cholesky")
-        pc.setFactorOrdering("nd")
+        pc.setFactorOrdering(ordering)
         pc.setUp()
         if not pc.getFailedReason():
             self._pc = pc
+        return self.is_factored
+
+    def settle(self) -> None:
+        """Between two solves, factor a small matrix that keeps being used."""
+        if self._may_factor and self._uses >= _REPAID:
+            self._may_factor = False
+            self._factor("nd")
 
 
 class Sweep(_Applied):

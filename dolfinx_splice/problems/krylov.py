@@ -33,16 +33,25 @@ class Residual:
         values: The residual, without the entries that rounding explains.
         size: Their scaled norm.
         whole: The scaled norm of all entries.
+        rounding: The largest scaled entry that it explains.
         is_faint: Whether an entry lies far below rounding.
     """
 
     def __init__(self, comm: MPI.Comm, values: Floats, norms: Floats, x: Floats) -> None:
         scaled = np.abs(values) / np.where(norms > 0, norms, 1.0)
         largest = reduce_number(comm, np.abs(x).max(initial=0.0), MPI.MAX)
-        counts = ~(scaled <= _ROUNDING * largest)
+        self.rounding = _ROUNDING * largest
+        counts = ~(scaled <= self.rounding)
         self.values, self.is_faint = np.where(counts, values, 0.0), scaled < _FAINT * largest
         squares = [scaled[counts] @ scaled[counts], scaled @ scaled]
         self.size, self.whole = np.sqrt(reduce_array(comm, squares, MPI.SUM))
+
+
+def _typical(comm: MPI.Comm, norms: Floats) -> float:
+    """By how much scaling shrinks a residual that is spread evenly over the rows."""
+    weights = 1 / norms[norms > 0]
+    count, squares = reduce_array(comm, [len(weights), weights @ weights], MPI.SUM)
+    return math.sqrt(count / squares)
 
 
 def remove_null_space(space: PETSc.NullSpace, vector: PETSc.Vec) -> None:
@@ -220,8 +229,10 @@ class Krylov:
             # stay out too, since multigrid would magnify them.
             peak = reduce_number(comm, np.abs(r.values).max(initial=0.0), MPI.MAX)
             load = np.where(r.is_faint | (np.abs(residual) > peak), 0.0, residual)
-            share = math.sqrt(squares / reduce_number(comm, load @ load, MPI.SUM))
-            x, before = x + self._correct(A, load, rtol * max(share * start / r.size, 1)), sizes
+            # What a correction leaves may lie in any row, and counts most in the small ones.
+            aim = max(rtol * start, r.rounding) * min(sizes[1] / sizes[0], _typical(comm, norms))
+            aim /= math.sqrt(reduce_number(comm, load @ load, MPI.SUM))
+            x, before = x + self._correct(A, load, max(min(aim, 1 / _CORRECTED), rtol)), sizes
             iterations += ksp.getIterationNumber()
         ksp.setIterationNumber(iterations)
         loose = 0.9 if rtol > 1e-4 and ksp.getType() not in ("preonly", "none") else 0.0
