@@ -25,6 +25,8 @@ from helpers import (
 )
 
 import dolfinx_splice as ds
+from dolfinx_splice.parallel.space import Space
+from dolfinx_splice.problems.inverses import Cycle
 
 
 def poisson(V, kernel=None, marker=inclusion, options=None, **more):
@@ -61,6 +63,14 @@ def test_many_solves_stay_right_when_the_cycles_give_way_to_factors(case, monkey
     assert max(counts[-2:]) <= max(counts[:2]) <= 20
     is_factored = COMM.size == 1 and case in ("constant", "fractional")
     assert problem.solver.getPC().getPythonContext().plan.base.is_factored == is_factored
+
+
+def test_a_local_model_that_floats_is_not_factored():
+    """The shift stands for rounding, which hides the zero pivot."""
+    V = box(50, 1, 0.25)
+    matrix = ds.assemble_matrix(stiffness(V))
+    matrix.shift(1e-13)
+    assert not Cycle(matrix, Space(V), "test_").is_factored
 
 
 def test_shifted_cycles_on_a_borrowed_hierarchy():

@@ -44,6 +44,7 @@ _LEAN = {
 }
 _BORROWED = {"pc_type": "mg", "pc_mg_galerkin": "both"}
 _GAIN, _STEPS = 4.0, 8  # by which a polynomial is to reduce an error, and its most steps
+_SINGULAR = 1e14  # From this condition number on, a factor would magnify the null space.
 _REPAID = 100  # uses of a cycle, which cost about as much more than exact solves as factoring does
 
 
@@ -144,8 +145,10 @@ class Cycle(_Applied):
         pc.setType("cholesky")
         pc.setFactorOrdering(ordering)
         pc.setUp()
-        if not pc.getFailedReason():
-            self._pc = pc
+        if not pc.getFailedReason():  # Rounding can hide a zero pivot.
+            pc.apply(matrix.getDiagonal(self._in), self._out)
+            if self._out.norm(PETSc.NormType.INFINITY) < _SINGULAR:
+                self._pc = pc
         return self.is_factored
 
     def settle(self) -> None:

@@ -49,8 +49,8 @@ class Residual:
 
 def _typical(comm: MPI.Comm, norms: Floats) -> float:
     """By how much scaling shrinks a residual that is spread evenly over the rows."""
-    weights = 1 / norms[norms > 0]
-    count, squares = reduce_array(comm, [len(weights), weights @ weights], MPI.SUM)
+    sizes = norms[norms > 0]
+    count, squares = reduce_array(comm, [len(sizes), float(np.sum(sizes**-2))], MPI.SUM)
     return math.sqrt(count / squares)
 
 
