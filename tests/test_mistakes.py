@@ -11,6 +11,7 @@ from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
 from helpers import (
     COMM,
+    arguments,
     box,
     create_mesh,
     everywhere,
@@ -219,6 +220,49 @@ def test_singular_problems_are_named():
     ):
         with pytest.raises(RuntimeError, match="problem is singular"):
             problem.solve()
+
+
+@pytest.mark.parametrize("nonlinear", [False, True])
+@pytest.mark.parametrize(
+    ("n", "dim", "options", "matrix_free"),
+    [
+        (700, 1, {}, False),
+        (700, 1, {"exterior": "free"}, False),
+        (700, 1, {"conservative": True}, False),
+        (40, 2, {}, True),
+    ],
+)
+def test_the_errors_of_long_rows_do_not_hide_a_null_space(n, dim, options, matrix_free, nonlinear):
+    V = box(n, dim, 0.25)
+    region = ds.NonlocalRegion(V, everywhere if options else lambda x: abs(x).max(axis=0) < 0.3)
+    a, u = ds.splice(stiffness(V), ds.ConstantKernel(0.5), region, **options), fem.Function(V)
+
+    def solve(a):
+        if not nonlinear:
+            return linear_problem(a, load(V), [], None, matrix_free=matrix_free).solve()
+        F = a.action(u) - load(V)
+        return ds.NonlinearProblem(F, u, petsc_options_prefix="n_", matrix_free=matrix_free).solve()
+
+    with pytest.raises(RuntimeError, match="problem is singular: adding a constant"):
+        solve(a)
+    assert gather(solve(a + mass(V))) == pytest.approx(1.0, abs=0.01)
+
+
+def test_nonlocal_terms_alone_may_hold_the_constant():
+    V, V0 = box(40, 1), box(400, 1, degree=0)
+    mean = ds.convolution(ds.TwoPointKernel(lambda x, y: 1e-4 + 0 * x[0]), *arguments(V))
+    assert gather(linear_problem(diffusion(V) + mean, load(V), []).solve()) == pytest.approx(5e3)
+    a = ds.splice(None, ds.FractionalKernel(0.25, np.inf), ds.NonlocalRegion(V0, everywhere))
+    assert gather(linear_problem(a, load(V0), []).solve()).max() == pytest.approx(1.128, abs=0.01)
+
+
+def test_a_jacobian_may_be_singular_at_the_solution():
+    V = box(12)
+    u = fem.Function(V)
+    F = diffusion(V).action(u) + ufl.min_value(u - 1, 0) ** 3 * ufl.TestFunction(V) * ufl.dx
+    options = {"snes_rtol": 1e-15, "snes_stol": 0.0}
+    problem = ds.NonlinearProblem(F, u, petsc_options_prefix="n_", petsc_options=options)
+    assert gather(problem.solve()) == pytest.approx(1.0, abs=1e-3)
 
 
 @pytest.mark.parametrize(

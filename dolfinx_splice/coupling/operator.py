@@ -14,11 +14,13 @@ from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats
 from ..operators.source import Rows
-from ..parallel.collective import anywhere, reduce_array
+from ..parallel.collective import anywhere, reduce_array, reduce_number
 from ..parallel.matrices import Layout, create_matrix
 from ..parallel.sparse import add_rows, identity_rows, on_rows
 
 _ROUNDING = 1e-11  # of a row, up to which it counts as its column
+# Of a row, up to which its product with a rigid motion is the assembly's error, and so counts as 0.
+_LOCAL_ERROR, _NONLOCAL_ERROR = 1e-14, 1e-3
 
 
 class Part(NamedTuple):
@@ -100,6 +102,20 @@ class Operator:
     def apply(self, x: Floats, *, transpose: bool = False) -> Floats:
         """The product without boundary conditions. Only the free rows count."""
         return _apply(self._active, x, transpose)
+
+    def annihilates(self, mode: Floats) -> bool:
+        """Whether its local parts together do, and each of the others as far as it is accurate."""
+        comm, free, sizes = self.layout.comm, ~self.fixed & (self.norms > 0), np.abs(mode)
+        image = _apply([part for part in self._active if part.is_local], mode, False)
+        sums = [np.abs(image[free] / self.norms[free]).sum(), sizes.sum()]
+        if np.divide(*reduce_array(comm, sums, MPI.SUM)) > _LOCAL_ERROR:
+            return False
+        error = _NONLOCAL_ERROR * reduce_number(comm, sizes.max(initial=0.0), MPI.MAX)
+        return not any(
+            anywhere(comm, (np.abs(rows.apply(mode)) > error * rows.norms)[mask & free].any())
+            for rows, factor, mask, is_local, _ in self._active
+            if factor and not is_local
+        )
 
     def rows(self, mask: Bools, *, thinned: bool = False) -> csr_array:
         """These free rows without boundary conditions, and rows of the identity elsewhere."""

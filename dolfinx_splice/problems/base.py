@@ -16,6 +16,7 @@ from ..parallel.current import Snapshot
 from ..parallel.fields import same_element
 from ..parallel.lifetime import collect_garbage, create_vector
 from ..parallel.matrices import check_kind
+from .diagnosis import require_regular
 from .options import SolverOptions
 from .preconditioner import Preconditioner
 from .system import Matrices, System
@@ -78,6 +79,11 @@ class Problem:
                 self._system.update(read_conditions(self._V, self.bcs, check_values=False))
         self._deferred += caught
         self._early: Snapshot | None = Snapshot(self._inputs())
+
+    def _require_regular(self) -> None:
+        matrices, modes = self._system.matrices, self._preconditioner.modes()
+        operator = matrices.operator
+        require_regular(matrices.A, matrices.diagonal, operator.fixed, modes, operator.annihilates)
 
     def _assemble(self) -> tuple[Dirichlet, Matrices]:
         """Read the conditions and the bilinear form."""

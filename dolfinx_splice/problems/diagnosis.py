@@ -1,5 +1,7 @@
 """Name the cause of a problem that cannot be solved, before the solver tries."""
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -39,8 +41,17 @@ def orthonormalise(comm: MPI.Comm, modes: Floats) -> Floats:
     return np.linalg.inv(np.linalg.cholesky(reduce_array(comm, modes @ modes.T, MPI.SUM))) @ modes
 
 
-def require_regular(A: PETSc.Mat, diagonal: Floats, fixed: Bools, modes: Floats) -> None:
-    """Refuse a matrix with an empty row, or one that annihilates a combination of ``modes``."""
+def require_regular(
+    A: PETSc.Mat,
+    diagonal: Floats,
+    fixed: Bools,
+    modes: Floats,
+    is_lost: Callable[[Floats], bool] = lambda _: False,
+) -> None:
+    """Refuse a matrix with an empty row, or one that annihilates a combination of ``modes``.
+
+    The errors of nonlocal rows can hide that in A. So ``is_lost`` asks its parts, one by one.
+    """
     comm = A.comm.tompi4py()
     if A.getNullSpace().handle:
         return
@@ -60,7 +71,7 @@ def require_regular(A: PETSc.Mat, diagonal: Floats, fixed: Bools, modes: Floats)
     for mode in combinations[:, weights <= 1e-13 * weights.max()].T @ modes:
         sums = [np.abs(multiply(A, mode) / diagonal).sum(), np.abs(mode).sum()]
         image, size = reduce_array(comm, sums, MPI.SUM)
-        if image < 1e-12 * size:
+        if image < 1e-12 * size or is_lost(mode):
             raise IllPosedError(
                 "The problem is singular: adding a constant (or a rigid motion) to u changes "
                 "nothing. Add a Dirichlet or Robin condition or a mass term, or attach the null "

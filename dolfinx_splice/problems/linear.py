@@ -18,7 +18,7 @@ from ..parallel.current import Derived
 from ..parallel.fields import read_function, write_function
 from ..parallel.lifetime import lasting
 from .base import Problem
-from .diagnosis import require_finite, require_regular
+from .diagnosis import require_finite
 from .krylov import Krylov
 from .options import Options, SolverOptions
 
@@ -127,12 +127,7 @@ class LinearProblem(Problem):
     def solve(self) -> fem.Function:
         """Solve the problem, and return ``u``. If this raises, ``u`` is unchanged."""
         comm, (dirichlet, matrices) = self._V.mesh.comm, self._assemble()
-        self._regular.get(
-            [matrices, matrices.A.getNullSpace().handle],
-            lambda: require_regular(
-                matrices.A, matrices.diagonal, dirichlet.fixed, self._preconditioner.modes()
-            ),
-        )
+        self._regular.get([matrices, matrices.A.getNullSpace().handle], self._require_regular)
         rhs = self._vector.assemble(dirichlet, self.matrix_free)
         self._vector.warn_of_mistakes(dirichlet)
         if anywhere(comm, dirichlet.values.any()):

@@ -17,11 +17,12 @@ from ..compat import variable_bounds
 from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
 from ..coupling.forms import SplicedForm, as_spliced, jacobian, space_of
 from ..coupling.linear import VectorAssembler
-from ..parallel.collective import reduce_number
+from ..coupling.operator import Operator
+from ..parallel.collective import reduce_array, reduce_number
 from ..parallel.fields import read_function, write_function
 from ..parallel.lifetime import Context, lasting
 from .base import Problem, solution_function
-from .diagnosis import require_finite, require_regular
+from .diagnosis import require_finite
 from .krylov import MEANINGLESS, Krylov, Residual, explain_failure
 from .options import Options, SolverOptions, require_convergence
 from .preconditioner import Preconditioner
@@ -30,6 +31,7 @@ from .system import System
 _SLACK = 1000  # times snes_rtol: what the scaled residual may be
 _STEPS = 10  # of Newton's method, after SNES has stopped too early
 _AIM = 0.01  # of the slack, for those steps
+_DEFORMATION = 0.01  # of a change of u, below which that is a rigid motion
 
 
 class _Newton(Context):
@@ -221,9 +223,7 @@ class NonlinearProblem(Problem):
         if is_accepted:
             return
         matrices = self._system.matrices
-        require_regular(
-            matrices.A, matrices.diagonal, newton.dirichlet.fixed, self._preconditioner.modes()
-        )
+        self._require_regular()
         hint = "Try a better first guess, or a smaller step."
         if matrices.A.getNullSpace().handle or reason == snes.ConvergedReason.DIVERGED_LINEAR_SOLVE:
             hint = explain_failure(snes.getKSP(), matrices.A)
@@ -233,12 +233,23 @@ class NonlinearProblem(Problem):
             f"{r.whole / start:.1e} of the first. {hint}"
         )
 
+    def _refuse_drift(self, first: Operator, change: Floats) -> None:
+        """In a singular problem, the rows' errors times a huge constant can balance the load.
+
+        The ``first`` Jacobian may be singular where the problem is not, and so may the last.
+        """
+        comm, modes = self._V.mesh.comm, self._preconditioner.modes()
+        *weights, squares = reduce_array(comm, [*(modes @ change), change @ change], MPI.SUM)
+        is_rigid = np.dot(weights, weights) > (1 - _DEFORMATION**2) * squares
+        if is_rigid and first.annihilates(np.dot(weights, modes)):
+            self._require_regular()
+
     def _iterate(self) -> None:
         V, newton, snes = self._V, self._newton, self._solver
         newton.dirichlet = dirichlet = read_conditions(V, self.bcs)
         self._x.array[:] = np.where(dirichlet.fixed, dirichlet.values, read_function(V, self._u))
         write_function(V, self._u, self._x.array_r)
-        self._assemble()
+        operator = self._assemble()[1].operator
         guess = self._x.array_r.copy()
         first = newton.evaluate(guess)
         require_finite(V.mesh.comm, first)
@@ -246,6 +257,8 @@ class NonlinearProblem(Problem):
         self._run_snes()
         if snes.getConvergedReason() != snes.ConvergedReason.CONVERGED_ITS:
             self._verify(guess, first)
+            if not snes.getType().startswith("vi"):  # There a bound may hold the constant.
+                self._refuse_drift(operator, self._x.array_r - guess)
         self._x.ghostUpdate()
         write_function(V, self._u, np.where(dirichlet.fixed, dirichlet.values, self._x.array_r))
 
