@@ -14,12 +14,20 @@ class Penalty:
     """On P1, a row is computed again only if the set of cells has changed within its horizon."""
 
     def __init__(
-        self, space: Space, kernel: Kernel, tol: float, progress: bool, forms: LocalForms
+        self,
+        space: Space,
+        kernel: Kernel,
+        tol: float,
+        progress: bool,
+        forms: LocalForms,
+        *,
+        matrix_free: bool = False,
     ) -> None:
         self._rows: Derived[StoredRows] = Derived(space.comm)
         if space.is_linear:
             self._assembler = PenaltyAssembler(space, kernel, tol, progress)
-            self.cache, self._compute = RowCache(self._assembler), self._update
+            self.cache = RowCache(self._assembler, matrix_free=matrix_free)
+            self._compute = self._update
         else:
             self._compute = GradientPenalty(space, kernel, tol, progress, forms).rows
 

@@ -70,10 +70,13 @@ class Share:
         self.names = np.sort(send_to(comm, workers, owned + space.nodes.start)[0])
         self._owned, self._moved = len(owned), anywhere(comm, (workers != comm.rank).any())
 
-    def check_size(self, balls: Floats, rows: Ints, size: int, copies: float) -> float | None:
+    def check_size(
+        self, balls: Floats, rows: Ints, size: int, copies: float, turns: int = 1
+    ) -> float | None:
         """Raise ``MemoryError`` unless these rows of the nodes with these supports fit.
 
         An entry is a block of ``size`` squared, and the caller will hold it ``copies`` times.
+        As many rows again will come in each further one of the ``turns``.
 
         Returns:
             The numbers that a row holds while it is computed, or None if all ranks have few.
@@ -85,8 +88,9 @@ class Share:
         entries = length * len(rows)
         all_entries, all_rows = reduce_array(comm, [entries, len(rows)], MPI.SUM)
         working = 3.0 if size > 1 else 1.0  # Blocks are summed from parts.
-        copies = max(copies, working, 2.0 if self._moved else 1.0)
-        check_capacity(comm, entries * working, self._owned * all_entries / all_rows, copies)
+        copies = max(copies, 1 + (max(working, 2.0 if self._moved else 1.0) - 1) / turns)
+        owned = turns * self._owned * all_entries / all_rows
+        check_capacity(comm, entries * working, owned, copies)
         return length * working
 
     def scatter(self, matrix: csr_array, size: int) -> Scattered:

@@ -14,6 +14,7 @@ import psutil
 from ..arrays import Floats, Ints
 
 UNCHECKED_ENTRIES = 5e6  # A matrix this small is not worth an estimate.
+GO_MATRIX_FREE = "Or go matrix-free: LinearProblem(..., matrix_free=True)."
 _SAMPLES = 64
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # By controller, which version 2 leaves blank: the limit, the usage, and what of it is mere cache.
@@ -63,12 +64,22 @@ def estimate_row_length(balls: Floats, rows: Ints) -> float:
     return stride * float(np.mean(counts))
 
 
+def _survey(comm: MPI.Comm, *own: float) -> tuple[Ints, Floats]:
+    """By rank, its machine; and that one's free bytes, its own limit and its ``own`` numbers."""
+    here = MPI.Get_processor_name(), available_memory(), _address_space(), *own
+    hosts, *numbers = zip(*comm.allgather(here), strict=True)
+    return np.unique(hosts, return_inverse=True)[1], np.array(numbers)
+
+
+def share_of_memory(comm: MPI.Comm) -> float:
+    """The bytes that every rank can take at the same time."""
+    host, (free, limits) = _survey(comm)
+    return float(np.minimum(free / np.bincount(host)[host], limits).min())
+
+
 def _shortage(comm: MPI.Comm, needed: float, reserved: float) -> str | None:
     """Who lacks room, if each rank is to use and to reserve these bytes."""
-    here = MPI.Get_processor_name(), needed, reserved, available_memory(), _address_space()
-    hosts, *numbers = zip(*comm.allgather(here), strict=True)
-    needs, reserves, free, limits = np.array(numbers)
-    host = np.unique(hosts, return_inverse=True)[1]
+    host, (free, limits, needs, reserves) = _survey(comm, needed, reserved)
     host_needs = np.bincount(host, needs)[host]
     if (host_needs > free).any():
         k = np.argmax(host_needs - free)
@@ -118,5 +129,5 @@ def check_capacity(comm: MPI.Comm, computed: float, owned: float, copies: float)
     raise MemoryError(
         f"The nonlocal rows have about {entries.sum():.2g} entries, and need {cause}. Use a "
         "smaller ratio of horizon to mesh size, a smaller region, or more ranks on more "
-        "machines. Or go matrix-free: LinearProblem(..., matrix_free=True)."
+        f"machines. {GO_MATRIX_FREE}"
     )

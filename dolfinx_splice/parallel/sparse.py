@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats, Ints
-from ..quadrature.csr import Csr, merge_rows, thin_rows
+from ..quadrature.csr import Csr, merge_rows, put_rows, thin_rows
 
 
 def place_rows(
@@ -56,6 +56,16 @@ def add_rows(*terms: tuple[csr_array, Floats | float]) -> csr_array:
     (total, scale), *rest = ((as_csr(a), np.full(shape[0], f, dtype=float)) for a, f in terms)
     for arrays, factors in rest or [(as_csr(empty_rows(shape)), scale)]:
         total, scale = merge_rows(total, scale, arrays, factors), np.ones(shape[0])
+    return from_csr(total, shape)
+
+
+def join_rows(parts: list[csr_array]) -> csr_array:
+    """The sum of arrays, no two of which have entries in one row. It empties the list."""
+    starts = np.sum([part.indptr for part in parts], axis=0, dtype=PETSc.IntType)
+    shape = parts[0].shape
+    total = starts, np.empty(starts[-1], dtype=starts.dtype), np.empty(starts[-1])
+    while parts:
+        put_rows(as_csr(parts.pop()), np.arange(shape[0], dtype=starts.dtype), total)
     return from_csr(total, shape)
 
 

@@ -13,6 +13,7 @@ from ..coupling.dirichlet import Dirichlet
 from ..coupling.forms import SplicedForm
 from ..coupling.operator import Operator
 from ..errors import MismatchError
+from ..parallel.capacity import GO_MATRIX_FREE
 from ..parallel.collective import warn
 from ..parallel.current import Derived
 from ..parallel.lifetime import collect_garbage
@@ -21,6 +22,7 @@ from ..parallel.sparse import identity_rows
 from .shell import create_shell
 
 _NULL_SPACES = ("NullSpace", "TransposeNullSpace", "NearNullSpace")
+_STILL_STORED = "Even matrix-free, the rows of a short horizon or of a singularity are stored."
 
 
 class Matrices:
@@ -78,14 +80,24 @@ class System:
         undefined.data[:] = np.nan
         self.A = create_matrix(undefined, layout)
 
-    def _read_form(self, dirichlet: Dirichlet) -> Operator:
+    def _without_matrix(self, dirichlet: Dirichlet) -> Operator:
         try:
-            return self.assembler.update(dirichlet, self.matrix_free)
+            return self.assembler.update(dirichlet, True)
         except MemoryError as too_large:
-            if self.matrix_free or not self._may_switch:
+            if GO_MATRIX_FREE not in str(too_large):
+                raise
+            raise MemoryError(str(too_large).replace(GO_MATRIX_FREE, _STILL_STORED)) from None
+
+    def _read_form(self, dirichlet: Dirichlet) -> Operator:
+        if self.matrix_free:
+            return self._without_matrix(dirichlet)
+        try:
+            return self.assembler.update(dirichlet, False)
+        except MemoryError as too_large:
+            if not self._may_switch:
                 raise
             try:
-                operator = self.assembler.update(dirichlet, True)
+                operator = self._without_matrix(dirichlet)
             except (MismatchError, MemoryError) as refusal:
                 raise MemoryError(f"{too_large} That was tried: {refusal}") from None
             self.matrix_free = True

@@ -1,5 +1,8 @@
 """Compute nonlocal rows in parallel: balance, halo, size check, pair loop, return."""
 
+import operator
+from functools import partial
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -12,7 +15,7 @@ from ...arrays import Bools, Floats, Ints
 from ...errors import AccuracyWarning
 from ...kernels.families import Kernel
 from ...parallel.capacity import has_room
-from ...parallel.collective import reduce_array, reduce_number, shared_errors, warn
+from ...parallel.collective import anywhere, reduce_array, reduce_number, shared_errors, warn
 from ...parallel.compiling import compile_once
 from ...parallel.delivery import Scattered
 from ...parallel.halo import fetch_patch
@@ -24,6 +27,7 @@ from ...quadrature.facets.rows import FacetSum, Rows, compute_rows
 from ...quadrature.facets.schedule import Progress
 from ..setting import create_setting
 from ..sharing import Share, Work, progress_bar, thread_count
+from ..turns import count_turns, take_turns
 from ..warmup import EXERCISES_OF_ROWS
 from .division import Division, count_borrowed
 from .weights import create_terms
@@ -146,9 +150,11 @@ class RowAssembler:
         """The same rows, on the ranks that computed them."""
         space = self.space
         most = reduce_number(space.comm, wanted.sum(), MPI.MAX)
+        self.work, self.has_failed = Work(), False
         if most == 0:
-            self.work, owners = Work(), space.nodes.unrolled(space.block_size)
-            return Scattered(empty_rows((0, self.shape[1])), np.flatnonzero(wanted), owners, False)
+            return self._at_home(empty_rows(self.shape))
+        if (turns := count_turns(space, wanted, most)) > 1:
+            return self._at_home(take_turns(space, wanted, turns, partial(self._take_turn, copies)))
         if most * self._row_cost < _SMALL_JOB:
             with long_wait():
                 return self._assemble(wanted, copies, stay=True)
@@ -157,7 +163,18 @@ class RowAssembler:
         self._row_cost = reduce_number(space.comm, cost, MPI.MAX) or np.inf
         return rows
 
-    def _assemble(self, wanted: Bools, copies: float, stay: bool) -> Scattered:
+    def _at_home(self, rows: sparse.csr_array) -> Scattered:
+        owners = self.space.nodes.unrolled(self.space.block_size)
+        return Scattered(rows, owners.start + np.arange(owners.count), owners, False)
+
+    def _take_turn(self, copies: float, wanted: Bools, left: int) -> sparse.csr_array:
+        if self.has_failed or not anywhere(self.space.comm, wanted.any()):
+            return empty_rows(self.shape)
+        before, rows = self.work, self._assemble(wanted, copies, stay=False, turns=left).at_home()
+        self.work = Work(*map(operator.add, before, self.work))
+        return rows
+
+    def _assemble(self, wanted: Bools, copies: float, stay: bool, turns: int = 1) -> Scattered:
         space, comm, size = self.space, self.space.comm, self.space.block_size
         with Timer("dolfinx_splice: balance and halo"):
             share = Share(space, wanted, self.kernel.horizon, stay)
@@ -169,7 +186,7 @@ class RowAssembler:
                 nodes, balls = terms[-1].names[::size] // size, terms[-1].balls[::size]
             computed = np.isin(nodes, share.names)
         del patch, share.targets
-        row_size = share.check_size(balls, np.flatnonzero(computed), size, copies)
+        row_size = share.check_size(balls, np.flatnonzero(computed), size, copies, turns)
         with Timer("dolfinx_splice: pair integrals"):
             divides = not stay and self._divides(terms, computed, row_size)
             division = Division(share, nodes, balls[:, :3]) if divides else None

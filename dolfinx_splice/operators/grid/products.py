@@ -126,7 +126,7 @@ class GridOperator:
         self._space, self._whole, self._forms, self.grid = whole.space, whole, forms, parts.grid
         space, exterior, self._mass = whole.space, whole.interactions.exterior, forms.mass.rows()
         self._near = parts.near and Mixture(space, parts.near, parts.tol, exterior, False)
-        self._cache = self._near and RowCache(self._near)
+        self._cache = self._near and RowCache(self._near, matrix_free=True)
         self._near_rows, self._rows = _no_rows(space, space), Derived[SplitRows](None)
         if exterior == "zero":
             # On long waves the two terms of a product nearly cancel, and their errors do not.
@@ -191,7 +191,7 @@ class GridPenalty:
             forms,
             forms.mass.rows(),
         )
-        self._near = Penalty(space, parts.near, parts.tol, False, forms)
+        self._near = Penalty(space, parts.near, parts.tol, False, forms, matrix_free=True)
         self._rows: Derived[SplitRows] = Derived(space.comm)
 
     def _create(self, cells: Bools) -> SplitRows:
