@@ -9,7 +9,6 @@ from helpers import (
     everywhere,
     fix,
     gather,
-    gather_matrix,
     linear_problem,
     load,
     mass,
@@ -73,10 +72,10 @@ def test_the_matrix_does_not_depend_on_the_turns(monkeypatch, n, dim, space, opt
 
 def test_a_turn_holds_only_some_of_the_cells(monkeypatch, patches):
     V, kernel = box(48, jitter=0.2), ds.ConstantKernel(0.05)
-    exact = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel), V)
+    exact = dense(ds.assemble_nonlocal_matrix(V, kernel))
     whole = COMM.allreduce(patches.pop())
     leave_free(monkeypatch, 3e6)
-    found = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel), V)
+    found = dense(ds.assemble_nonlocal_matrix(V, kernel))
     assert row_error(found[exact.any(axis=1)], exact[exact.any(axis=1)]) < 1e-11
     assert COMM.allreduce(max(patches)) < 0.4 * whole
 
