@@ -1,8 +1,10 @@
 """Results do not depend on the ranks. `make test` also runs this file on 8."""
 
 import ctypes
+import gc
 import math
 import time
+import weakref
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -245,3 +247,25 @@ def test_ranks_may_drop_their_last_matrix_at_different_times():
     solver.destroy()
     assert ds.assemble_nonlocal_matrix(V, ds.ConstantKernel(0.3)).norm() == pytest.approx(norm)
     backwards.Free()
+
+
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_a_linear_and_a_nonlinear_problem_may_be_dropped_together(matrix_free):
+    """One's preconditioner dies within PETSc's clean-up, and the other's just after it."""
+    V = box(8)
+    common = {"bcs": [fix(V)], "petsc_options_prefix": "dropped_", "matrix_free": matrix_free}
+
+    def solve_both():
+        a = ds.splice(stiffness(V), ds.ConstantKernel(0.3), ds.NonlocalRegion(V, inclusion))
+        L, u = load(V), fem.Function(V)
+        linear = ds.LinearProblem(a, L, **common)
+        nonlinear = ds.NonlinearProblem(a.action(u) - L, u, **common)
+        assert gather(linear.solve()) == pytest.approx(gather(nonlinear.solve()), abs=1e-8)
+        solvers = linear.solver, nonlinear.solver.getKSP()
+        return [weakref.ref(ksp.getPC().getPythonContext()) for ksp in solvers]
+
+    first = solve_both()
+    for _ in range(3):
+        gc.collect()
+        solve_both()
+    assert [context() for context in first] == [None, None]

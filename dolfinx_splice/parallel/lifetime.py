@@ -24,10 +24,13 @@ class Context:
     attributes in ``held`` until the clean-up has ended.
     """
 
-    held: ClassVar[list[dict[str, Any]] | None] = None
+    # Never replace this list. While Python 3.12 frees a class's old attribute, it can still hand
+    # that out, here to the contexts that die with it.
+    held: ClassVar[list[dict[str, Any]]] = []
+    in_clean_up: ClassVar[bool] = False
 
     def __del__(self) -> None:
-        if self.held is not None:
+        if self.in_clean_up:
             self.held.append(vars(self).copy())
 
 
@@ -70,11 +73,12 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
 def collect_garbage(comm: MPI.Comm) -> None:
     """Free our objects that all these ranks have dropped."""
     comm = lasting(comm)
-    Context.held = []
+    Context.in_clean_up = True
     try:
         PETSc.garbage_cleanup(comm)
     finally:
-        Context.held = None
+        Context.in_clean_up = False
+        Context.held.clear()
 
 
 def create_vector(V: fem.FunctionSpace) -> PETSc.Vec:
