@@ -269,3 +269,25 @@ def test_a_linear_and_a_nonlinear_problem_may_be_dropped_together(matrix_free):
         gc.collect()
         solve_both()
     assert [context() for context in first] == [None, None]
+
+
+@pytest.mark.parametrize("nonlinear", [False, True])
+def test_a_script_may_empty_petscs_queue_itself(nonlinear):
+    """What is dropped in the middle of that must not be lost, but freed later."""
+    V, witness = box(8), PETSc.Vec().createSeq(1)
+    a = ds.splice(stiffness(V), ds.ConstantKernel(0.3), ds.NonlocalRegion(V, inclusion))
+    L, u, common = load(V), fem.Function(V), {"bcs": [fix(V)], "petsc_options_prefix": "queue_"}
+    if nonlinear:
+        problem = ds.NonlinearProblem(a.action(u) - L, u, **common)
+    else:
+        problem = ds.LinearProblem(a, L, **common)
+    problem.solve()
+    ksp = problem.solver.getKSP() if nonlinear else problem.solver
+    ksp.getPC().getPythonContext().L.compose("witness", witness)
+    assert witness.getRefCount() == 2
+    del problem, ksp
+    for _ in range(4):
+        gc.collect()
+        PETSc.garbage_cleanup(COMM)
+        ds.assemble_vector(a.action(u))
+    assert witness.getRefCount() == 1

@@ -20,17 +20,17 @@ _LASTING: list[MPI.Comm] = []
 class Context:
     """The base of Python objects that a PETSc object calls back, and so keeps alive.
 
-    PETSc loses what is queued in the middle of a clean-up. So a context that dies there leaves its
-    attributes in ``held`` until the clean-up has ended.
+    PETSc loses what is queued in the middle of a clean-up, which a script may start too. So in
+    parallel, a context that dies leaves its attributes in ``held``, for ``collect_garbage``.
     """
 
     # Never replace this list. While Python 3.12 frees a class's old attribute, it can still hand
     # that out, here to the contexts that die with it.
     held: ClassVar[list[dict[str, Any]]] = []
-    in_clean_up: ClassVar[bool] = False
+    _is_parallel = MPI.COMM_WORLD.size > 1
 
     def __del__(self) -> None:
-        if self.in_clean_up:
+        if self._is_parallel:
             self.held.append(vars(self).copy())
 
 
@@ -70,15 +70,16 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
     return new
 
 
+def _release_contexts() -> None:
+    while Context.held:  # One may hold another.
+        Context.held.pop()
+
+
 def collect_garbage(comm: MPI.Comm) -> None:
     """Free our objects that all these ranks have dropped."""
-    comm = lasting(comm)
-    Context.in_clean_up = True
-    try:
-        PETSc.garbage_cleanup(comm)
-    finally:
-        Context.in_clean_up = False
-        Context.held.clear()
+    _release_contexts()
+    PETSc.garbage_cleanup(lasting(comm))
+    _release_contexts()
 
 
 def create_vector(V: fem.FunctionSpace) -> PETSc.Vec:
