@@ -96,3 +96,20 @@ def append_items(
     """The same for the items ``source[first + k]``."""
     _write_items(out, length, _POSITIONS, byte, source, first)
     return length + count_bits(byte)
+
+
+@intrinsic
+def swap_items(_: Any, array: Any, first: Any, second: Any, byte: Any) -> Any:
+    """``swap_items(array, i, j, byte)``: trade the items i + k and j + k, for each set bit k."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(context.get_data_type(array.dtype), 8)
+        items = data(context, builder, signature, args)
+        a, b = (read(builder, items, index, kind) for index in args[1:3])
+        marks = builder.trunc(args[3], ir.IntType(8))
+        marks = builder.bitcast(marks, ir.VectorType(ir.IntType(1), 8))
+        write(builder, items, args[1], builder.select(marks, b, a))
+        write(builder, items, args[2], builder.select(marks, a, b))
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, types.int64, types.int64), generate

@@ -6,14 +6,16 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ..distance import Vector, dot, minus, plus_scaled
-from ..gathers import load_listed
+from ..gathers import load_listed, load_through
 from ..jit import apart, inline, keep_apart, keep_rolled
+from ..masks import swap_items
 from ..simd import (
     LANES,
     WIDE,
     Pack,
     aligned,
     at_least,
+    below,
     full_lanes,
     item,
     load,
@@ -160,11 +162,11 @@ def _far_segments(table: Table, length: int, rule: Floats, n: int, room: Room) -
 @inline
 def _order_pairs(length: int, room: Room) -> None:
     """Put the triangle of lower rank first, so that a pair is rounded alike from either side."""
-    offsets = room.offsets
-    for k in range(length + 2 * WIDE):
-        e, f = offsets[k], offsets[_PAIRS + k]
-        swap = (e ^ f) * (item(room.frames, e + RANK) > item(room.frames, f + RANK))
-        offsets[k], offsets[_PAIRS + k] = e ^ swap, f ^ swap
+    offsets, ranks = room.offsets, room.frames[RANK:]
+    for k in range(0, length + WIDE, WIDE):  # Pair by pair, LLVM would branch on the ranks.
+        first = load_through(ranks, (offsets,), k)
+        second = load_through(ranks, (offsets,), _PAIRS + k)
+        swap_items(offsets, k, _PAIRS + k, below(second, first))
 
 
 @inline
@@ -173,19 +175,28 @@ def _rounded(terms: Floats, x: Pack) -> Vector:
 
 
 @inline
+def _add_edges(
+    room: Room, part: int, k: int, terms: Floats, axis: Vector
+) -> tuple[Vector, Vector, Vector]:
+    """An edge of either side, rounded at once to free registers, and the axis moved along them."""
+    first, second = listed_frames(room, part, k)
+    axis = plus_scaled(axis, 1 / 3, minus(first, second))
+    return _rounded(terms, first), _rounded(terms, second), axis
+
+
+@inline
 def _store_terms(room: Room, k: int, terms: Floats, stride: int) -> None:
     """Those of the squared distance, for eight pairs from the k-th on: as in ``measures.py``.
 
     Only the constant needs doubles. The others are small, or vanish in the mean.
     """
-    (u, p), (v, q) = listed_frames(room, 1, k), listed_frames(room, 2, k)
     a, b = listed_frames(room, 0, k)
-    axis = plus_scaled(plus_scaled(minus(a, b), 1 / 3, minus(u, p)), 1 / 3, minus(v, q))
+    u, p, axis = _add_edges(room, 1, k, terms, minus(a, b))
+    v, q, axis = _add_edges(room, 2, k, terms, axis)
     store(terms, k % stride, dot(axis, axis))
-    edges = _rounded(terms, u), _rounded(terms, v), _rounded(terms, p), _rounded(terms, q)
     way = _rounded(terms, axis)
-    own = own_terms(way, edges[0], edges[1], 1.0) + own_terms(way, edges[2], edges[3], -1.0)
-    for j, pack in enumerate(mixed_terms(*edges) + own):
+    own = own_terms(way, u, v, 1.0) + own_terms(way, p, q, -1.0)
+    for j, pack in enumerate(mixed_terms(u, v, p, q) + own):
         store(terms, (j + 1) * stride + k % stride, pack)
 
 
@@ -254,32 +265,36 @@ def _far_triangles(table: Table, length: int, rule: Floats, n: int, room: Room) 
 
 @apart
 def _far_without_table(length: int, rule: Floats, n: int, room: Room) -> None:
-    """The same for the constant kernel."""
+    """The same for the constant kernel, in three stages, so that no root waits for its argument.
+
+    The squares from one point are found, the last one's roots, and the sum of the one before.
+    """
     keep_apart()
     keep_rolled()
     terms, lanes, width = typed_like(rule, room.squares), full_lanes(rule), rule.shape[1]
-    squares, roots = terms[_TERMS * lanes :], typed_like(rule, room.queued)
+    squares, queued = terms[_TERMS * lanes :], typed_like(rule, room.queued)
     mean = zero = 0.0 * load_full(rule, 0)
-    for j in range(n):
-        store(roots, j * lanes, zero + 1.0)
-    for k in range(0, length, lanes):
-        _prepare_pack(room, k, rule, n, terms)
-        for i in range(n):
-            (own, along_p, along_q), sums = _from_point(terms, rule, i), start_sums(zero)
-            for j in range(n):
-                square = own + along_p * item(rule, j) + along_q * item(rule, width + j)
-                r = load_full(roots, j * lanes)
-                store(roots, j * lanes, distance_in_reach(square + load_full(squares, j * lanes)))
-                sums = add_point(sums, r, item(rule, 2 * width + j))
-            mean = mean + end_sums(sums) * item(rule, 2 * width + (i or n) - 1)
-            if i == 0:
-                store(room.found, k, mean)
-                mean = zero
-    sums = start_sums(zero)
-    for j in range(n):
-        sums = add_point(sums, load_full(roots, j * lanes), item(rule, 2 * width + j))
-    mean = mean + end_sums(sums) * item(rule, 2 * width + n - 1)
-    store(room.found, -(-length // lanes) * lanes, mean)
+    for j in range(2 * n):
+        store(queued, j * lanes, zero + 1.0)
+    started, i, ended, due = 0, 0, 0, -2
+    while ended < length:
+        if i == 0 and started < length:
+            _prepare_pack(room, started, rule, n, terms)
+            started += lanes
+        (own, along_p, along_q), sums = _from_point(terms, rule, i), start_sums(zero)
+        for j in range(n):
+            at = 2 * j * lanes
+            r = load_full(queued, at + lanes)
+            store(queued, at + lanes, distance_in_reach(load_full(queued, at)))
+            square = own + along_p * item(rule, j) + along_q * item(rule, width + j)
+            store(queued, at, square + load_full(squares, j * lanes))
+            sums = add_point(sums, r, item(rule, 2 * width + j))
+        mean = mean + end_sums(sums) * item(rule, 2 * width + max(due, 0))
+        i, due = i + 1 if i + 1 < n else 0, due + 1
+        if due == n:
+            ended, due = ended + lanes, 0
+            store(room.found, ended, mean)
+            mean = zero
 
 
 @inline

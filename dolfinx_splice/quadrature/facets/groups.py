@@ -46,6 +46,7 @@ class Facets(NamedTuple):
     Attributes:
         dim: That of the mesh.
         source: The index of each facet in the input.
+        corners: Shape (facet, corner, 4), with zeros in the last lane.
         frames: One pack of a segment's ends, or three of a triangle's first corner and edges, and
             its ``RANK``. A centre would be rounded, which the rows of small cells cannot bear.
         centres: Shape (3, facet).
@@ -113,10 +114,10 @@ def arrange_facets(
     source = np.concatenate(padded)
 
     corners, centres = facets.corners.take(source, axis=0), centres.T.take(source, axis=1)
-    x = np.ascontiguousarray(corners.transpose(1, 2, 0))
+    x, packed = np.ascontiguousarray(corners.transpose(1, 2, 0)), aligned(len(source), dim, 4)
+    packed[..., :3] = corners
     if dim == 3:
-        frames = aligned(len(source), 12)
-        frames.reshape(-1, 3, 4)[..., :3] = corners
+        frames = aligned_copy(packed.reshape(-1, 12))
         frames[:, 4:] -= np.tile(frames[:, :4], 2)
         frames[np.lexsort(centres), RANK] = np.arange(len(source))
     else:
@@ -131,7 +132,7 @@ def arrange_facets(
     arranged = Facets(
         dim,
         source,
-        corners,
+        packed,
         frames,
         centres,
         np.vstack([radii, *(x[: max(dim - 1, 1)] - centres)]),

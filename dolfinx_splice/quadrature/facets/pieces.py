@@ -31,12 +31,11 @@ def create_pieces(count: int) -> Floats:
 @inline
 def start_piece(piece: Floats, a: Floats, b: Floats, dim: int, budget: float, pair: int) -> None:
     """Make a row the whole pair of two facets, with the origin at a corner to keep the digits."""
+    origin = load(a, 0)
     for k in range(3):
-        at = 3 * k if k <= dim else 0
-        for axis in range(3):
-            piece[k * LANES + axis] = item(a, at + axis) - item(a, axis)
-            piece[SIDE + k * LANES + axis] = item(b, at + axis) - item(a, axis)
-        piece[k * LANES + 3] = piece[SIDE + k * LANES + 3] = 0.0
+        at = k * LANES if k <= dim else 0
+        store(piece, k * LANES, load(a, at) - origin)
+        store(piece, SIDE + k * LANES, load(b, at) - origin)
     piece[DIMS], piece[DIMS + 1], piece[BUDGET], piece[DEPTH] = dim, dim, budget, 0.0
     piece[LEVEL], piece[WEIGHT], piece[PAIR] = 0.0, 1.0, pair
 
