@@ -104,6 +104,20 @@ def single_columns(builder: Any, rows: list[Any]) -> list[Any]:
     return [shuffle(builder, halves[0], halves[1], [k + j for k in picks]) for j in (0, 1)]
 
 
+def four_single_columns(builder: Any, rows: list[Any]) -> list[Any]:
+    """The same for four singles from each of eight pointers."""
+    parts = [read(builder, row, INT64(0), ir.VectorType(SINGLE, 4)) for row in rows]
+    a, b, c, d = (shuffle(builder, parts[k], parts[k + 4], list(range(8))) for k in range(4))
+    found = []
+    for j in (0, 2):
+        weave = [j + k for k in (0, 8, 1, 9, 4, 12, 5, 13)]
+        upper, lower = shuffle(builder, a, b, weave), shuffle(builder, c, d, weave)
+        for i in (0, 2):
+            picks = [i + k for k in (0, 1, 8, 9, 4, 5, 12, 13)]
+            found.append(shuffle(builder, upper, lower, picks))
+    return found
+
+
 def horner(builder: Any, factors: list[Any], x: Any) -> Any:
     """The polynomial with these factors, from the constant term on."""
     *lower, value = factors

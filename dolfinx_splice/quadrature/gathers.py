@@ -7,7 +7,18 @@ from numba import types
 from numba.core.cgutils import unpack_tuple
 from numba.extending import intrinsic
 
-from .codegen import DOUBLE, INT32, INT64, PackType, columns, data, read, shuffle, write
+from .codegen import (
+    DOUBLE,
+    INT32,
+    INT64,
+    PackType,
+    columns,
+    data,
+    four_single_columns,
+    read,
+    shuffle,
+    write,
+)
 from .simd import LANES, WIDE
 
 _WIDE = PackType(WIDE)
@@ -31,7 +42,8 @@ def store_interleaved(_: Any, array: Any, index: Any, packs: Any) -> Any:
 
 def _transposed(context: Any, builder: Any, signature: Any, args: Any, offsets: list[Any]) -> Any:
     start = builder.gep(data(context, builder, signature, args), [args[1]])
-    packs = columns(builder, [builder.gep(start, [offset]) for offset in offsets])
+    transpose = four_single_columns if signature.return_type[0].is_single else columns
+    packs = transpose(builder, [builder.gep(start, [offset]) for offset in offsets])
     return context.make_tuple(builder, signature.return_type, packs)
 
 
@@ -46,17 +58,24 @@ def load_strided(_: Any, array: Any, start: Any, stride: Any) -> Any:
     return types.UniTuple(_WIDE, 4)(array, types.int64, types.int64), generate
 
 
-@intrinsic
-def load_listed(_: Any, array: Any, start: Any, offsets: Any, first: Any) -> Any:
-    """``load_listed(array, i, offsets, n)``: the same, at ``i + offsets[n + k] + j``."""
+def _listed(kind: PackType) -> Any:
+    @intrinsic
+    def load(_: Any, array: Any, start: Any, offsets: Any, first: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            listed = builder.gep(data(context, builder, signature, args, 2), [args[3]])
+            found = [builder.load(builder.gep(listed, [INT64(k)])) for k in range(WIDE)]
+            offsets = [builder.zext(offset, INT64) for offset in found]
+            return _transposed(context, builder, signature, args, offsets)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        listed = builder.gep(data(context, builder, signature, args, 2), [args[3]])
-        found = [builder.load(builder.gep(listed, [INT64(k)])) for k in range(WIDE)]
-        offsets = [builder.zext(offset, INT64) for offset in found]
-        return _transposed(context, builder, signature, args, offsets)
+        return types.UniTuple(kind, 4)(array, types.int64, offsets, types.int64), generate
 
-    return types.UniTuple(_WIDE, 4)(array, types.int64, offsets, types.int64), generate
+    return load
+
+
+#: ``load_listed(array, i, offsets, n)``: the same, at ``i + offsets[n + k] + j``.
+load_listed = _listed(_WIDE)
+#: The same for the four singles that two doubles from ``i + offsets[n + k]`` on make room for.
+load_listed_singles = _listed(PackType(WIDE, is_single=True))
 
 
 @intrinsic

@@ -241,14 +241,6 @@ as_singles, as_doubles = _rounding(True), _rounding(False)
 
 
 @intrinsic
-def rounded_like(_: Any, array: Any, pack: Any) -> Any:
-    """``rounded_like(array, pack)``: the pack in the array's precision."""
-    element = _element(array)
-    signature = PackType(pack.lanes, element == SINGLE)(array, pack)
-    return signature, lambda context, builder, _, args: converted(builder, args[1], element)
-
-
-@intrinsic
 def lane(_: Any, pack: Any, index: Any) -> Any:
     """``lane(pack, i)``: one of the values."""
 

@@ -23,8 +23,8 @@ from ..simd import (
     store,
 )
 from ..tables import Table, amplitude_at, queue, queued_value
-from .far_pairs import Room, listed_frames, locate_pairs
 from .orders import ErrorModel, choose_degree, effective_gap, jumps_between
+from .room import Room, listed_frames, locate_pairs
 from .rules import Rules
 
 #: In place of a degree: the mean is done, or the pair is left.

@@ -12,8 +12,10 @@ GROUP = 32
 #: The most facets that a group is paired with at once, and the pairs that this makes.
 REACHED = 512
 PAIRS = REACHED * GROUP
-#: The place in a triangle's frame for its rank, in an order that does not depend on the numbering.
-RANK = 3
+#: A triangle's frame starts with a cache line of what singles need: its centre, its rank in an
+#: order that does not depend on the numbering, and its two edges as six singles. The first corner
+#: and the edges follow as doubles, since with those a rounded centre would spoil small cells' rows.
+CENTRE, RANK, SINGLE_EDGES, CORNER, EDGES, FRAME = 0, 3, 4, 7, (10, 13), 16
 
 # Sizes and budgets are rounded to classes, so that the rule for a pair can be remembered. The odd
 # phase keeps the round numbers of uniform meshes away from the classes' edges.
@@ -47,8 +49,7 @@ class Facets(NamedTuple):
         dim: That of the mesh.
         source: The index of each facet in the input.
         corners: Shape (facet, corner, 4), with zeros in the last lane.
-        frames: One pack of a segment's ends, or three of a triangle's first corner and edges, and
-            its ``RANK``. A centre would be rounded, which the rows of small cells cannot bear.
+        frames: One pack of a segment's ends, or a triangle's ``FRAME``.
         centres: Shape (3, facet).
         spokes: Shape (4 or 7, facet): the radius, and the ways from the centre to one corner, or to
             two of a triangle.
@@ -101,6 +102,16 @@ def by_group(*arrays: Floats) -> Floats:
     return np.stack(rows, axis=1, out=aligned(len(rows[0]), len(rows), GROUP, create=np.empty))
 
 
+def _triangle_frames(corners: Floats, centres: Floats) -> Floats:
+    frames = aligned(len(corners), FRAME)
+    edges = (corners[:, 1:] - corners[:, :1]).reshape(-1, 6)
+    frames[:, CENTRE:RANK] = centres.T
+    frames[np.lexsort(centres), RANK] = np.arange(len(corners))
+    frames[:, SINGLE_EDGES:CORNER] = edges.astype(np.float32).view(np.float64)
+    frames[:, CORNER : EDGES[0]], frames[:, EDGES[0] :] = corners[:, 0], edges
+    return frames
+
+
 def arrange_facets(
     facets: WeightedFacets, leading: Bools, claims: Floats | None = None
 ) -> tuple[Facets, int]:
@@ -117,9 +128,7 @@ def arrange_facets(
     x, packed = np.ascontiguousarray(corners.transpose(1, 2, 0)), aligned(len(source), dim, 4)
     packed[..., :3] = corners
     if dim == 3:
-        frames = aligned_copy(packed.reshape(-1, 12))
-        frames[:, 4:] -= np.tile(frames[:, :4], 2)
-        frames[np.lexsort(centres), RANK] = np.arange(len(source))
+        frames = _triangle_frames(corners, centres)
     else:
         frames = aligned(len(source), 4)
         np.stack([*x[0, :2], *x[-1, :2]], axis=1, out=frames)

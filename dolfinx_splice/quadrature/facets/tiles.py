@@ -20,10 +20,11 @@ from .claims import yield_pairs
 from .classes import CLOSE, SINGLE, UNDECIDED, Integrator, decide, find_keys, pair_budget
 from .close_pairs import EVALUATIONS, Bench, close_means, create_bench
 from .close_segments import LEFT, screen_segments
-from .far_pairs import Room, create_room, far_means, gather_frames
+from .far_pairs import far_means
 from .fluxes import find_fluxes, flux_means
 from .groups import GROUP, PAIRS, REACHED, Facets
 from .ledger import Ledger, create_ledger, enter_vertices
+from .room import Room, create_room, gather_frames
 from .singles import Singles
 from .vertices import Vertices
 
