@@ -1,5 +1,6 @@
 """The rules, and the vector code against NumPy."""
 
+import itertools
 import math
 
 import numba
@@ -12,7 +13,10 @@ from dolfinx_splice.quadrature.distance import simplex_distance
 from dolfinx_splice.quadrature.elementary import inclination, logarithm
 from dolfinx_splice.quadrature.facets import constant
 from dolfinx_splice.quadrature.facets.classes import HULL
+from dolfinx_splice.quadrature.facets.far_pairs import far_means
+from dolfinx_splice.quadrature.facets.groups import GROUP, WeightedFacets, arrange_facets
 from dolfinx_splice.quadrature.facets.measures import rough_distance
+from dolfinx_splice.quadrature.facets.room import create_room, gather_frames
 from dolfinx_splice.quadrature.facets.rules import MAX_DEGREE, NEARLY, create_rules
 from dolfinx_splice.quadrature.facets.singles import create_singles
 from dolfinx_splice.quadrature.gathers import load_strided
@@ -205,3 +209,38 @@ def test_the_hilbert_order_steps_from_neighbour_to_neighbour(dim, side):
     points = np.random.default_rng(0).permutation(np.indices((side,) * dim).reshape(dim, -1).T)
     steps = np.diff(points[hilbert_order(points.astype(float))], axis=0)
     assert (np.abs(steps).sum(axis=1) == 1).all()
+
+
+@numba.njit
+def means_of_list(table, rules, singles, rule, frames, reached, pairs, room, means):
+    gather_frames(frames, 0, reached, room)
+    far_means(table, rules, singles, rule, pairs, room, means)
+
+
+@pytest.mark.parametrize(("is_single", "factor"), [(False, 0.0), (True, 0.0), (True, 1.0)])
+def test_lists_of_separated_triangles_of_any_length_and_rule(is_single, factor):
+    def potential(r):
+        return np.maximum(1 - r, 0) ** 4 * (1 + 4 / r)
+
+    rng, rules, count = np.random.default_rng(0), create_rules(2), 2 * GROUP
+    leading = np.arange(count) < GROUP
+    corners = 100 + rng.uniform(-0.1, 0.1, (count, 3, 3)) + rng.uniform(0, 0.3, (count, 1, 3))
+    corners[leading, :, 0] += rng.choice([-0.7, 0.7], (GROUP, 1))
+    ones = np.ones((count, 1))
+    facets, _ = arrange_facets(
+        WeightedFacets(corners, ones, ones, ones[:0], ones[:, 0], 1), leading
+    )
+    table, corners = tabulate([potential], 10, (-24, 4), True), corners[facets.source]
+    singles, room = create_singles(table, rules, factor), create_room(rules.points.shape[-1])
+    reached = np.arange(GROUP, count, dtype=np.uint32)
+    for degree, length in itertools.product((1, 2, 6, 11), (1, 8, 15, 16, 17, 50)):
+        pairs, found = rng.permutation(GROUP**2)[:length].astype(np.uint32), np.zeros(GROUP**2)
+        rule = 2, degree, is_single
+        means_of_list(table, rules, singles, rule, facets.frames, reached, pairs, room, found)
+        s, t, weights = rules.points[2, degree]
+        points = np.column_stack([1 / 3 - s - t, 1 / 3 + s, 1 / 3 + t]) @ corners
+        x, y = points[pairs % GROUP, :, None], points[GROUP + pairs // GROUP, None]
+        exact = potential(np.linalg.norm(x - y, axis=-1)) @ weights @ weights
+        error = 3e-6 if is_single else 1e-11
+        assert found[pairs] == pytest.approx(exact, rel=error, abs=error)
+        assert np.count_nonzero(found) <= length
