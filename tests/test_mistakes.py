@@ -248,6 +248,25 @@ def test_the_errors_of_long_rows_do_not_hide_a_null_space(n, dim, options, matri
     assert gather(solve(a + mass(V))) == pytest.approx(1.0, abs=0.01)
 
 
+@pytest.mark.parametrize("matrix_free", [False, True])
+@pytest.mark.parametrize(("n", "dim"), [(400, 1), (24, 2)])
+def test_a_faint_mass_term_holds_the_constant(n, dim, matrix_free):
+    """Beside the stiffness, it is as small as the plain one on a million cells in 1D."""
+    V, faint = box(n, dim, 0.25), 3e-13 * dim * n**2
+    region = ds.NonlocalRegion(V, inclusion)
+    a = ds.splice(stiffness(V), ds.ConstantKernel(4 / n), region) + faint * mass(V)
+    u = linear_problem(a, load(V, faint), [], None, matrix_free=matrix_free).solve()
+    assert gather(u) == pytest.approx(1.0, abs=0.01)
+
+
+def test_a_convolution_may_take_away_what_the_mass_term_holds():
+    V = box(40, 1)
+    mean = ds.convolution(ds.TwoPointKernel(lambda x, y: 0.5 + 0 * x[0]), *arguments(V))
+    a = diffusion(V) + mass(V) - mean
+    with pytest.raises(RuntimeError, match="problem is singular"):
+        linear_problem(a, load(V), []).solve()
+
+
 def test_nonlocal_terms_alone_may_hold_the_constant():
     V, V0 = box(40, 1), box(400, 1, degree=0)
     mean = ds.convolution(ds.TwoPointKernel(lambda x, y: 1e-4 + 0 * x[0]), *arguments(V))

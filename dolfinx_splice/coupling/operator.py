@@ -21,6 +21,7 @@ from ..parallel.sparse import add_rows, identity_rows, on_rows
 _ROUNDING = 1e-11  # of a row, up to which it counts as its column
 # Of a row, up to which its product with a rigid motion is the assembly's error, and so counts as 0.
 _LOCAL_ERROR, _NONLOCAL_ERROR = 1e-14, 1e-3
+_NEGLIGIBLE = 0.01  # of the energy that the local parts give a rigid motion
 
 
 class Part(NamedTuple):
@@ -116,6 +117,13 @@ class Operator:
             for rows, factor, mask, is_local, _ in self._active
             if factor and not is_local
         )
+
+    def holds_locally(self, mode: Floats) -> bool:
+        """Whether the mode's energy comes from the local parts, and not from the others' errors."""
+        kinds = ([part for part in self._active if part.is_local == k] for k in (True, False))
+        energies = [(mode * ~self.fixed) @ _apply(parts, mode, False) for parts in kinds]
+        local, others = np.abs(reduce_array(self.layout.comm, energies, MPI.SUM))
+        return bool(others < _NEGLIGIBLE * local)
 
     def rows(self, mask: Bools, *, thinned: bool = False) -> csr_array:
         """These free rows without boundary conditions, and rows of the identity elsewhere."""

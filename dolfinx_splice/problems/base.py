@@ -83,7 +83,7 @@ class Problem:
     def _require_regular(self) -> None:
         matrices, modes = self._system.matrices, self._preconditioner.modes()
         operator = matrices.operator
-        require_regular(matrices.A, matrices.diagonal, operator.fixed, modes, operator.annihilates)
+        require_regular(matrices.A, matrices.diagonal, operator.fixed, modes, operator)
 
     def _assemble(self) -> tuple[Dirichlet, Matrices]:
         """Read the conditions and the bilinear form."""

@@ -1,7 +1,5 @@
 """Name the cause of a problem that cannot be solved, before the solver tries."""
 
-from collections.abc import Callable
-
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -9,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..arrays import Bools, Floats
+from ..coupling.operator import Operator
 from ..errors import IllPosedError
 from ..parallel.collective import anywhere, reduce_array, reduce_number
 from ..parallel.fields import dof_coordinates
@@ -42,15 +41,12 @@ def orthonormalise(comm: MPI.Comm, modes: Floats) -> Floats:
 
 
 def require_regular(
-    A: PETSc.Mat,
-    diagonal: Floats,
-    fixed: Bools,
-    modes: Floats,
-    is_lost: Callable[[Floats], bool] = lambda _: False,
+    A: PETSc.Mat, diagonal: Floats, fixed: Bools, modes: Floats, parts: Operator | None = None
 ) -> None:
     """Refuse a matrix with an empty row, or one that annihilates a combination of ``modes``.
 
-    The errors of nonlocal rows can hide that in A. So ``is_lost`` asks its parts, one by one.
+    In A, the errors of nonlocal rows can hide that, and a mass term on a fine mesh can look like
+    them. Its ``parts`` tell the two apart.
     """
     comm = A.comm.tompi4py()
     if A.getNullSpace().handle:
@@ -71,11 +67,14 @@ def require_regular(
     for mode in combinations[:, weights <= 1e-13 * weights.max()].T @ modes:
         sums = [np.abs(multiply(A, mode) / diagonal).sum(), np.abs(mode).sum()]
         image, size = reduce_array(comm, sums, MPI.SUM)
-        if image < 1e-12 * size or is_lost(mode):
+        is_lost = image < 1e-12 * size
+        if parts is not None:
+            is_lost = parts.annihilates(mode) or (is_lost and not parts.holds_locally(mode))
+        if is_lost:
             raise IllPosedError(
                 "The problem is singular: adding a constant (or a rigid motion) to u changes "
-                "nothing. Add a Dirichlet or Robin condition or a mass term, or attach the null "
-                "space with problem.A.setNullSpace."
+                "nothing, up to rounding. Add a Dirichlet or Robin condition or a mass term, or "
+                "attach the null space with problem.A.setNullSpace."
             )
 
 
