@@ -7,11 +7,13 @@ from petsc4py import PETSc
 
 import basix
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats
 from ..operators.source import StoredRows
 from ..parallel.collective import anywhere
-from ..parallel.matrices import multiply
+from ..parallel.lifetime import lasting
+from ..parallel.matrices import Layout, create_matrix, from_petsc, multiply
 from ..parallel.space import Space
 from .options import SolverOptions
 
@@ -26,8 +28,7 @@ _CYCLE = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
-    "mg_coarse_pc_type": "redundant",
-    "mg_coarse_redundant_pc_type": "svd",
+    "mg_coarse_pc_type": "none",  # until _invert_last_level
 }
 # An aggregate of one node cannot hold the rotations, and SOR would divide by their zero diagonal.
 _FOR_VECTORS = {
@@ -45,6 +46,7 @@ _LEAN = {
 _BORROWED = {"pc_type": "mg", "pc_mg_galerkin": "both"}
 _GAIN, _STEPS = 4.0, 8  # by which a polynomial is to reduce an error, and its most steps
 _SINGULAR = 1e14  # From this condition number on, a factor would magnify the null space.
+_NULL = 1e-12  # of the largest singular value, with a unit diagonal: below it, one counts as zero
 _REPAID = 100  # uses of a cycle, which cost about as much more than exact solves as factoring does
 
 
@@ -69,10 +71,24 @@ def _is_symmetric(matrix: PETSc.Mat) -> bool:
     return not anywhere(matrix.comm.tompi4py(), (abs(skew) > 1e-12 * scales).any())
 
 
-def _visit_twice(pc: PETSc.PC) -> None:
-    """Make a multigrid cycle go down twice from its finest level. The user may have chosen none."""
-    if pc.getType() in ("gamg", "mg"):
-        pc.setMGCycleTypeOnLevel(pc.getMGLevels() - 1, PETSc.PC.MGCycleType.W)
+def _invert_last_level(pc: PETSc.PC) -> None:
+    """Give a cycle the pseudo-inverse of its last level, which may be singular.
+
+    It is scaled to a unit diagonal first. Otherwise a penalty's rounding drowns the other rows.
+    """
+    solver = pc.getMGCoarseSolve()
+    if pc.getMGLevels() < 2 or solver.getPC().getType() != "none":  # The user may have chosen.
+        return
+    matrix = solver.getOperators()[0]
+    comm, (low, high) = lasting(matrix.comm.tompi4py()), matrix.getOwnershipRange()
+    rows = np.vstack(comm.allgather(from_petsc(matrix).toarray()))
+    sizes = np.abs(rows.diagonal())
+    scales = np.outer(*[np.where(sizes > 0, sizes, np.inf) ** -0.5] * 2)
+    inverse = (scales * np.linalg.pinv(scales * rows, _NULL))[low:high]
+    layout = Layout(comm, low, high - low, len(rows), matrix.getBlockSize())
+    solver.setOperators(matrix, create_matrix(csr_array(inverse), layout))
+    solver.getPC().setType("mat")
+    pc.setReusePreconditioner(True)  # A new set-up would put the matrix in its inverse's place.
 
 
 class Cycle(_Applied):
@@ -114,9 +130,12 @@ class Cycle(_Applied):
         options.configure(self._pc)
         with options.active():
             self._pc.setUp()
-            if self._coarsening is _LEAN and "pc_mg_cycle_type" not in options.given:
-                _visit_twice(self._pc)
-            self._pc.apply(self._in, self._out)  # The coarse solver reads its options this late.
+            if self._pc.getType() in ("gamg", "mg"):  # The user may have chosen another kind.
+                _invert_last_level(self._pc)
+                if self._coarsening is _LEAN and "pc_mg_cycle_type" not in options.given:
+                    finest = self._pc.getMGLevels() - 1
+                    self._pc.setMGCycleTypeOnLevel(finest, PETSc.PC.MGCycleType.W)
+            self._pc.apply(self._in, self._out)  # Some solvers read their options this late.
 
     @property
     def is_factored(self) -> bool:
