@@ -21,6 +21,8 @@ _MULTIGRID = {
     "pc_gamg_use_sa_esteig": False,
     "mg_levels_ksp_max_it": 3,
 }
+# Otherwise those estimates see only the Dirichlet rows once the others reach 1e11, as steel's do.
+_ESTIMATES = {"mg_levels_esteig_ksp_type": "gmres", "mg_levels_esteig_ksp_pc_side": "right"}
 _GMRES = {
     "ksp_type": "gmres",
     "ksp_gmres_restart": 100,
@@ -61,6 +63,8 @@ class SolverOptions:
         given, self.has_overrides = given | overrides, bool(overrides)
         self._values: dict[str, Any] = {"ksp_rtol": 1e-10, "ksp_max_it": 1000, **(defaults or {})}
         self._values[_ROOM] = 100
+        if not any(re.match("mg_.*esteig_ksp_(type|norm_type)", key) for key in given):
+            self._values |= _ESTIMATES
         if given.get("ksp_type", "gmres") == "gmres":
             self._values |= _GMRES
         # One multigrid cycle would be no solution, and multigrid knows nothing of mixed fields.
