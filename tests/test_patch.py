@@ -57,9 +57,9 @@ def test_linear_patch_in_3d_and_for_bonds(dim, vector):
     kernel = (ds.BondBasedKernel if vector else ds.ConstantKernel)(0.4)
     region = ds.NonlocalRegion.interior(V, kernel)
     a, L = ds.splice(stiffness(V), kernel, region), load(V, np.zeros(V.value_shape))
-    u = linear_problem(a, L, [fix(V, lambda x: 1 + slope @ x)], None).solve()
+    u = linear_problem(a, L, [fix(V, lambda x: 1 + slope @ x)], {"ksp_rtol": 1e-13}).solve()
     assert region.size > 0
-    assert max_error(u, lambda x: 1 + slope @ x) < 1e-9
+    assert max_error(u, lambda x: 1 + slope @ x) < 1e-10
 
 
 @pytest.mark.parametrize("dim", [2, 3])
