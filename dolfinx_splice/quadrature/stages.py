@@ -14,7 +14,7 @@ from numba.core.cgutils import if_unlikely
 from numba.extending import intrinsic
 
 _NUMBERS = types.UniTuple(types.int64, 3)
-_types: dict[Any, Any] = {}
+_addresses: dict[Any, int] = {}
 
 
 def _outline(value: Any) -> Any:
@@ -26,17 +26,21 @@ def _outline(value: Any) -> Any:
     return type(value)
 
 
+def _compile(function: Any, shared: tuple[Any, ...]) -> int:
+    kinds = numba.typeof(shared), _NUMBERS
+    if kinds not in function.overloads:
+        function.compile(types.int64(*kinds))
+    found = function.overloads[kinds]
+    return int(found.library.get_pointer_to_function(found.fndesc.llvm_func_name))
+
+
 def find_addresses(stages: Sequence[Any], shared: tuple[Any, ...]) -> list[int]:
     """Compile or load these, each of which takes ``shared`` and three integers, and returns one."""
-    if (key := _outline(shared)) not in _types:
-        _types[key] = numba.typeof(shared), _NUMBERS
-    kinds, addresses = _types[key], []
+    outline = _outline(shared)
     for function in stages:
-        if kinds not in function.overloads:
-            function.compile(types.int64(*kinds))
-        found = function.overloads[kinds]
-        addresses.append(found.library.get_pointer_to_function(found.fndesc.llvm_func_name))
-    return addresses
+        if (function, outline) not in _addresses:
+            _addresses[function, outline] = _compile(function, shared)
+    return [_addresses[function, outline] for function in stages]
 
 
 @intrinsic
