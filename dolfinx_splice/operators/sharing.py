@@ -61,12 +61,15 @@ class Share:
         workers = np.full(len(owned), comm.rank) if stay else assign_workers(space, owned, horizon)
         self.workers = np.full(space.nodes.count, -1, dtype=np.int32)
         self.workers[owned] = workers
-        by_node = space.nodes.with_ghosts(self.workers).take(space.cell_nodes.T)
+        local = space.nodes.with_ghosts(self.workers)
+        served = np.flatnonzero((local >= 0).take(space.cell_nodes.T).any(axis=0))
+        by_node = local.take(space.cell_nodes.take(served, axis=0).T)
         # List each cell once for each distinct worker of its nodes.
         for k in range(1, len(by_node)):
             by_node[k, (by_node[:k] == by_node[k]).any(axis=0)] = -1
         node, cells = np.nonzero(by_node >= 0)
-        (self.targets,) = send_to(comm, by_node[node, cells], space.boxes[cells])
+        boxes = space.boxes.take(served[cells], axis=0)
+        (self.targets,) = send_to(comm, by_node[node, cells], boxes)
         self.names = np.sort(send_to(comm, workers, owned + space.nodes.start)[0])
         self._owned, self._moved = len(owned), anywhere(comm, (workers != comm.rank).any())
 
