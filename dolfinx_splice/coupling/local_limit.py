@@ -39,7 +39,7 @@ class Comparison:
         self._limit = 1.0 if math.isinf(assembler.kernel.horizon) else assembler.setting.model.local
         self._reaction = self._advection = self._differs = np.zeros(space.nodes.count, dtype=bool)
         has_limit = space.degree > 0 and model.weight.function is None  # Such a weight has none.
-        if has_limit and wrapped is model.limit.rows() and abs(self._limit - 1) < _FACTOR:
+        if has_limit and wrapped is model.forms.limit.rows() and abs(self._limit - 1) < _FACTOR:
             return
         size, probes = space.block_size, _probes(space)
 
@@ -52,7 +52,7 @@ class Comparison:
         self._advection = exceeds_rounding([images[0] - wrapped.apply(probes[0], transpose=True)])
         self._found = self._by_node(images)
         if has_limit:
-            limit = model.limit.rows()
+            limit = model.forms.limit.rows()
             self._expected = self._by_node([limit.apply(x) for x in probes])
             self._differs = self._differs_from(self._limit)
 
@@ -98,7 +98,7 @@ class Comparison:
     def _describe_factor(self, nodes: Bools) -> str:
         space, expected, found = self._space, self._expected[nodes], self._found[nodes]
         if space.block_size > 1:
-            rows = self._model.compile(lambda u, v: ufl.div(u) * ufl.div(v)).rows()
+            rows = self._model.forms.compile(lambda u, v: ufl.div(u) * ufl.div(v)).rows()
             dilatation = self._by_node([rows.apply(x) for x in _probes(space)])[nodes]
             parts = np.stack([expected - dilatation, dilatation], axis=1)
             normal = reduce_array(space.comm, np.einsum("nap,nbp->ab", parts, parts), MPI.SUM)

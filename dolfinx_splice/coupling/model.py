@@ -1,13 +1,10 @@
 """A kernel on a mesh that stands still: its sources of rows, and where these rows are defined."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from ..arrays import Bools, Floats
@@ -21,24 +18,15 @@ from ..operators.grid.lattice import find_lattice
 from ..operators.grid.products import GridOperator, GridPenalty, split
 from ..operators.grid.stencil import StencilOperator
 from ..operators.mixture import Mixture
-from ..operators.source import StoredRows
 from ..operators.weight import Weight
 from ..parallel.boundary import exposed_nodes, open_walls, require_enclosed
 from ..parallel.collective import anywhere, reduce_number
 from ..parallel.current import Derived
-from ..parallel.matrices import Layout
 from ..parallel.space import Space
 from .dirichlet import Dirichlet
-from .local import LocalMatrix
-from .workspace import Workspace
+from .standard import StandardForms
 
 _NEGLIGIBLE = 1e-6  # on the boundary, relative to the function's largest value
-
-
-def _limit_energy(u: Any, v: Any) -> Any:
-    if not u.ufl_shape:
-        return ufl.inner(ufl.grad(u), ufl.grad(v))
-    return 2 * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) + ufl.div(u) * ufl.div(v)
 
 
 class NonlocalModel:
@@ -53,7 +41,7 @@ class NonlocalModel:
         self.assembler = Mixture(self.space, self.kernel, tol, weight.exterior, progress)
         self.cache = RowCache(self.assembler)
         self._exposed: Derived[Bools] = Derived(self.space.comm)
-        self._workspace = Workspace(Layout.of(V), Layout.of(V))
+        self.forms = StandardForms(V, weight.expression)
 
     @cached_property
     def products(self) -> RowCache | GridOperator | StencilOperator:
@@ -71,18 +59,19 @@ class NonlocalModel:
         if has_stencil and (lattice := find_lattice(space, self.kernel.horizon, tol)):
             return StencilOperator(assembler.facets, lattice)
         parts = split(space, self.kernel, tol, confined=exterior == "free")
-        return self.cache if parts is None else GridOperator(assembler, parts, self)
+        return self.cache if parts is None else GridOperator(assembler, parts, self.forms)
 
     @cached_property
     def penalty(self) -> Penalty:
         """The source of the conservative coupling's rows."""
-        return Penalty(self.space, self.kernel, self.assembler.setting.tol, self._progress, self)
+        tol = self.assembler.setting.tol
+        return Penalty(self.space, self.kernel, tol, self._progress, self.forms)
 
     @cached_property
     def grid_penalty(self) -> Penalty | GridPenalty:
         """The same for a matrix-free solve."""
         parts = split(self.space, self.kernel, self.assembler.setting.tol, neutral=True)
-        return self.penalty if parts is None else GridPenalty(self.space, parts, self)
+        return self.penalty if parts is None else GridPenalty(self.space, parts, self.forms)
 
     def read_weights(self, region: Bools) -> None:
         """Forget all rows if a weight or an order around the region has changed."""
@@ -98,43 +87,6 @@ class NonlocalModel:
     def modelling_error(self) -> ModellingError:
         """The operator that estimates what the local rows miss."""
         return ModellingError(self.space.V, self.kernel)
-
-    def compile(self, integrand: Callable[[Any, Any], Any]) -> LocalMatrix:
-        """The matrix of the weight times a function of the trial and the test function."""
-        V, layout = self.space.V, Layout.of(self.space.V)
-        weight = 1 if self.weight.expression is None else self.weight.expression
-        form = weight * integrand(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(V.mesh)
-        matrix = LocalMatrix(form, layout, layout)
-        matrix.workspace = self._workspace
-        return matrix
-
-    def adopt(self, form: ufl.Form, matrix: LocalMatrix) -> None:
-        """Let a form's matrix serve as ``limit``, if the form is written just like that."""
-        if "limit" not in vars(self) and self.weight.expression is None:
-            V = self.space.V
-            if form.equals(_limit_energy(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx):
-                self.limit, self._workspace = matrix, matrix.workspace
-
-    @cached_property
-    def limit(self) -> LocalMatrix:
-        """The Laplacian, or elasticity with both Lamé parameters equal to one."""
-        return self.compile(_limit_energy)
-
-    @cached_property
-    def _weighted(self) -> tuple[fem.Function, LocalMatrix]:
-        weight = fem.Function(fem.functionspace(self.space.V.mesh, ("DG", 0)))
-        return weight, self.compile(lambda u, v: weight * _limit_energy(u, v))
-
-    def weighted_limit(self, weights: Floats) -> StoredRows:
-        """The same with a factor on each owned cell."""
-        weight, matrix = self._weighted
-        weight.x.array[weight.function_space.dofmap.list[: len(weights), 0]] = weights
-        return matrix.rows()
-
-    @cached_property
-    def mass(self) -> LocalMatrix:
-        """The mass matrix."""
-        return self.compile(ufl.inner)
 
     def symbol(self, rates: Floats) -> Floats:
         """Roughly what the kernel multiplies a wave by, given what ``limit`` multiplies it by."""

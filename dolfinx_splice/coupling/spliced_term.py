@@ -166,7 +166,7 @@ class CompiledSplice(CompiledTerm):
         model = state.refresh()
         local_rows, nodes = self._masks(model)
         if self._matrix is not None:
-            model.adopt(self.term.local, self._matrix)
+            model.forms.adopt(self.term.local, self._matrix)
             parts.append(Part(self._matrix.rows(), factor, local_rows, True))
         if self.term.slots:
             nodes = model.free_nodes(nodes, *self._conditions(dirichlet))

@@ -98,12 +98,12 @@ class Splice:
                 self._wrapped_matrix = matrix or LocalMatrix(
                     self.wrapped, layout, layout, **options
                 )
-            model.adopt(self.wrapped, self._wrapped_matrix)
+            model.forms.adopt(self.wrapped, self._wrapped_matrix)
             rows = self._wrapped_matrix.rows()
             inputs = [
                 model,
                 rows,
-                model.limit.rows() if model.weight.expression is not None else None,
+                model.forms.limit.rows() if model.weight.expression is not None else None,
             ]
             comparison = self._comparison.get(inputs, lambda: Comparison(model, rows))
             message = comparison.describe(

@@ -44,16 +44,17 @@ def _differentiated(form: ufl.Form) -> dict[Expr, list[tuple[Entry, ...] | None]
     }
 
 
-def _rewrite(form: ufl.Form, change: Callable[[Expr], Expr | None]) -> ufl.Form:
-    def visit(node: Expr) -> Expr:
-        new = change(node)
-        if new is not None or not node.ufl_operands:
-            return node if new is None else new
-        return node._ufl_expr_reconstruct_(*map(visit, node.ufl_operands))
+def _visit(node: Expr, change: Callable[[Expr], Expr | None]) -> Expr:
+    new = change(node)
+    if new is not None or not node.ufl_operands:
+        return node if new is None else new
+    return node._ufl_expr_reconstruct_(*(_visit(operand, change) for operand in node.ufl_operands))
 
+
+def _rewrite(form: ufl.Form, change: Callable[[Expr], Expr | None]) -> ufl.Form:
     return ufl.Form(
         [
-            integral.reconstruct(integrand=visit(integral.integrand()))
+            integral.reconstruct(integrand=_visit(integral.integrand(), change))
             for integral in form.integrals()
         ]
     )

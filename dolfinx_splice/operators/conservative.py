@@ -24,12 +24,12 @@ class Penalty:
         matrix_free: bool = False,
     ) -> None:
         self._rows: Derived[StoredRows] = Derived(space.comm)
+        self._gradients: GradientPenalty | None = None
         if space.is_linear:
             self._assembler = PenaltyAssembler(space, kernel, tol, progress)
             self.cache = RowCache(self._assembler, matrix_free=matrix_free)
-            self._compute = self._update
         else:
-            self._compute = GradientPenalty(space, kernel, tol, progress, forms).rows
+            self._gradients = GradientPenalty(space, kernel, tol, progress, forms)
 
     def _update(self, cells: Bools) -> StoredRows:
         space = self._assembler.space
@@ -39,4 +39,5 @@ class Penalty:
 
     def rows(self, cells: Bools) -> StoredRows:
         """What to add to the local matrix, if these owned cells are nonlocal."""
-        return self._rows.get([cells], lambda: self._compute(cells))
+        compute = self._gradients.rows if self._gradients else self._update
+        return self._rows.get([cells], lambda: compute(cells))

@@ -71,21 +71,22 @@ def _fit(
 
 def _fading(model: NonlocalModel, operator: Operator, local: Operator, factor: float) -> Part:
     """Read omega off the diagonal, which also holds the kernel's own stiffness."""
-    space, limit, mass = model.space, model.limit.rows().diagonal, model.mass.rows().diagonal
+    space, forms = model.space, model.forms
+    limit, mass = forms.limit.rows().diagonal, forms.mass.rows().diagonal
     penalty = operator.parts[-1]
     remaining = 1 + penalty.factor * penalty.rows.diagonal / (factor * limit)
     own = penalty.factor * model.symbol(limit / mass) * mass / (factor * limit)
     omega = np.clip((remaining - own) / np.maximum(1 - own, 1e-3), 0.0, 0.95)
     by_node = space.nodes.with_ghosts(omega.reshape(-1, space.block_size).mean(axis=1))
     omega = by_node[space.cell_nodes].mean(axis=1)
-    return Part(model.weighted_limit(omega / (1 - omega)), factor, np.ones_like(local.fixed), True)
+    return Part(forms.weighted_limit(omega / (1 - omega)), factor, np.ones_like(local.fixed), True)
 
 
 def expand(model: NonlocalModel, operator: Operator, local: Operator) -> Expansion | None:
     """The shortest sum that serves, or None if the local model is no guide to the operator."""
     (part,) = (part for part in operator.parts if not part.is_local)
     comm, free, ones = model.space.comm, ~operator.fixed, np.ones(len(operator.fixed))
-    limit, mass = model.limit.rows().diagonal, model.mass.rows()
+    limit, mass = model.forms.limit.rows().diagonal, model.forms.mass.rows()
     wrapped = sum(p.factor * p.rows.diagonal for p in local.parts[-1:])
     inner = free & ~model.unknowns(model.space.on_boundary)
     ratios, rates = (wrapped / limit)[inner], (limit / mass.diagonal)[free]
@@ -180,15 +181,16 @@ class ShiftedSum(Context):
                 self._swept[shift] = weight
 
     def _shift(self, shift: float, weight: float) -> PETSc.Mat:
-        local = self._local
-        parts = [*local.parts, Part(self.model.mass.rows(), shift, np.ones_like(local.fixed), True)]
+        local, mass = self._local, self.model.forms.mass.rows()
+        parts = [*local.parts, Part(mass, shift, np.ones_like(local.fixed), True)]
         if self._fading:
             parts.append(self._fading._replace(factor=weight * self._fading.factor))
         return Operator(local.layout, parts, local.fixed).matrix()
 
     def _sweep(self, shift: float, rows: Bools | None) -> Inverse:
         if rows is None and shift == self._last:  # L hardly counts there.
-            return MassInverse(self.model.mass.rows(), self.model.space, ~self._local.fixed, shift)
+            mass = self.model.forms.mass.rows()
+            return MassInverse(mass, self.model.space, ~self._local.fixed, shift)
         if shift not in self._shifted:
             self._shifted[shift] = self._shift(shift, self._swept[shift])
         return Sweep(self._shifted[shift], rows)

@@ -119,36 +119,29 @@ def _integrals(mass: Rows) -> tuple[Floats, Floats]:
     return mass.apply(np.ones(len(mass.diagonal))), mass.diagonal
 
 
-class GridOperator:
-    """The rows of a kernel, with the zero or the free exterior."""
+class _FarRows:
+    """The far part of a kernel, with the zero or the free exterior."""
 
-    def __init__(self, whole: Mixture, parts: Split, forms: LocalForms) -> None:
-        self._space, self._whole, self._forms, self.grid = whole.space, whole, forms, parts.grid
+    def __init__(self, whole: Mixture, grid: Grid, forms: LocalForms) -> None:
+        self._space, self._whole, self._forms, self.grid = whole.space, whole, forms, grid
         space, exterior, self._mass = whole.space, whole.interactions.exterior, forms.mass.rows()
-        self._near = parts.near and Mixture(space, parts.near, parts.tol, exterior, False)
-        self._cache = self._near and RowCache(self._near, matrix_free=True)
-        self._near_rows, self._rows = _no_rows(space, space), Derived[SplitRows](None)
+        self._confined: Confined | None = None
         if exterior == "zero":
             # On long waves the two terms of a product nearly cancel, and their errors do not.
             error = _ROUNDING[space.dim] * self.grid.integral / self._longest_wave()[1]
             rounded = space.is_linear and error < whole.setting.tol / 10
             self.projection = self.grid.project(space, rounded=rounded)
-            apply = self._apply_unconfined
             diagonal = self.grid.integral * self._mass.diagonal
         else:
-            confined = Confined(self.grid, space)
-            self.projection, apply = confined.projection, confined.apply
+            self._confined = confined = Confined(self.grid, space)
+            self.projection = confined.projection
             diagonal = self.projection.owned(confined.mass.diagonal())
-        norms = 2 * diagonal / self._mass.diagonal * self._mass.norms
-        diagonal = diagonal - self.grid.own_entries(*_integrals(self._mass))
-        self._far = Far(lambda x, _: apply(x), diagonal, norms, self._stand_in)
+        self.norms = 2 * diagonal / self._mass.diagonal * self._mass.norms
+        self.diagonal = diagonal - self.grid.own_entries(*_integrals(self._mass))
 
-    @property
-    def nbytes(self) -> int:
-        """The memory that this rank holds for it."""
-        return self.grid.nbytes + self.projection.nbytes + 12 * self._near_rows.matrix.nnz
-
-    def _apply_unconfined(self, x: Floats) -> Floats:
+    def apply(self, x: Floats, _: bool) -> Floats:
+        if self._confined:
+            return self._confined.apply(x)
         self.projection.put(self.projection.local(x))
         self.grid.convolve()
         return self.grid.integral * self._mass.apply(x) - self.projection.owned(
@@ -162,13 +155,31 @@ class GridOperator:
         width = np.sqrt(2 * space.dim / lowest) / setting.unit
         return lowest, float(setting.model.saturating_moment(width, 2)) / setting.unit**2
 
-    def _stand_in(self) -> csr_array:
+    def stand_in(self) -> csr_array:
         """The far part acts as the Laplacian on long waves, and as a mass on short ones."""
         space, (lowest, slowest) = self._space, self._longest_wave()
         highest, factor = space.sizes[1] ** -2 * 20, slowest / lowest
         if self.grid.integral / slowest < factor * highest / self.grid.integral:
             return add_rows((self._mass.matrix, self.grid.integral))
         return add_rows((self._forms.limit.rows().matrix, factor))
+
+
+class GridOperator:
+    """The rows of a kernel, with the zero or the free exterior."""
+
+    def __init__(self, whole: Mixture, parts: Split, forms: LocalForms) -> None:
+        space, exterior = whole.space, whole.interactions.exterior
+        self._near = parts.near and Mixture(space, parts.near, parts.tol, exterior, False)
+        self._cache = self._near and RowCache(self._near, matrix_free=True)
+        self._near_rows, self._rows = _no_rows(space, space), Derived[SplitRows](None)
+        far = _FarRows(whole, parts.grid, forms)
+        self.grid, self.projection = far.grid, far.projection
+        self._far = Far(far.apply, far.diagonal, far.norms, far.stand_in)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that this rank holds for it."""
+        return self.grid.nbytes + self.projection.nbytes + 12 * self._near_rows.matrix.nnz
 
     def get(self, needed: Bools, kept: Bools) -> SplitRows:
         """Rows that are right at the owned nodes ``needed``."""
