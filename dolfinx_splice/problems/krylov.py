@@ -111,19 +111,21 @@ class Krylov:
 
     def _run(self, b: PETSc.Vec, x: PETSc.Vec, renew: Callable[[], bool]) -> None:
         """One call of PETSc, and another if a fresh preconditioner may help."""
+
+        def may_improve() -> bool:
+            return self._options.make_room(self.ksp) or renew()
+
         guess = x.array_r.copy()
         while True:
-            x.array[:], error = guess, None
+            x.array[:] = guess
             try:
                 self.ksp.solve(b, x)
-            except PETSc.Error as raised:
-                error = raised
-            if error is None and self.ksp.getConvergedReason() > 0:
-                break
-            if not (self._options.make_room(self.ksp) or renew()):
-                break
-        if error is not None:
-            raise RuntimeError(f"The KSP solver did not converge: {error}") from error
+            except PETSc.Error as error:
+                if not may_improve():
+                    raise RuntimeError(f"The KSP solver did not converge: {error}") from error
+            else:
+                if self.ksp.getConvergedReason() > 0 or not may_improve():
+                    return
 
     def _improve(
         self, A: PETSc.Mat, b: Floats, guess: Floats, norms: Floats, renew: Callable[[], bool]

@@ -162,9 +162,11 @@ class NonlinearProblem(Problem):
             newton.error = newton.error or RuntimeError(
                 f"The SNES solver did not converge: {error}"
             )
-        failure, newton.error = newton.error, None
-        if failure is not None:
-            raise failure
+        try:
+            if newton.error is not None:
+                raise newton.error
+        finally:
+            newton.error = None
 
     def _unconstrained(self) -> Bools:
         """The owned unknowns that do not lie on a bound of a variational inequality."""
