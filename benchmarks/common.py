@@ -76,9 +76,8 @@ def best_time(call: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
 
 def release(comm: MPI.Comm) -> None:
     """Free what earlier solves held."""
-    for _ in range(2):  # In parallel, a shell matrix lets go of its contents a round later.
-        gc.collect()
-        collect_garbage(comm)
+    gc.collect()
+    collect_garbage(comm)
 
 
 def report_speed_up(alone: Callable[[], Any], shared: Callable[[], Any], repeats: int) -> None:

@@ -14,6 +14,8 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
+from .collective import anywhere
+
 _LASTING: list[MPI.Comm] = []
 
 
@@ -70,16 +72,20 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
     return new
 
 
-def _release_contexts() -> None:
+def _release_contexts() -> bool:
+    """Says whether there were any."""
+    found = bool(Context.held)
     while Context.held:  # One may hold another.
         Context.held.pop()
+    return found
 
 
 def collect_garbage(comm: MPI.Comm) -> None:
     """Free our objects that all these ranks have dropped."""
     _release_contexts()
     PETSc.garbage_cleanup(lasting(comm))
-    _release_contexts()
+    while anywhere(comm, _release_contexts()):  # They have queued the objects that they held.
+        PETSc.garbage_cleanup(lasting(comm))
 
 
 def create_vector(V: fem.FunctionSpace) -> PETSc.Vec:
