@@ -160,6 +160,15 @@ def test_exodus_names_and_side_sets(written):
     assert points(data, "right") == points(data, 7) == [(2, 0), (2, 1)]
 
 
+@pytest.mark.parametrize("name", ["shell", "quad", "tri", "trishell"])
+def test_exodus_numbers_sides_by_the_element_and_blocks_by_their_position(name, written):
+    data = read_mesh(COMM, written / f"{name}.e")
+    assert points(data, 7) == [(0, 1), (1, 1), (2, 1)]
+    assert points(data, 20) == [(1, 0), (1, 1), (2, 0), (2, 1)]
+    assert count(data, 30) == 1
+    assert (2, 1) in points(data, 30)
+
+
 def test_quadrilaterals_from_gmsh(folder):
     x = np.array([[0, 0, 0], [1, 0, 0], [3, 0, 0], [0, 1, 0], [1, 1, 0], [2, 1, 0]], dtype=float)
     tags = {"gmsh:physical": [[5, 6]], "gmsh:geometrical": [[1, 1]]}

@@ -55,9 +55,45 @@ def write_cube(folder):
             letters[0, :5] = np.array(list(text), "S1")
 
 
+def write_exodus(path, x, blocks, **sets):
+    """Blocks are (position, type, cells), and the other variables lists of whole numbers."""
+    with netCDF4.Dataset(path, "w") as file:
+
+        def put(name, values, kind="i4"):
+            shape = [
+                file.createDimension(f"{name}{k}", n).name for k, n in enumerate(np.shape(values))
+            ]
+            file.createVariable(name, kind, shape)[:] = values
+
+        put("coord", np.transpose(x), "f8")
+        for position, kind, cells in blocks:
+            put(f"connect{position}", np.add(cells, 1))
+            file[f"connect{position}"].elem_type = kind
+        for name, values in sets.items():
+            put(name, values)
+
+
+def write_sides(folder):
+    """Two squares, or their four triangles. Side set 7 is the edge y = 1."""
+    x = np.array([[0, 0, 0], [1, 0, 0], [2, 0, 0], [0, 1, 0], [1, 1, 0], [2, 1, 0]])
+    quads, triangles = [[0, 1, 4, 3], [1, 2, 5, 4]], [[0, 1, 4], [0, 4, 3], [1, 2, 5], [1, 5, 4]]
+    for name, dim, kind, cells, elements, side in [
+        ("shell", 3, "SHELL4", quads, [1, 2], 5),
+        ("quad", 2, "quad", quads, [1, 2], 3),
+        ("tri", 2, "TRI3", triangles, [2, 4], 2),
+        ("trishell", 3, "TRISHELL3", triangles, [2, 4], 4),
+    ]:
+        half = len(cells) // 2
+        blocks = [(2, kind, cells[half:]), (1, kind, cells[:half])]  # not in their order
+        sets = {"ss_prop1": [7], "elem_ss1": elements, "side_ss1": [side, side]}
+        sets |= {"eb_prop1": [10, 20], "els_prop1": [30], "elem_els1": [len(cells)]}
+        write_exodus(folder / f"{name}.e", x[:, :dim], blocks, **sets)
+
+
 if __name__ == "__main__":
     import netCDF4
 
     for name in [*TEXTS, *OTHERS, "plain.xdmf"]:
         write(Path(sys.argv[1], name))
     write_cube(Path(sys.argv[1]))
+    write_sides(Path(sys.argv[1]))

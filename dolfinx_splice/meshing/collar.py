@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..compat import MeshData, model_to_mesh
+from ..interrupts import interruptible
 from ..kernels.families import real_number
 from ..parallel.collective import shared_errors
 from .session import gmsh_model
@@ -120,6 +121,7 @@ def _build(
     model.mesh.generate(2)
 
 
+@interruptible
 def create_collar_mesh(
     comm: MPI.Comm,
     domain: Shape,

@@ -13,25 +13,11 @@ from basix.ufl import element
 from ..arrays import Floats, Ints
 from ..compat import create_mesh
 from ..operators.partition import tag_entities
-from .formats.content import CELLS, Content
+from .formats.content import CELLS, Content, check_content, in_space
 from .groups import Group, TaggedMesh
 
 _FROM_VTK = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 _SIMPLICES = ["point", "interval", "triangle"]
-
-
-def _in_space(x: Floats) -> Floats:
-    return np.pad(x, [(0, 0), (0, 3 - x.shape[1])])
-
-
-def _check(content: Content, points: Floats) -> None:
-    if not np.isfinite(points).all():
-        raise ValueError(f"{content.path} has a point that is not finite.")
-    for rows in content.entities.values():
-        if len(rows) and not 0 <= rows.min() <= rows.max() < len(points):
-            raise ValueError(f"{content.path} refers to points that it lacks. Is it cut short?")
-    if any(len(labels.rows) != len(labels.values) for labels in content.labels):
-        raise ValueError(f"{content.path} has not one tag for each element. Is it cut short?")
 
 
 def _match(part: Content, x: Floats) -> Ints:
@@ -39,7 +25,7 @@ def _match(part: Content, x: Floats) -> Ints:
     if part.points is None or part.points is x or np.array_equal(part.points, x):
         return np.arange(len(x))
     used = np.unique(np.concatenate([rows.ravel() for rows in part.entities.values()]))
-    distance, nearest = scipy.spatial.KDTree(_in_space(x)).query(_in_space(part.points[used]), k=2)
+    distance, nearest = scipy.spatial.KDTree(in_space(x)).query(in_space(part.points[used]), k=2)
     # Single precision must pass, and a point between two of the mesh's must not.
     slack = 1e-6 * np.abs(x).max()
     if ((distance[:, 0] > slack) | (distance[:, 0] >= 0.1 * distance[:, 1])).any():
@@ -73,10 +59,8 @@ def join(contents: Sequence[Content]) -> Content:
         raise NotImplementedError(f"{base.path} mixes cells of types {' and '.join(kinds)}.")
     whole, count = Content(base.path, x), len(base.entities[kinds[0]])
     for part in [base, *(c for c in contents if c is not base and c.labels)]:
-        _check(part, x if part.points is None else part.points)
-        numbers = _match(part, x)
-        rows = {kind: whole.add(kind, numbers[old]) for kind, old in part.entities.items()}
-        whole.labels += [old._replace(rows=rows[old.kind][old.rows]) for old in part.labels]
+        check_content(part, x if part.points is None else part.points)
+        whole.extend(part, _match(part, x))
 
     used = np.zeros(len(x), dtype=bool)
     used[base.entities[kinds[0]]] = True

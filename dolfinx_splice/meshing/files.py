@@ -11,19 +11,25 @@ import numpy as np
 from dolfinx import io
 
 from ..compat import READS_ANY_ARRAY, read_meshtags
+from ..interrupts import interruptible
 from ..parallel.collective import shared_errors
 from .distribute import distribute, flatten, join
-from .formats import others, xdmf
-from .formats.content import CELLS, Content, may_be_tags, read_bytes, require
-from .formats.msh import read_msh
+from .formats import xdmf
+from .formats.abaqus import read_abaqus
+from .formats.content import CELLS, Content, may_be_tags, require
+from .formats.converted import read_ansys
+from .formats.dolfin import read_dolfin
+from .formats.exodus import read_exodus
+from .formats.msh import is_from_ansys, read_msh
+from .formats.vtk import read_vtk, read_vtu
 from .groups import Group, TaggedMesh
 
 _XDMF = (".xdmf", ".xmf")
 _READERS = {
-    ".vtu": others.read_vtu,
-    ".vtk": others.read_vtk,
-    ".inp": others.read_abaqus,
-    **dict.fromkeys((".e", ".exo", ".ex2", ".g"), others.read_exodus),
+    ".vtu": read_vtu,
+    ".vtk": read_vtk,
+    ".inp": read_abaqus,
+    **dict.fromkeys((".e", ".exo", ".ex2", ".g"), read_exodus),
 }
 _SUFFIXES = (".msh", *_XDMF, *_READERS, ".xml")
 _Grids = list[tuple[Path, Element]]
@@ -35,10 +41,10 @@ def _read(path: Path, dolfin_tags: Sequence[Path], grids: _Grids) -> list[Conten
         if suffix in _XDMF:
             return xdmf.read_xdmf(path, [grid for own, grid in grids if own is path])
         if suffix == ".xml":
-            return [others.read_dolfin(path, dolfin_tags)]
+            return [read_dolfin(path, dolfin_tags)]
         if suffix == ".msh":
-            data = read_bytes(path)
-            return [(others.read_ansys if data.startswith(b"(") else read_msh)(path, data)]
+            data = path.read_bytes()
+            return [(read_ansys if is_from_ansys(data) else read_msh)(path, data)]
         return [_READERS[suffix](path)]
     except (Exception, SystemExit) as error:
         if str(path.stem) in str(error) and isinstance(error, NotImplementedError | ImportError):
@@ -62,15 +68,19 @@ def _grids_for_dolfinx(paths: list[Path], grids: _Grids) -> _Grids:
         return []
     kinds = [xdmf.topology_kind(grid) for _, grid in grids]
     in_hdf5 = any(grid.find(".//DataItem[@Format='HDF']") is not None for _, grid in grids)
-    meshes = [grid for _, grid in grids if grid.find("Geometry/DataItem") is not None]
+    meshes = [grid for _, grid in grids if xdmf.has_points(grid)]
     own = all(xdmf.is_from_dolfinx(grid) for _, grid in grids) and len(meshes) == 1
     curved = any(kind.partition("_")[0] in CELLS and "_" in kind for kind in kinds)
     if not (own or curved or (in_hdf5 and find_spec("h5py") is None)):
         return []
     for (path, grid), kind in zip(grids, kinds, strict=True):
-        if kind == "mixed" or (len(xdmf.cell_arrays(grid)) > 1 and not READS_ANY_ARRAY):
+        is_beyond_dolfinx = len(xdmf.cell_arrays(grid)) > 1 and not READS_ANY_ARRAY
+        if kind == "mixed" or xdmf.base_offset(grid) or is_beyond_dolfinx:
             require(path, "h5py")
             return []
+    own_grids = [grid for path, grid in grids if path is paths[0]]
+    if sum(grid in meshes and not xdmf.cell_arrays(grid) for grid in own_grids) > 1:
+        raise xdmf.several_meshes(paths[0], own_grids)
 
     def rank(k: int) -> tuple[bool, int]:
         return grids[k][1] not in meshes, -CELLS.get(kinds[k].partition("_")[0], (1,))[0]
@@ -85,7 +95,7 @@ def _read_with_dolfinx(comm: MPI.Comm, grids: _Grids) -> TaggedMesh:
         encoding = io.XDMFFile.Encoding.HDF5 if in_hdf5 else io.XDMFFile.Encoding.ASCII
         try:
             with io.XDMFFile(comm, path, "r", encoding=encoding) as file:
-                if grid.find("Geometry/DataItem") is not None and not xdmf.is_from_dolfinx(grid):
+                if xdmf.has_points(grid) and not xdmf.is_from_dolfinx(grid):
                     x = file.read_geometry_data(name)
                     points = x if points is None else points
                     if not all(comm.allgather(np.array_equal(x, points))):
@@ -110,7 +120,10 @@ def _read_with_dolfinx(comm: MPI.Comm, grids: _Grids) -> TaggedMesh:
     return TaggedMesh(mesh, tuple(groups))
 
 
-def read_mesh(comm: MPI.Comm, path: str | Path, *tag_files: str | Path) -> TaggedMesh:
+@interruptible
+def read_mesh(
+    comm: MPI.Comm, path: str | Path, *tag_files: str | Path, grid: str | int | None = None
+) -> TaggedMesh:
     """Read a mesh and its groups.
 
     Args:
@@ -119,6 +132,7 @@ def read_mesh(comm: MPI.Comm, path: str | Path, *tag_files: str | Path) -> Tagge
             ``.exo``), ANSYS (``.msh``) or legacy DOLFIN (``.xml``). All but the first two need
             the ``meshes`` extra.
         tag_files: More files, with tags. Their points are matched by their coordinates.
+        grid: Of an XDMF file that holds several meshes, the name or the position of one.
     """
     paths = [Path(name) for name in (path, *tag_files)]
     with shared_errors(comm):
@@ -128,7 +142,14 @@ def read_mesh(comm: MPI.Comm, path: str | Path, *tag_files: str | Path) -> Tagge
             if file.suffix.lower() not in _SUFFIXES:
                 raise ValueError(f"{file} is of no known format: {', '.join(_SUFFIXES)}.")
         listed = [file for file in paths if file.suffix.lower() in _XDMF and comm.rank == 0]
-        grids = [(file, grid) for file in listed for grid in xdmf.list_grids(file)]
+        if grid is not None and paths[0].suffix.lower() not in _XDMF:
+            raise ValueError(f"Only an XDMF file has grids to choose from, and {path} is none.")
+        grids = []
+        for file in listed:
+            found = xdmf.list_grids(file)
+            if grid is not None and file is paths[0]:
+                found = xdmf.choose_grid(file, found, grid)
+            grids += [(file, own) for own in found]
         parallel = _grids_for_dolfinx(paths, grids) if grids else []
     if parallel := comm.bcast(parallel):
         return _read_with_dolfinx(comm, parallel)

@@ -41,9 +41,10 @@ class TaggedMesh:
 
     def _find(self, key: str | int, dims: Sequence[int], array: str | None) -> Group:
         groups = [g for g in self._groups if g.dim in dims and array in (None, g.array)]
-        found = [g for g in groups if g.name == key] or [
-            g for g in groups if str(g.tag) == str(key)
-        ]
+        named = [g for g in groups if g.name == str(key)]
+        numbered = [g for g in groups if str(g.tag) == str(key)]
+        found = (named or numbered) if isinstance(key, str) else (numbered or named)
+        found = found or [g for g in groups if g.name.casefold() == str(key).casefold()]
         if len(found) == 1:
             return found[0]
         if found:

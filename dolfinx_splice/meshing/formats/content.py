@@ -1,6 +1,5 @@
-"""What a mesh file holds, whatever its format, and the reading of text."""
+"""What a mesh file holds, whatever its format."""
 
-import codecs
 import re
 from dataclasses import dataclass, field
 from importlib.util import find_spec
@@ -51,16 +50,26 @@ class Content:
         return max((CELLS[kind][0] for kind, rows in self.entities.items() if len(rows)), default=0)
 
     def add(self, kind: str, vertices: np.ndarray) -> Ints:
-        """Append entities, and return their rows."""
-        if kind not in CELLS:
+        """Append entities, given as rows or as one flat list, and return their rows."""
+        if kind not in CELLS or np.shape(vertices)[1:] not in ((), (CELLS[kind][1],)):
+            nodes = (
+                f" with {vertices.shape[1]} nodes, of second order or higher"
+                if kind in CELLS
+                else ""
+            )
             raise NotImplementedError(
-                f"{self.path} has {kind} elements. Only straight, first-order intervals, "
+                f"{self.path} has {kind} elements{nodes}. Only straight, first-order intervals, "
                 "triangles, quadrilaterals, tetrahedra and hexahedra are supported."
             )
         vertices = np.asarray(vertices, dtype=np.int64).reshape(-1, CELLS[kind][1])
         known = self.entities.get(kind, vertices[:0])
         self.entities[kind] = np.concatenate([known, vertices]) if len(known) else vertices
         return np.arange(len(known), len(known) + len(vertices))
+
+    def extend(self, part: "Content", numbers: Ints) -> None:
+        """Append the entities and labels of a part, whose points have these numbers here."""
+        rows = {kind: self.add(kind, numbers[old]) for kind, old in part.entities.items()}
+        self.labels += [old._replace(rows=rows[old.kind][old.rows]) for old in part.labels]
 
     def add_array(
         self, kind: str, rows: Ints, values: Any, array: str, names: dict[int, str] | None = None
@@ -90,41 +99,17 @@ def require(path: Path, *modules: str) -> None:
             raise ImportError(f"{path} needs {module}: pip install 'dolfinx-splice[meshes]'.")
 
 
-def read_bytes(path: Path) -> bytes:
-    """The file without a byte-order mark or leading blanks, and as UTF-8 if it was wider."""
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        data = data.decode("utf-32").encode()
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16").encode()
-    elif len(data) > 7 and b"\0\0\0\0" in (data[0:8:2], data[1:8:2]):
-        data = data.decode("utf-16-le" if data[0] else "utf-16-be").encode()
-    return data.removeprefix(codecs.BOM_UTF8).lstrip()
+def in_space(x: Floats) -> Floats:
+    """Points with three coordinates."""
+    return np.pad(x, [(0, 0), (0, 3 - x.shape[1])])
 
 
-def as_utf8(data: bytes) -> bytes:
-    """Text that is not UTF-8 is taken to be in Windows' western encoding."""
-    try:
-        data.isascii() or data.decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace").encode()
-    return data
-
-
-def plain_text(data: bytes) -> bytes:
-    """UTF-8 with Unix line ends, and without indents or blank lines."""
-    data = as_utf8(data).replace(b"\r", b"\n") + (b"" if data.endswith(b"\n") else b"\n")
-    if any(gap in data for gap in (b"\n\n", b"\n ", b"\n\t")):
-        data = re.sub(rb"\n\s+", b"\n", data)
-    return data
-
-
-def xml_text(data: bytes) -> bytes:
-    """UTF-8 without the declaration, which may name an encoding that the file no longer has."""
-    declaration = re.match(rb"<\?xml[^>]*>\s*", data)
-    if declaration is None:
-        return as_utf8(data)
-    data, encoding = data[declaration.end() :], re.search(rb"encoding=.([\w-]+)", declaration[0])
-    if encoding and not encoding[1].lower().startswith(b"utf") and as_utf8(data) is not data:
-        return data.decode(encoding[1].decode()).encode()
-    return as_utf8(data)
+def check_content(content: Content, points: Floats) -> None:
+    """Refuse entities and labels that do not go with these points."""
+    if not np.isfinite(points).all():
+        raise ValueError(f"{content.path} has a point that is not finite.")
+    for rows in content.entities.values():
+        if len(rows) and not 0 <= rows.min() <= rows.max() < len(points):
+            raise ValueError(f"{content.path} refers to points that it lacks. Is it cut short?")
+    if any(len(labels.rows) != len(labels.values) for labels in content.labels):
+        raise ValueError(f"{content.path} has not one tag for each element. Is it cut short?")

@@ -20,9 +20,8 @@ def _datasets(path: str, *names: str) -> dict[str, np.ndarray]:
         return {name: file[name][()] for name in names}
 
 
-def _exodus(path: str) -> tuple[Any, dict[str, np.ndarray]]:
-    """meshio's mesh, and the variables that describe blocks and sets."""
-    import meshio
+def _exodus(path: str) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """The variables that describe the mesh, and the type of element of each block."""
     import netCDF4
 
     with netCDF4.Dataset(path) as file:
@@ -33,11 +32,10 @@ def _exodus(path: str) -> tuple[Any, dict[str, np.ndarray]]:
         stored = sum(v.size * np.dtype(v.dtype).itemsize for v in variables.values())
         if file.disk_format == "NETCDF3" and stored > os.path.getsize(path):
             raise EOFError("the data ends early")
-        wanted = ("eb_", "ns_", "ss_", "node_ns", "elem_ss", "side_ss")
-        sets = {name: v[:] for name, v in variables.items() if name.startswith(wanted)}
-        sets |= {name: np.zeros(0) for name in variables if name.startswith("connect")}
-        sets["num_dim"] = np.array(len(file.dimensions["num_dim"]))
-    return meshio.exodus.read(path), sets
+        wanted = ("coord", "connect", "eb_", "ns_", "ss_", "els_", "node_ns", "elem_", "side_ss")
+        data = {n: v[:] for n, v in variables.items() if n.startswith((*wanted, "name_elem_var"))}
+        data |= {n: v[0] for n, v in variables.items() if n.startswith("vals_elem_var") and len(v)}
+        return data, {n: v.elem_type for n, v in variables.items() if n.startswith("connect")}
 
 
 def read_apart(reader: str, *arguments: object) -> Any:

@@ -10,7 +10,8 @@ from mpi4py import MPI
 import numpy as np
 
 from ..session import gmsh_model
-from .content import Content, as_utf8, plain_text
+from .content import Content
+from .text import decode, plain_text
 
 _KINDS = {
     15: "point",
@@ -22,19 +23,24 @@ _KINDS = {
 }
 
 
+def is_from_ansys(data: bytes) -> bool:
+    """ANSYS uses the same suffix. Its files open with a bracket, before any letter."""
+    return re.match(rb"\W*\(", data[:600]) is not None
+
+
 def _clean(path: Path, data: bytes) -> tuple[bytes, bool]:
     """The file as gmsh wants it, and whether it is of version 2."""
+    if re.match(rb"\s*\$MeshFormat\s+\S+\s+1\s", data):  # Only the names are text.
+        names = rb"(?s)\$PhysicalNames.*?\$EndPhysicalNames"
+        data = re.sub(names, lambda found: decode(found[0]).encode(), data.lstrip(), count=1)
+    else:
+        data = plain_text(decode(data)).encode()
     header = data[:64].split()
     # gmsh would run anything else as a script.
     if len(header) < 3 or header[0] != b"$MeshFormat":
         raise ValueError(f"{path} is not a gmsh mesh: it does not start with $MeshFormat.")
     if b"$EndElements" not in data:
         raise ValueError(f"{path} has no complete $Elements section. Is it cut short?")
-    if header[2] == b"0":
-        data = plain_text(data)
-    else:
-        names = rb"(?s)\$PhysicalNames.*?\$EndPhysicalNames"
-        data = re.sub(names, lambda found: as_utf8(found[0]), data, count=1)
     return data, header[1].startswith(b"2")
 
 
@@ -57,8 +63,9 @@ def read_msh(path: Path, data: bytes) -> Content:
     data, old = _clean(path, data)
     # Version 2 gives each element a group, but gmsh keeps groups by geometrical entity, which
     # other writers leave at 0. With the two numbers switched, the entities are the groups.
+    options = {"Mesh.SwitchElementTags": float(old), "Mesh.PartitionConvertMsh2": 0.0}
     with (
-        gmsh_model(MPI.COMM_SELF, {"Mesh.SwitchElementTags": int(old)}) as gmsh,
+        gmsh_model(MPI.COMM_SELF, options) as gmsh,
         tempfile.TemporaryDirectory() as folder,
     ):
         copy = Path(folder, "mesh.msh")
@@ -69,4 +76,6 @@ def read_msh(path: Path, data: bytes) -> Content:
             raise ValueError(
                 f"gmsh cannot read {path}: {str(error).replace(str(copy), path.name)}"
             ) from error
+        if not old and gmsh.model.getNumberOfPartitions():
+            gmsh.model.mesh.unpartition()
         return _extract(gmsh.model, path, old)
