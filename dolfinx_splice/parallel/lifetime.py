@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
+from ..interrupts import held
 from .collective import anywhere
 
 _LASTING: list[MPI.Comm] = []
@@ -66,9 +67,10 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
     for known in _LASTING:
         if matches(known):
             return known
-    new = next(filter(matches, (MPI.COMM_SELF, MPI.COMM_WORLD)), None) or comm.Dup()
-    _LASTING.append(new)
-    _pin(new)
+    with held():
+        new = next(filter(matches, (MPI.COMM_SELF, MPI.COMM_WORLD)), None) or comm.Dup()
+        _LASTING.append(new)
+        _pin(new)
     return new
 
 

@@ -12,9 +12,11 @@ from dolfinx.common import Timer
 
 from ..arrays import Floats
 from ..errors import IllPosedError
+from ..interrupts import poll
 from ..parallel.collective import anywhere, reduce_array, reduce_number
 from ..parallel.lifetime import lasting
 from ..parallel.matrices import multiply
+from .monitor import watched
 from .options import SolverOptions, require_convergence
 
 _ROUNDING = 32 * np.finfo(float).eps  # of a scaled residual's entry, relative to the solution
@@ -119,11 +121,14 @@ class Krylov:
         while True:
             x.array[:] = guess
             try:
-                self.ksp.solve(b, x)
+                with watched(self.ksp):
+                    self.ksp.solve(b, x)
             except PETSc.Error as error:
+                poll()
                 if not may_improve():
                     raise RuntimeError(f"The KSP solver did not converge: {error}") from error
             else:
+                poll()
                 if self.ksp.getConvergedReason() > 0 or not may_improve():
                     return
 
@@ -194,8 +199,8 @@ class Krylov:
                 "forces and moments) must sum to zero. Subtract their mean, or add a Dirichlet or "
                 "Robin condition."
             )
-        self._options.choose_side(ksp)
         with self._options.active(), Timer("dolfinx_splice: solve"):
+            self._options.choose_side(ksp)
             if self._options.sees_residual and not convergence_test_is_off(ksp, self._options):
                 x.array[:] = self._improve(A, b.array_r, guess, norms, renew)
             else:

@@ -8,6 +8,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from ..interrupts import held
 from ..parallel.collective import anywhere
 
 Options = Mapping[str, Any]
@@ -79,16 +80,20 @@ class SolverOptions:
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Put the options into the database. Multigrid reads some as late as the solve."""
+        """Put the options into the database. Multigrid reads some as late as the solve.
+
+        PETSc works within the block, so interrupts are held there.
+        """
         database = PETSc.Options(self.prefix)
         added = [key for key in self._values if not database.hasName(key)]
-        for key in added:
-            database[key] = self._values[key]
-        try:
-            yield
-        finally:
+        with held():
             for key in added:
-                del database[key]
+                database[key] = self._values[key]
+            try:
+                yield
+            finally:
+                for key in added:
+                    del database[key]
 
     def make_room(self, ksp: PETSc.KSP) -> bool:
         """If a factorisation has run out of work space, prepare another with more, and say so.

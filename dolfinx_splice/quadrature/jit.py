@@ -2,11 +2,16 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 from numba.extending import intrinsic, register_jitable
+
+from ..interrupts import in_background
+from ..progress import announce_compilation
 
 # Compiled code never allocates, so it runs without reference counting (_nrt).
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
@@ -18,12 +23,29 @@ _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.r
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
 
 
+class _Announcer(event.Listener):
+    def on_start(self, _: event.Event) -> None:
+        announce_compilation()
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def _compile_or_load(method: Callable[[Any], Any], signature: Any) -> Any:
+    """Numba sends the event only if it finds nothing in its cache."""
+    with event.install_listener("numba:compile", _Announcer()):
+        return method(signature)
+
+
 def _cached(function: Any, **options: Any) -> Any:
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return numba.njit(cache=True, **_INNER, **options)(function)
+        compiled = numba.njit(cache=True, **_INNER, **options)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return numba.njit(**_INNER, **options)(function)
+        compiled = numba.njit(**_INNER, **options)(function)
+    # LLVM would not answer Ctrl-C for many seconds, and numba does not recover from one.
+    compiled.compile = partial(in_background, _compile_or_load, compiled.compile)
+    return compiled
 
 
 def entry[F: Callable[..., Any]](function: F) -> F:

@@ -8,9 +8,9 @@ from dolfinx.common import Timer
 
 from ...arrays import Bools, Floats, Ints
 from ...parallel.collective import Exchange, shared_errors
+from ...progress import Progress
 from ...quadrature.facets.claims import Roles
 from ...quadrature.facets.rows import FacetSum, Rows, add_pairs, finish_rows
-from ...quadrature.facets.schedule import Progress
 from ...quadrature.spills import Spills, add_spills, collect_spills
 from ..sharing import Share, thread_count
 

@@ -1,5 +1,6 @@
 """Share groups of facets among threads, without locks and in a reproducible order."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from queue import SimpleQueue
@@ -7,14 +8,14 @@ from queue import SimpleQueue
 import numpy as np
 
 from ...arrays import Ints
+from ...interrupts import in_background, poll
+from ...progress import Progress
 from ..jit import entry
 from .groups import GROUP
 
-#: Told the fraction of the work that is done.
-Progress = Callable[[float], None]
-
 _RUN = 8  # consecutive groups that stay together, for the cache's sake
 _TASKS = 16  # per round
+_BRIEF = 0.1  # seconds below which a call gets more groups. Work can stop between calls.
 _ALONE = 4  # runs in a task at least, if there is one thread. A call costs as much as a group.
 
 
@@ -63,18 +64,33 @@ def run_rounds[Scratch](
     for item in scratch:
         free.put(item)
 
-    def run(task: Ints) -> int:
+    total, size, is_abandoned = sum(len(task) for tasks in rounds for task in tasks), 1, False
+    finished: list[int] = []
+
+    def run(task: Ints) -> None:
+        nonlocal size
         item = free.get()
         try:
-            work(task, item)
+            while len(task) and not is_abandoned:
+                poll()
+                start, (batch, task) = time.perf_counter(), np.split(task, [size])
+                work(batch, item)
+                is_brief = time.perf_counter() - start < _BRIEF
+                size = max(size, 4 * len(batch)) if is_brief else max(len(batch) // 2, 1)
+                finished.append(len(batch))
+                if progress is not None and item is scratch[0] and not is_abandoned:
+                    progress(sum(finished) / total)
         finally:
             free.put(item)
-        return len(task)
 
-    total, done = sum(len(task) for tasks in rounds for task in tasks), 0
-    with ThreadPoolExecutor(len(scratch)) as pool:
-        for tasks in rounds:
-            for count in pool.map(run, tasks) if len(scratch) > 1 else map(run, tasks):
-                done += count
-                if progress is not None:
-                    progress(done / total)
+    def run_all() -> None:
+        with ThreadPoolExecutor(len(scratch)) as pool:
+            for tasks in rounds:
+                list(pool.map(run, tasks) if len(scratch) > 1 else map(run, tasks))
+
+    try:
+        in_background(run_all)
+    finally:
+        is_abandoned = True
+    if progress is not None:
+        progress(1.0)
