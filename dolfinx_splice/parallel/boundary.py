@@ -35,15 +35,22 @@ def open_walls(space: Space, is_open: Bools) -> Floats:
     return corners[space.nodes.with_ghosts(is_open)[nodes].any(axis=1)]
 
 
-def _cells_near(space: Space, cells: Ints, walls: Floats, horizon: float, slack: float) -> Ints:
+def fetch_walls(space: Space, boxes: Floats, walls: Floats, reach: float) -> Floats:
+    """Those of all ranks' ``walls`` that may be within ``reach`` of this rank's ``boxes``."""
+    sent, ranks = find_recipients(space.comm, bounding_boxes(walls), boxes, reach)
+    (walls,) = send_to(space.comm, ranks, walls[sent])
+    return walls[sort_boxes(bounding_boxes(walls))]
+
+
+def cells_near(
+    space: Space, cells: Ints, walls: Floats, horizon: float, slack: float = _SLACK
+) -> Ints:
     """Those of the owned ``cells`` that are within the horizon of any rank's ``walls``."""
     horizon = min(horizon, 2 * float(np.linalg.norm(space.extent)))
     boxes = space.boxes[cells]
-    sent, ranks = find_recipients(space.comm, bounding_boxes(walls), boxes, horizon)
-    (walls,) = send_to(space.comm, ranks, walls[sent])
+    walls = fetch_walls(space, boxes, walls, horizon)
     if len(walls) == 0:
         return cells[:0]
-    walls = walls[sort_boxes(bounding_boxes(walls))]
     wall_boxes = bounding_boxes(walls)
     sides = (boxes[:, 1] - boxes[:, 0]).max(axis=1)
     reach = horizon * (1 - 1e-9) - slack * np.minimum(sides, horizon)
@@ -63,7 +70,7 @@ def exposed_nodes(
     if not anywhere(space.comm, len(walls)):
         return np.zeros_like(rows)
     compile_once(space.comm, exercise_search)
-    cells = _cells_near(space, space.cells_of(rows), walls, horizon, slack)
+    cells = cells_near(space, space.cells_of(rows), walls, horizon, slack)
     return rows & space.nodes.mark(space.patch.nodes[cells].ravel())
 
 

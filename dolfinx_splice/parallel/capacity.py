@@ -14,6 +14,7 @@ import psutil
 from ..arrays import Floats, Ints
 
 UNCHECKED_ENTRIES = 5e6  # A matrix this small is not worth an estimate.
+MOST_INDICES = 2**31 - 1  # The loops hold columns and offsets in 32 bits.
 GO_MATRIX_FREE = "Or go matrix-free: LinearProblem(..., matrix_free=True)."
 _SAMPLES = 64
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -119,10 +120,10 @@ def check_capacity(comm: MPI.Comm, computed: float, owned: float, copies: float)
     entries, needs = np.array(comm.allgather((owned, needed))).T
     # PETSc reserves its arrays while ours still hold the entries.
     cause = _shortage(comm, needed, max(needed, 2 * owned * (8 + index.itemsize)))
-    if entries.max() > np.iinfo(index).max:
+    if entries.max() > MOST_INDICES:
         cause = (
             f"{entries.max():.2g} of them ({needs.max() / 1e9:.3g} GB) on one rank, more than "
-            f"PETSc's {8 * index.itemsize}-bit indices can count"
+            "32-bit indices can count"
         )
     if cause is None:
         return

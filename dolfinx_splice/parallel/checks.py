@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from ..arrays import Bools, Floats, Ints
 from ..compat import geometry_degree
+from .capacity import MOST_INDICES
 from .collective import shared_errors
 
 _CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
@@ -68,6 +69,11 @@ def check_space(V: fem.FunctionSpace, *, broken: bool = False) -> int:
         raise NotImplementedError(
             f"The {element.lagrange_variant.name} variant of the Lagrange element is not "
             "supported, since its functions do not sum to one. Use the default variant."
+        )
+    if (dofs := V.dofmap.index_map.size_global * V.dofmap.index_map_bs) > MOST_INDICES:
+        raise NotImplementedError(
+            f"This space has {dofs:.3g} dofs, but nonlocal rows count their columns in 32 bits, "
+            f"whatever PETSc does. Use a coarser mesh, with at most {MOST_INDICES:.3g} dofs."
         )
     return int(element.degree)
 

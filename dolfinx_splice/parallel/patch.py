@@ -53,6 +53,13 @@ def hat_gradients(corners: Floats) -> tuple[Floats, Floats]:
     return np.abs(determinant) / math.factorial(dim), gradients
 
 
+def box_distortions(corners: Floats, dim: int) -> Floats:
+    """For quadrilaterals or hexahedra, the largest Jacobian at a corner over the least."""
+    neighbours = np.arange(2**dim)[:, None] ^ 2 ** np.arange(dim)
+    sizes = np.abs(np.linalg.det(corners[:, neighbours, :dim] - corners[:, :, None, :dim]))
+    return sizes.max(axis=1) / sizes.min(axis=1)
+
+
 def support_balls(patch: Patch, cell_nodes: Ints, count: int) -> Floats:
     """Rows (x, y, z, radius) for balls that hold the support of each of ``count`` nodes."""
     x = np.ascontiguousarray(patch.corners[:, :, : patch.dim].transpose(2, 1, 0))

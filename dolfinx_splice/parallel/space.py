@@ -1,5 +1,6 @@
 """A DOLFINx function space, checked and read into plain arrays."""
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -20,6 +21,7 @@ from .collective import Ownership, anywhere, reduce_array, shared_errors
 from .fields import node_points
 from .patch import Patch, hat_gradients
 from .rim import find_rim
+from .seams import refuse_overlap, refuse_seams
 
 _CHUNK = 1 << 14  # cells that are measured at once. Fresh memory costs more than the arithmetic.
 
@@ -81,6 +83,8 @@ class Space:
         self.volumes, self.diameters = np.empty((2, count))
         self.slopes = np.empty((1 if self.is_box else self.dim + 1, count), dtype=np.float32)
         self.sizes = self._measure_cells()
+        refuse_seams(V.mesh, self._x, self._cells, 1e-6 * self.sizes[0] + self._noise)
+        refuse_overlap(self.comm, self.volumes, self.extent[: self.dim])
 
     def _flatten(self, raw: Floats) -> Floats:
         """The coordinates from the lowest corner on, with the mesh's own axes first."""
@@ -143,6 +147,12 @@ class Space:
         ends = [-heights.min(initial=np.inf), diameters.max(initial=0.0)]
         least, largest = reduce_array(self.comm, ends, MPI.MAX)
         return -float(least), float(largest)
+
+    def one_component(self) -> "Space":
+        """The same nodes and cells, with one unknown for each node."""
+        scalar = copy.copy(self)
+        scalar.block_size = 1
+        return scalar
 
     def corners(self, cells: Ints | slice) -> Floats:
         """Those of some owned cells as in ``patch``, but by axis of the mesh, corner and cell."""
