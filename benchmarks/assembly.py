@@ -26,6 +26,9 @@ from dolfinx_splice import (
     assemble_nonlocal_matrix,
 )
 
+#: The entries that a problem needs.
+inner_matrix = partial(assemble_nonlocal_matrix, boundary_columns=False)
+
 
 def growth(n: int, **options: Any) -> None:
     """Ten times the entries, from a finer mesh or from a larger mesh."""
@@ -34,7 +37,7 @@ def growth(n: int, **options: Any) -> None:
         "finer": (round(1.85 * n), 0.2),
         "larger": (round(3.05 * n), 0.2 / 3.05),
     }
-    assemble = partial(assemble_nonlocal_matrix, **options)
+    assemble = partial(inner_matrix, **options)
     calls = [
         partial(assemble, box_space(MPI.COMM_SELF, cells), ConstantKernel(horizon))
         for cells, horizon in cases.values()
@@ -63,7 +66,7 @@ def elements(n: int) -> None:
     }
     costs = {}
     for name, V in spaces.items():
-        seconds, A = best_time(partial(assemble_nonlocal_matrix, V, ConstantKernel(0.2)))
+        seconds, A = best_time(partial(inner_matrix, V, ConstantKernel(0.2)))
         costs[name] = seconds / entries(A)
         print(f"{name}: {costs[name] * 1e9:.0f} ns an entry, {costs[name] / costs['P1']:.1f} x P1")
 
@@ -85,7 +88,7 @@ def main() -> None:
 
     def ratio(first: tuple, second: tuple) -> float:
         """Taking turns makes both calls see the same load on the machine."""
-        calls = [partial(assemble_nonlocal_matrix, V, *arguments) for arguments in (first, second)]
+        calls = [partial(inner_matrix, V, *arguments) for arguments in (first, second)]
         best = np.min([[best_time(call, 1)[0] for call in calls] for _ in range(5)], axis=0)
         return best[0] / best[1]
 

@@ -42,7 +42,9 @@ def time_corner(n: int) -> None:
     )
 
     def assemble(region: NonlocalRegion) -> object:
-        return assemble_nonlocal_matrix(region.function_space, KERNEL, region.dofs)
+        return assemble_nonlocal_matrix(
+            region.function_space, KERNEL, region.dofs, boundary_columns=False
+        )
 
     report(f"{shared}, owned {WORLD.allgather(len(shared.dofs))}")
     report_speed_up(lambda: assemble(serial), lambda: assemble(shared), 15)

@@ -59,7 +59,8 @@ def layer(x: np.ndarray) -> np.ndarray:
 
 def compare(V: fem.FunctionSpace, s: float, args: argparse.Namespace) -> None:
     kernel = FractionalKernel(s, args.horizon) if s else ConstantKernel(args.horizon)
-    options: dict[str, Any] = {} if args.case in ("zero", "p2") else {"exterior": "free"}
+    is_free = args.case not in ("zero", "p2")
+    options: dict[str, Any] = {"exterior": "free"} if is_free else {"boundary_columns": False}
     if args.case == "weight":
         options["weight"] = lambda x, y: 2 + wave(x, y)
     elif args.case == "order":
@@ -68,7 +69,7 @@ def compare(V: fem.FunctionSpace, s: float, args: argparse.Namespace) -> None:
         )
     # The codes differ in what they assume beyond the mesh, so compare rows that do not reach it.
     depth = 1 - np.abs(V.tabulate_dof_coordinates()).max(axis=1)
-    inner = np.flatnonzero((depth > args.horizon + 6 / args.n) | bool(options))
+    inner = np.flatnonzero((depth > args.horizon + 6 / args.n) | is_free)
     rows = np.random.default_rng(0).choice(inner, min(len(inner), 100), replace=False)
     small = 1e-7 if args.dim == 2 and args.case == "zero" else 3e-6
     exact = to_scipy(assemble_nonlocal_matrix(V, kernel, rows, tol=small, **options))

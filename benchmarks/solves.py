@@ -127,7 +127,12 @@ def compare(V: fem.FunctionSpace, python: str) -> None:
         np.abs(V.tabulate_dof_coordinates()).max(axis=1) < 1 - 1e-9,
     )
     rows = np.random.default_rng(0).choice(np.flatnonzero(free), 50, replace=False)
-    exact = to_scipy(assemble_nonlocal_matrix(V, kernel, rows, tol=1e-7))[rows].toarray() * free
+    exact = (
+        to_scipy(assemble_nonlocal_matrix(V, kernel, rows, boundary_columns=False, tol=1e-7))[
+            rows
+        ].toarray()
+        * free
+    )
     before, problem = best_time(lambda: poisson(V, kernel), 3)
     peer = run_peer("hierarchical", python, V, s=0.75, rows=rows)
     seconds = (before + best_time(lambda: poisson(V, kernel), 3)[0]) / 2

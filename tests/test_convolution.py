@@ -232,5 +232,34 @@ def test_bad_convolutions():
     ]:
         with pytest.raises(error, match=words):
             call()
-    with pytest.warns(ds.AccuracyWarning, match="horizon"):
+    with pytest.raises(ValueError, match="horizon"):
         matrix(box(4, 1), ds.TwoPointKernel(lambda x, y: abs(x - y)[0] < 0.3), tol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "element",
+    [
+        basix.ufl.quadrature_element("triangle", (3,), degree=2),
+        basix.ufl.quadrature_element("triangle", (2, 2), degree=2),
+        basix.ufl.quadrature_element("triangle", (2, 2), degree=2, symmetry=True),
+        basix.ufl.element("DG", "triangle", 0, shape=(3, 3), symmetry=True),
+        basix.ufl.element("RT", "triangle", 1),
+    ],
+    ids=["vector", "tensor", "symmetric", "symmetric P0", "Raviart-Thomas"],
+)
+def test_each_component_of_a_vector_or_tensor_is_convolved(element):
+    """A disc's indicator has this double integral over the unit square."""
+    domain, disc = box(4, half=0.5).mesh, np.pi * 0.25**2 - 8 * 0.25**3 / 3 + 0.25**4 / 2
+    w = fem.Function(fem.functionspace(domain, element))
+    if element.block_size == 1:
+        w.interpolate(lambda x: np.outer([1.0, 2.0], np.ones(x.shape[1])))
+    else:
+        w.x.array.reshape(-1, element.block_size)[:] = 1.0 + np.arange(element.block_size)
+    q = ufl.TestFunction(fem.functionspace(domain, ("DG", 0, w.ufl_shape)))
+    b = ds.assemble_vector(ds.convolution(plain(np.ones_like, 0.25), w, q))
+    values = [
+        COMM.allreduce(fem.assemble_scalar(fem.form(w[index] * ufl.dx(degree=2))))
+        for index in np.ndindex(w.ufl_shape)
+    ]
+    sums = COMM.allreduce(b.array.reshape(-1, len(values)).sum(axis=0))
+    assert sums == pytest.approx(disc * np.array(values), rel=1e-4)

@@ -180,4 +180,5 @@ def test_vanishing_horizon_gives_the_local_matrix(dim, vector):
     V, rows = space(x, cells, vector=vector), central(x, 2)
     kernel = ds.BondBasedKernel(1e-6) if vector else ds.FractionalKernel(0.4, 1e-6)
     local = nonlocal_rows(V, kernel, rows, lambda *_: ds.assemble_matrix(stiffness(V)))
+    local[:, (np.abs(x).max(axis=1) > 1 - 1e-9).repeat(V.dofmap.bs)] = np.nan  # These hats jump.
     assert row_error(nonlocal_rows(V, kernel, rows), local) < 1e-5

@@ -39,7 +39,10 @@ def test_the_smoothers_can_have_an_estimate_of_the_users():
 def test_newtons_steps_stay_small_beside_a_penalty(n):
     V, kernel, region, _ = unit_square(n)
     u, v, peaks = fem.Function(V), arguments(V)[1], []
-    F = ds.splice(stiffness(V), kernel, region).action(u) + (ufl.exp(u) - np.e) * v * ufl.dx
+    F = (
+        ds.splice(stiffness(V), kernel, region, conservative=False).action(u)
+        + (ufl.exp(u) - np.e) * v * ufl.dx
+    )
     problem = ds.NonlinearProblem(F + 1e30 * (u - 1) * v * ufl.ds, u, petsc_options_prefix="p_")
     problem.solver.setMonitor(lambda *_: peaks.append(np.abs(gather(u)).max()))
     assert np.abs(gather(problem.solve()) - 1).max() < 1e-7
@@ -49,7 +52,7 @@ def test_newtons_steps_stay_small_beside_a_penalty(n):
 def test_the_last_level_can_have_a_solver_of_the_users(monkeypatch):
     monkeypatch.setattr("sys.argv", ["demo.py", "-test_local_mg_coarse_pc_type", "jacobi"])
     V, kernel, region, bcs = unit_square(24)
-    a = ds.splice(stiffness(V), kernel, region)
+    a = ds.splice(stiffness(V), kernel, region, conservative=False)
     problem, direct = (linear_problem(a, load(V), bcs, options) for options in (None, LU))
     assert np.abs(gather(problem.solve()) - gather(direct.solve())).max() < 1e-9
     cycle = problem.solver.getPC().getPythonContext().plan.base._pc

@@ -349,7 +349,8 @@ class TwoPointKernel(Kernel):
     Args:
         k: A bounded NumPy function of two arrays of points, each of shape (3, n). It may have any
             sign, need not be symmetric, and may have a kink where x = y. Elsewhere it should be
-            smooth, also up to a cell beyond the horizon.
+            smooth on the scale of a cell, also up to a cell beyond the horizon. Assembly raises
+            ``ValueError`` if it cannot be integrated to ``tol``.
         horizon: The range.
 
     Example:

@@ -6,9 +6,11 @@ from collections.abc import Callable
 import numpy as np
 import numpy.typing as npt
 
-from ..arrays import Floats
+from ..arrays import Floats, runs
 
 type PairFunction = Callable[[Floats, Floats], npt.ArrayLike]
+
+_BATCH = 1 << 16  # pairs in one call of a user's function, which may need much memory for each
 
 
 def check_pair_function(name: str, function: object) -> None:
@@ -32,16 +34,16 @@ def describe_pair(x: Floats, y: Floats, k: int) -> str:
 
 def evaluate_pairs(name: str, function: PairFunction, x: Floats, y: Floats) -> Floats:
     """One finite number for each pair of points. The function cannot change them."""
-    count = x.shape[1]
-    if count == 0:
-        return np.zeros(0)
-    values = np.asarray(function(x.copy(), y.copy()))
-    if values.dtype.kind not in "biuf" or values.shape not in ((), (count,)):
-        raise ValueError(
-            f"The {name} must give one real number for each pair: shape (n,) for x and y of shape "
-            f"(3, n). It gave {values.dtype} of shape {values.shape} for n = {count}."
-        )
-    values = np.broadcast_to(values, count).astype(np.float64)
+    values = np.empty(x.shape[1])
+    for part in runs(len(values), _BATCH):
+        count = len(values[part])
+        found = np.asarray(function(x[:, part].copy(), y[:, part].copy()))
+        if found.dtype.kind not in "biuf" or found.shape not in ((), (count,)):
+            raise ValueError(
+                f"The {name} must give one real number for each pair: shape (n,) for x and y of "
+                f"shape (3, n). It gave {found.dtype} of shape {found.shape} for n = {count}."
+            )
+        values[part] = found
     if not np.isfinite(values).all():
         where = describe_pair(x, y, int(np.isfinite(values).argmin()))
         raise ValueError(f"The {name} is NaN or infinite at {where}.")

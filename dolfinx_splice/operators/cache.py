@@ -22,12 +22,13 @@ class RowCache:
     With ``matrix_free``, no matrix will be made of the rows.
 
     Attributes:
+        copies: How many times over the entries of new rows will be held.
         computed: How many rows of this rank were computed so far.
         valid: The owned nodes whose rows are held, and right.
     """
 
     def __init__(self, assembler: Assembler, *, matrix_free: bool = False) -> None:
-        self._copies, self._renewed = (1.0, 1.0) if matrix_free else (_COPIES, _RENEWED)
+        self.copies, self._renewed = (1.0, 1.0) if matrix_free else (_COPIES, _RENEWED)
         self._assembler, self.computed = assembler, 0
         self._layout = Layout.of(assembler.space.V)
         self.valid = self._held = np.zeros(assembler.space.nodes.count, dtype=bool)
@@ -45,13 +46,13 @@ class RowCache:
         local = missing.any() or (held != self._held).any(), old.nnz > UNCHECKED_ENTRIES
         has_changed, is_large = reduce_array(space.comm, local, MPI.MAX)
         if has_changed:
-            rows = self._assembler.rows(missing, self._copies)
+            rows = self._assembler.rows(missing, self.copies)
             if is_large:
                 entries = rows.nnz + float(np.diff(old.indptr)[staying].sum())
                 check_capacity(space.comm, 0.0, entries, self._renewed)
             if held.any():
                 rows = add_rows((old, on_rows(staying)), (rows, 1.0))
-            self._rows = StoredRows(rows, self._layout)
-            self.valid = self._held = held | missing
+            stored, now = StoredRows(rows, self._layout), held | missing
+            self._rows, self.valid, self._held = stored, now, now
             self.computed += int(missing.sum())
         return self._rows

@@ -11,29 +11,34 @@ from .source import LocalForms, StoredRows
 
 
 class Penalty:
-    """On P1, a row is computed again only if the set of cells has changed within its horizon."""
+    """On P1, a row is computed again only if the set of cells has changed within its horizon.
+
+    With ``opaque``, only cells that see each other interact, and all rows come from pairs of cells.
+    """
 
     def __init__(
         self,
         space: Space,
         kernel: Kernel,
         tol: float,
-        progress: bool,
+        progress: bool | None,
         forms: LocalForms,
         *,
         matrix_free: bool = False,
+        opaque: bool = False,
     ) -> None:
         self._rows: Derived[StoredRows] = Derived(space.comm)
         self._gradients: GradientPenalty | None = None
-        if space.is_linear:
+        if space.is_linear and not opaque:
             self._assembler = PenaltyAssembler(space, kernel, tol, progress)
             self.cache = RowCache(self._assembler, matrix_free=matrix_free)
         else:
-            self._gradients = GradientPenalty(space, kernel, tol, progress, forms)
+            self._gradients = GradientPenalty(space, kernel, tol, progress, forms, opaque)
 
     def _update(self, cells: Bools) -> StoredRows:
         space = self._assembler.space
-        self.cache.forget(self._assembler.move(cells, self.cache.valid))
+        self.cache.forget(self._assembler.changed_rows(cells, self.cache.valid))
+        self._assembler.cells = cells
         nodes = space.nodes.mark(space.patch.nodes[cells].ravel())
         return self.cache.get(nodes, nodes)
 

@@ -8,13 +8,14 @@ from dolfinx import fem
 
 from ..arrays import Bools
 from ..errors import MismatchError
+from ..interrupts import interruptible
 from ..kernels.families import Kernel
 from ..parallel.checks import check_indices
 from ..parallel.collective import anywhere, shared_errors
 from ..parallel.lifetime import collect_garbage
 from ..parallel.matrices import Layout, create_matrix
 from ..parallel.space import Space
-from .cells.convolution import ConvolutionAssembler
+from .cells.convolution import convolution_assembler
 from .checks import check_pairing, check_tolerance
 from .mixture import Mixture
 from .weight import Weight, WeightLike
@@ -37,6 +38,7 @@ def _wanted_nodes(space: Space, dofs: npt.ArrayLike | None, defined: Bools) -> B
     return wanted
 
 
+@interruptible
 def assemble_nonlocal_matrix(
     V: fem.FunctionSpace,
     kernel: Kernel,
@@ -44,13 +46,13 @@ def assemble_nonlocal_matrix(
     *,
     exterior: str = "zero",
     weight: WeightLike = None,
+    boundary_columns: bool = True,
     tol: float = 1e-4,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> PETSc.Mat:
     """Assemble rows of the nonlocal stiffness matrix.
 
-    With the zero exterior, a row whose horizon leaves the mesh holds for functions that vanish on
-    the boundary there: its entries in the columns of those boundary dofs mean nothing.
+    With the zero exterior, each basis function is extended by zero.
 
     Args:
         V: A space of continuous Lagrange elements, or of piecewise constants.
@@ -59,8 +61,11 @@ def assemble_nonlocal_matrix(
             every dof, but with the zero exterior none that lies on the mesh boundary.
         exterior: As for ``splice``.
         weight: As for ``splice``.
+        boundary_columns: With the zero exterior, ``False`` zeroes the columns of the boundary's
+            dofs, which gives the matrix for functions that vanish there. Where horizons leave the
+            mesh, that saves about a third of the time in 2D, and most of it in 3D.
         tol: Bound on the error of each row, relative to the row in the 1-norm.
-        progress: Show a progress bar.
+        progress: As for ``splice``.
 
     Returns:
         An assembled matrix in V's layout, with the other rows empty.
@@ -76,17 +81,20 @@ def assemble_nonlocal_matrix(
     collect_garbage(V.mesh.comm)
     assembler = Mixture(Space(V), kernel.truncated(), tol, exterior, progress)
     wanted = _wanted_nodes(assembler.space, dofs, assembler.has_row)
-    assembler.read(weights.read(), wanted)
-    return assembler.matrix(wanted)
+    if weights.is_given or assembler.interactions.order is not None:
+        assembler.require_room(wanted)
+    assembler.read(weights.read(), wanted, wanted)
+    return assembler.matrix(wanted, boundary_columns)
 
 
+@interruptible
 def assemble_convolution_matrix(
     V: fem.FunctionSpace,
     kernel: Kernel,
     dofs: npt.ArrayLike | None = None,
     *,
     tol: float = 1e-4,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> PETSc.Mat:
     """Assemble the matrix of the double integral of ``v(x) k(x, y) u(y)`` over the mesh.
 
@@ -98,7 +106,7 @@ def assemble_convolution_matrix(
         tol: Bound on the error of each row, relative to the row in the 1-norm. On triangles of
             degree 2 and tetrahedra of degree 3, some basis functions have next to no integral, so
             that their rows cancel. There it is relative to the largest row of the cell.
-        progress: Show a progress bar.
+        progress: As for ``splice``.
     """
     space = Space(V, broken=True)
     if V.value_shape:
@@ -107,6 +115,6 @@ def assemble_convolution_matrix(
             "convolution(kernel, u, v)."
         )
     collect_garbage(space.comm)
-    assembler = ConvolutionAssembler(space, space, kernel, check_tolerance(tol), progress)
+    assembler = convolution_assembler(space, space, kernel, check_tolerance(tol), progress)
     wanted = _wanted_nodes(space, dofs, np.ones(space.nodes.count, dtype=bool))
     return create_matrix(assembler.rows(wanted), Layout.of(V))

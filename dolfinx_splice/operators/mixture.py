@@ -7,6 +7,7 @@ rows makes up the difference, which keeps their sums.
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -15,49 +16,82 @@ from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats
 from ..kernels.families import FractionalKernel, Kernel
+from ..parallel.balance import count_neighbours
 from ..parallel.boundary import exposed_nodes
+from ..parallel.capacity import UNCHECKED_ENTRIES, check_capacity
 from ..parallel.collective import anywhere
 from ..parallel.current import Derived
 from ..parallel.matrices import Layout, create_matrix, deliver_matrix
 from ..parallel.space import Space
 from ..parallel.sparse import add_rows, identity_rows, keep_rows
+from .boundary_columns import add_boundary_jumps
 from .cells.assembler import CellAssembler
+from .cells.exterior import ExteriorScan, scan_exterior
 from .cells.interactions import Interactions, Spread
-from .cells.survey import Survey, node_weights, survey
+from .cells.survey import Survey, node_weights, survey, uniform
 from .facets.assembler import RowAssembler
 from .facets.quadratic import QuadraticAssembler, is_quadratic
 from .setting import create_setting
 from .walls import WallRows
 
+_SURE = 0.5  # of the histogram's count of entries, which the rows are sure to have
+
+
+class _Scan(NamedTuple):
+    """The weights and orders of the pairs within the mesh, and of those that leave it."""
+
+    inside: Survey
+    outside: ExteriorScan
+
+    @property
+    def weights(self) -> Floats:
+        """By owned cell, the weight that it has in all its pairs, or NaN."""
+        own, outside = self.inside.weights, self.outside
+        return uniform(np.minimum(own, outside.lowest), np.maximum(own, outside.highest))
+
+    def differs_from(self, last: "_Scan") -> bool:
+        """Whether a pair that both have read has changed on this rank."""
+        digests = (
+            (last.inside.digests, self.inside.digests),
+            (last.outside.digests, self.outside.digests),
+        )
+        changed = any(((old != new) & (old > 0) & (new > 0)).any() for old, new in digests)
+        return changed or self.inside.spread != last.inside.spread
+
 
 class Mixture:
-    """The nonlocal matrix of a kernel on a space, row by row."""
+    """The nonlocal matrix of a kernel on a space, row by row.
+
+    Attributes:
+        version: It grows whenever ``read`` finds that rows of before are out of date.
+    """
 
     def __init__(
-        self, space: Space, kernel: Kernel, tol: float, exterior: str, progress: bool
+        self, space: Space, kernel: Kernel, tol: float, exterior: str, progress: bool | None
     ) -> None:
-        self.space, self.kernel, self._progress = space, kernel, progress
+        self.space, self.kernel, self.progress = space, kernel, progress
         self.setting = create_setting(space, kernel, tol)
         self.shape = space.block_size * space.nodes.count, space.block_size * space.nodes.total
         order = kernel.s if isinstance(kernel, FractionalKernel) and callable(kernel.s) else None
         self.interactions = Interactions(exterior, order=order)
         self._plain = np.ones(space.nodes.count)  # the weight of each plain node, and NaN elsewhere
         self._by_cells = not (space.is_linear or is_quadratic(space)) or order is not None
-        self._last: Survey | None = None
-        self._survey: Derived[Survey] = Derived(space.comm)
+        self._last: _Scan | None = None
+        self._scans: Derived[_Scan] = Derived(space.comm)
+        self.version = 0
 
     @cached_property
     def facets(self) -> RowAssembler:
         """The loop over pairs of facets."""
         space, tol = self.space, self.setting.tol
         if is_quadratic(space):
-            return QuadraticAssembler(space, self.kernel, tol, self._progress)
-        return RowAssembler(space.V, self.kernel, tol, progress=self._progress, space=space)
+            return QuadraticAssembler(space, self.kernel, tol, self.progress)
+        return RowAssembler(space.V, self.kernel, tol, progress=self.progress, space=space)
 
     @cached_property
     def cells(self) -> CellAssembler:
         """The loop over pairs of cells."""
-        return CellAssembler(self.space, self.kernel, self.setting, self._progress)
+        return CellAssembler(self.space, self.kernel, self.setting, self.progress)
 
     @cached_property
     def _walls(self) -> WallRows | None:
@@ -91,51 +125,78 @@ class Mixture:
             return everything
         return exposed_nodes(space, reach, everything, space.boundary[0], slack=-1e-6)
 
-    def read(self, interactions: Interactions, region: Bools) -> bool:
-        """Take the weights as they are now. Returns whether rows of before may be out of date."""
-        space = self.space
-        self.interactions = interactions = interactions._replace(order=self.interactions.order)
-        if self.is_uniform:
-            return False
-        changed, weights = False, np.ones(space.nodes.count)
+    def require_room(self, wanted: Bools, copies: float = 1.0) -> None:
+        """Refuse rows that clearly cannot fit, before the weights of all their pairs are read."""
+        space, size = self.space, self.space.block_size**2
+        if anywhere(space.comm, float(wanted.sum()) * space.nodes.total * size > UNCHECKED_ENTRIES):
+            neighbours = count_neighbours(space, space.points[wanted], self.kernel.horizon)
+            check_capacity(space.comm, 0.0, _SURE * size * neighbours.sum(), copies)
+
+    def _scan(self, interactions: Interactions, region: Bools, needed: Bools) -> _Scan:
+        space, setting, horizon = self.space, self.setting, self.kernel.horizon
+        return _Scan(
+            survey(space, interactions, region, needed, setting.unit),
+            scan_exterior(space, interactions, needed, horizon, setting.unit, setting.tol),
+        )
+
+    def read(self, interactions: Interactions, region: Bools, needed: Bools) -> None:
+        """Take the weights as they are now, for the rows of the ``needed`` nodes of a region."""
+        space, last, by_cells = self.space, self._last, self._by_cells
+        interactions = interactions._replace(order=self.interactions.order)
+        found, changed, weights = None, False, np.ones(space.nodes.count)
         if interactions.is_weighted or interactions.order is not None:
             # What a function depends on is unknown, so it is read every time.
-            known = interactions.weight is None and interactions.order is None
-            found = self._survey.get(
-                [interactions.coefficient if known else object(), region],
-                lambda: survey(space, interactions, region, self.setting.unit),
+            values = object() if interactions.has_functions else interactions.coefficient
+            found = self._scans.get(
+                [values, region], lambda: self._scan(interactions, region, needed)
             )
-            if found is self._last:
-                return False
-            if self._last is not None:
-                old, new = self._last.digests, found.digests
-                changed = bool(((old != new) & (old > 0) & (new > 0)).any())
-                changed |= found.spread != self._last.spread
-            self._last, weights = found, node_weights(space, found.weights)
-        self._plain = np.where(self._near_walls, np.nan, weights)
+            if found is last:
+                return
+            changed = last is not None and found.differs_from(last)
+            weights = node_weights(space, found.weights)
+            interactions = interactions._replace(reads_outside=found.outside.is_reached)
+        self.interactions = interactions
+        if self.is_uniform:
+            return
+        plain = np.where(self._near_walls, np.nan, weights)
         if space.block_size > 1 and space.is_linear:
             # Mixed rows of bonds could be symmetric or free of rigid rotations, but not both.
-            by_cells = anywhere(space.comm, np.isnan(self._plain[region & self.has_row]).any())
-            changed, self._by_cells = changed or by_cells != self._by_cells, by_cells
-        return anywhere(space.comm, changed)
+            by_cells = anywhere(space.comm, np.isnan(plain[region & self.has_row]).any())
+        version = self.version + anywhere(space.comm, changed or by_cells != self._by_cells)
+        # One statement, so that an interrupt leaves all of them old or all of them new.
+        self._last, self._plain, self._by_cells, self.version = found, plain, by_cells, version
 
     def _in_columns(self, rows: csr_array) -> Floats:
         """For each entry, its column's plain weight."""
         return self.space.nodes.read(self._plain, rows.indices)
 
-    def matrix(self, wanted: Bools) -> PETSc.Mat:
-        """A new matrix with the rows of these owned nodes."""
-        layout = Layout.of(self.space.V)
-        if self.is_uniform and self.space.is_linear:
-            return deliver_matrix(self.facets.scattered_rows(wanted), layout)
-        return create_matrix(self.rows(wanted), layout)
+    def matrix(self, wanted: Bools, boundary_columns: bool) -> PETSc.Mat:
+        """A new matrix with the rows of these owned nodes. See ``assemble_nonlocal_matrix``."""
+        space, exposed = self.space, np.zeros_like(wanted)
+        jumps = self.interactions.exterior == "zero" and space.degree > 0
+        if jumps and boundary_columns and not self._by_cells:
+            exposed = exposed_nodes(space, self.kernel.horizon, wanted, space.boundary[0], slack=0)
+        is_exposed, layout = anywhere(space.comm, exposed.any()), Layout.of(space.V)
+        if self.is_uniform and space.is_linear and not is_exposed:
+            A = deliver_matrix(self.facets.scattered_rows(wanted), layout)
+        else:
+            rows = self.rows(wanted, 1.0 + is_exposed)
+            if is_exposed and not self._by_cells:
+                weights = np.where(exposed, self._plain, np.nan)
+                rows = add_boundary_jumps(rows, weights, space, self.setting, self.progress)
+            A = create_matrix(rows, layout)
+        if jumps and not boundary_columns:
+            kept = A.createVecRight()
+            kept.array[:] = space.has_row.repeat(space.block_size)
+            A.diagonalScale(R=kept)
+        return A
 
     def rows(self, wanted: Bools, copies: float = 1.0) -> csr_array:
         """This rank's part of the matrix, with the rows of the owned nodes not wanted empty."""
         space, is_plain = self.space, ~np.isnan(self._plain)
         if not self.is_uniform:
             self.cells.interactions = self.interactions
-            self.cells.spread = self._last.spread if self._last else Spread()
+            self.cells.spread = self._last.inside.spread if self._last else Spread()
             if self._by_cells or not (self._walls or anywhere(space.comm, is_plain.any())):
                 return self.cells.rows(wanted, copies)
             copies = max(copies, 3.0)

@@ -10,6 +10,7 @@ from dolfinx import mesh as meshes
 
 from ..arrays import Floats, Ints
 from ..compat import cell_nodes, create_mesh, entity_nodes, fixed_partitioner
+from ..interrupts import interruptible
 from ..kernels.families import Kernel, horizon_of
 from ..parallel.balance import bisect_points, count_neighbours
 from ..parallel.checks import evaluate_marker
@@ -19,6 +20,7 @@ from ..parallel.space import Space
 _LOCAL_ROW = 100  # A local row, with its share of the multigrid cycle, costs this many entries.
 
 
+@interruptible
 def repartition(
     mesh: meshes.Mesh, marker: Callable[[Floats], npt.ArrayLike], horizon: Kernel | float
 ) -> meshes.Mesh:

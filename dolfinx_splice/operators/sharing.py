@@ -1,7 +1,5 @@
 """What the assemblers share: who computes which row, whether the rows fit, and their way home."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -29,20 +27,6 @@ class Work(NamedTuple):
 def thread_count() -> int:
     """Numba's number of threads in a serial run. Under MPI the ranks have the cores."""
     return 1 if MPI.COMM_WORLD.size > 1 else numba.get_num_threads()
-
-
-@contextmanager
-def progress_bar(shown: bool) -> Iterator[Callable[[float], None] | None]:
-    """A function to tell the fraction that is done, if a bar is shown."""
-    if not shown:
-        yield None
-        return
-    from tqdm import tqdm
-
-    with tqdm(
-        total=100, desc="nonlocal rows", bar_format="{l_bar}{bar}| {elapsed}<{remaining}"
-    ) as bar:
-        yield lambda done: bar.update(round(100 * done) - bar.n)
 
 
 class Share:

@@ -26,7 +26,9 @@ class WallRows:
     def __init__(self, cells: CellAssembler, setting: Setting, near_walls: Bools) -> None:
         self._space = space = cells.space
         self._unit, self._near_walls = setting.unit, near_walls
-        flux = ExteriorAssembler(space, cells.kernel, setting._replace(tol=setting.tol / 3), False)
+        flux = ExteriorAssembler(
+            space, cells.kernel, setting._replace(tol=setting.tol / 3), cells.progress
+        )
         self._cells, self._flux = RowCache(cells), RowCache(flux)
         count = space.cell_nodes.shape[1]
         volumes = space.sum_at_nodes(space.volumes / count)

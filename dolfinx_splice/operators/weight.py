@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 
 from ..arrays import Floats
 from ..compat import cell_nodes
+from ..interrupts import held
 from ..kernels.pairs import PairFunction, check_pair_function
 from ..parallel.collective import shared_errors
 from .cells.interactions import EXTERIORS, Interactions
@@ -43,6 +44,11 @@ class Weight:
                 f'{type(weight).__name__}. Put values by cell into a Function on ("DG", 0).'
             )
 
+    @property
+    def is_given(self) -> bool:
+        """Whether there is a weight of either kind."""
+        return self.expression is not None or self.function is not None
+
     def _compile(self, weight: ufl.core.expr.Expr) -> None:
         domain = self._domain
         if weight.ufl_shape or weight.ufl_free_indices or ufl.algorithms.extract_arguments(weight):
@@ -51,9 +57,10 @@ class Weight:
             raise ValueError("The weight belongs to another mesh than the form.")
         self.expression = weight
         midpoint = basix.geometry(domain.basix_cell()).mean(axis=0, keepdims=True)
-        self._compiled = fem.Expression(
-            fem.Constant(domain, 1.0) * weight, midpoint, comm=domain.comm
-        )
+        with held():
+            self._compiled = fem.Expression(
+                fem.Constant(domain, 1.0) * weight, midpoint, comm=domain.comm
+            )
 
     def coefficient(self) -> Floats | None:
         """The weight at each owned cell's midpoint. It does not communicate."""

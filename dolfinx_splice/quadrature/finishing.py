@@ -16,7 +16,7 @@ class Sieve(NamedTuple):
     """What becomes of the entries.
 
     Attributes:
-        names: The column of each unknown in the result, ascending.
+        names: The column of each unknown in the result. Those that have entries ascend.
         factor: By which they are scaled.
         loads: By unknown. Noise in the pair means counts in an entry by the product of two.
         noise: An entry counts as zero if pair means as small as this would explain it.
@@ -83,9 +83,8 @@ def _sift(pattern: Pattern, row: int, start: int, sieve: Sieve) -> float:
     columns, values = columns[pattern.starts[row] : kept], values[pattern.starts[row] : kept]
     for k in range(len(values)):
         values[k] *= factor
-    if names[-1] >= len(names):  # Otherwise each unknown is its own name.
-        for k in range(len(columns)):
-            columns[k] = names[np.uint32(columns[k])]
+    for k in range(len(columns)):
+        columns[k] = names[np.uint32(columns[k])]
     return loads[unknown] * load / (norms[unknown] if len(norms) else norm)
 
 

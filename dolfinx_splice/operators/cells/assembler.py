@@ -17,11 +17,14 @@ from ...kernels.families import FractionalKernel, Kernel, sphere_area
 from ...kernels.radial import RadialFunction
 from ...parallel.collective import anywhere, reduce_number, shared_errors, warn
 from ...parallel.compiling import compile_once
+from ...parallel.patch import box_distortions
 from ...parallel.space import Space
-from ...parallel.sparse import empty_rows
+from ...parallel.sparse import as_csr, empty_rows
+from ...progress import Progress, progress_bar
 from ...quadrature.cells.elements import SIMPLEX, create_basis, create_rules
 from ...quadrature.cells.geometry import Cells, create_cells
 from ...quadrature.cells.integrals import (
+    BENDING,
     DIFFERENCE,
     EVALUATIONS,
     FLUX,
@@ -32,16 +35,30 @@ from ...quadrature.cells.integrals import (
     create_work,
 )
 from ...quadrature.cells.neighbours import pairs_in_reach, visible
-from ...quadrature.cells.pairs import Pairs, Sums, add_pairs
+from ...quadrature.cells.pairs import Pairs, Sums, add_pairs, add_some_pairs
+from ...quadrature.csr import row_norms
 from ...quadrature.finishing import Sieve, add_blocks, add_transpose, compact
 from ...quadrature.pattern import create_pattern
 from ...quadrature.search import bounding_boxes, sort_boxes
 from ..setting import Setting
-from ..sharing import Share, progress_bar
+from ..sharing import Share
 from ..warmup import exercise_sparse
-from .interactions import Interactions, Spread, evaluate
-from .jobs import Case, chain_degrees, flux_function, indicator, prepare
+from .exterior import behind
+from .interactions import Interactions, Spread, evaluate, evaluate_at
+from .jobs import (
+    MOST_DISTORTION,
+    Case,
+    chain_degrees,
+    flux_function,
+    indicator,
+    is_singular_and_bent,
+    prepare,
+)
 from .patch import CellPatch, channels_of, fetch
+
+_MOST_BENDING = 2.75  # of the squared speed along a ray, if its nodes follow its length
+_LESS_BENT = "Smooth or refine the mesh, or use triangles or tetrahedra."
+_ROUNDING = 3e-15  # of the terms whose differences make a row
 
 
 def create_job(
@@ -58,7 +75,7 @@ def create_job(
         create_rules(cells[0].shape, case.dim),
         case.continuous and integrand != PRODUCT,
     )
-    degrees = np.array(chain_degrees(case, integrand))
+    degrees = np.array(chain_degrees(f, case, integrand))
     job = Job(*cells, rules, tables, demands, integrand, channels_of(size), continuous, degrees)
     return job, create_work(job)
 
@@ -75,7 +92,7 @@ def exercise_cells() -> None:
     (listed,) = pairs_in_reach(boxes, boxes)
     visible(*listed, corners.mean(axis=1), np.ascontiguousarray(corners[:, :1]), boxes, 1.0)
     job = create_job(indicator(), indicator(), case, DIFFERENCE, (cells, cells))
-    add_pairs(*job, Pairs(*listed, np.ones(1), np.zeros(0)), sums)
+    add_some_pairs(*job, Pairs(*listed, np.ones(1), np.zeros(0), 1), sums, 0, 1, np.inf)
     add_transpose(pattern)
     add_blocks(pattern, nodes.astype(np.int32), sums.blocks[0])
     names = np.arange(2, dtype=PETSc.IntType)
@@ -91,9 +108,9 @@ class CellLoop:
     """
 
     def __init__(
-        self, rows: Space, columns: Space, unit: float, tol: float, progress: bool
+        self, rows: Space, columns: Space, unit: float, tol: float, progress: bool | None
     ) -> None:
-        self.space, self._columns, self._unit, self._progress = rows, columns, unit, progress
+        self.space, self._columns, self.unit, self.progress = rows, columns, unit, progress
         size = rows.block_size
         self.shape = size * rows.nodes.count, size * columns.nodes.total
         self.evaluations, self._warned, self._shortfall = 0.0, False, 0.0
@@ -101,6 +118,7 @@ class CellLoop:
         sizes = rows.sizes[0] / unit, rows.sizes[1] / unit
         depth = min(max(rows.extent[: rows.dim].min() / 2 / unit, sizes[1]), 1.0)
         degree = rows.degree + columns.degree
+        own = box_distortions(rows.patch.corners, rows.dim) if rows.is_bent else np.ones(1)
         self._case = Case(
             rows.dim,
             rows.is_box,
@@ -113,17 +131,40 @@ class CellLoop:
             False,
             False,
             highest=max(rows.degree, columns.degree),
+            distortion=reduce_number(rows.comm, own.max(initial=1.0), MPI.MAX),
         )
+
+    def _create_job(
+        self, f: RadialFunction, gamma: RadialFunction, case: Case, integrand: int, patch: CellPatch
+    ) -> tuple[Job, Work]:
+        """The loop's input for the pairs of a patch, unless its cells are too bent for f."""
+        if is_singular_and_bent(f, case):
+            corners = patch.data.corners[: patch.leading]
+            distortions = box_distortions(corners, case.dim)
+            if distortions.max() > MOST_DISTORTION[case.dim]:
+                place = self.space.describe(corners[distortions.argmax()].mean(axis=0))
+                raise ValueError(
+                    f"The cell at {place} is too far from a parallelogram for a singular kernel: "
+                    f"its Jacobian varies by a factor of {distortions.max():.3g}, and at most "
+                    f"{MOST_DISTORTION[case.dim]:g} is supported. {_LESS_BENT}"
+                )
+        sides = patch.first, patch.second
+        return create_job(f, gamma, case, integrand, sides, self.space.block_size)
 
     def _note(self, work: Work) -> None:
         self.evaluations += work.counts[EVALUATIONS]
+        if work.counts[BENDING] > _MOST_BENDING:
+            raise ValueError(
+                "Some cells are too far from parallelograms for a kernel whose profile jumps, "
+                f"vanishes or falls steeply within its horizon. {_LESS_BENT}"
+            )
         self._shortfall = max(self._shortfall, work.counts[SHORTFALL])
 
     def _run(
         self,
         wanted: Bools,
         copies: float,
-        compute: Callable[[CellPatch, Callable[[float], None]], csr_array],
+        compute: Callable[[CellPatch, Progress], csr_array],
         coefficient: Floats | None = None,
         margin: float = 0.0,
     ) -> csr_array:
@@ -132,11 +173,11 @@ class CellLoop:
             return empty_rows(self.shape)
         compile_once(comm, exercise_cells, exercise_sparse)
         with Timer("dolfinx_splice: balance and halo"):
-            share = Share(space, wanted, self._unit)
-            reach = self._unit + margin
+            share = Share(space, wanted, self.unit)
+            reach = self.unit + margin
             data = fetch(space, self._columns, share.targets, reach, coefficient, self.among)
             patch = (
-                CellPatch(data, share.names, space, self._columns, self._unit)
+                CellPatch(data, share.names, space, self._columns, self.unit)
                 if len(share.names)
                 else None
             )
@@ -146,13 +187,9 @@ class CellLoop:
             else (np.zeros((0, 4)), share.names)
         )
         share.check_size(balls, rows, space.block_size, copies)
-        bar = progress_bar(self._progress and comm.rank == 0)
+        bar = progress_bar(comm, "nonlocal rows", self.progress)
         with Timer("dolfinx_splice: pairs of cells"), shared_errors(comm), bar as progress:
-            matrix = (
-                compute(patch, progress or (lambda _: None))
-                if patch
-                else empty_rows((0, self.shape[1]))
-            )
+            matrix = compute(patch, progress) if patch else empty_rows((0, self.shape[1]))
         if reduce_number(comm, self._shortfall, MPI.MAX) > self._case.tol and not self._warned:
             self._warned = True
             warn(
@@ -168,20 +205,33 @@ class CellLoop:
 class CellAssembler(CellLoop):
     """The nonlocal matrix of a kernel, for ``interactions`` as they are at each call."""
 
-    def __init__(self, space: Space, kernel: Kernel, setting: Setting, progress: bool) -> None:
+    def __init__(
+        self, space: Space, kernel: Kernel, setting: Setting, progress: bool | None
+    ) -> None:
         super().__init__(space, space, setting.unit, setting.tol, progress)
         self.kernel, self._model, self.interactions = kernel, setting.model, Interactions()
         self.spread = Spread()
 
-    def _factors(self, patch: CellPatch, first: Ints, second: Ints) -> tuple[Floats, Floats]:
+    def _with_constants(self, weights: Floats, orders: Floats | None) -> tuple[Floats, Floats]:
         """The weights of pairs, and their orders if those vary. The weights then include C."""
-        weights, orders = evaluate(
-            self.interactions, patch.midpoints, patch.data.coefficient, (first, second)
-        )
         if orders is None:
             return weights, np.zeros(0)
         assert isinstance(self.kernel, FractionalKernel)
-        return weights * self.kernel.unit_constants(orders, self.space.dim, self._unit), orders
+        return weights * self.kernel.unit_constants(orders, self.space.dim, self.unit), orders
+
+    def _factors(self, patch: CellPatch, first: Ints, second: Ints) -> tuple[Floats, Floats]:
+        """Those of pairs of cells."""
+        data = patch.midpoints, patch.data.coefficient
+        return self._with_constants(*evaluate(self.interactions, *data, (first, second)))
+
+    def _wall_factors(self, patch: CellPatch, cells: Ints, walls: Floats) -> tuple[Floats, Floats]:
+        """Those of pairs of a cell and a wall, which is given by its corners."""
+        if not self.interactions.reads_outside:
+            return self._factors(patch, cells, cells)
+        x = patch.midpoints[:, cells]
+        centres = self.space.to_mesh_coordinates(self.unit * walls.mean(axis=1)).T
+        weights, orders = evaluate_at(self.interactions, x, behind(x, centres))
+        return self._with_constants(weights * patch.data.coefficient[cells], orders)
 
     def _constants(self) -> tuple[float, ...]:
         """See ``Case.constants``."""
@@ -189,13 +239,12 @@ class CellAssembler(CellLoop):
             return (0.0,)
         assert isinstance(self.kernel, FractionalKernel)
         orders = np.linspace(*self.spread.orders, 9)
-        constants = self.kernel.unit_constants(orders, self.space.dim, self._unit)
+        constants = self.kernel.unit_constants(orders, self.space.dim, self.unit)
         return tuple(constants / constants.max())
 
-    def _add_exterior(self, patch: CellPatch, case: Case, sums: Sums) -> None:
+    def _add_exterior(self, patch: CellPatch, case: Case, sums: Sums, progress: Progress) -> None:
         """Add u v times the kernel's integral beyond the mesh, as a flux through its boundary."""
         (walls, corners), dim, gamma = patch.walls(), case.dim, self._model.gamma
-        order = sort_boxes(bounding_boxes(corners))
         f = (
             indicator()
             if case.powers
@@ -209,53 +258,62 @@ class CellAssembler(CellLoop):
             (patch.first, walls),
             self.space.block_size,
         )
-        for cells, starts, partners in pairs_in_reach(
-            patch.boxes[: patch.leading], bounding_boxes(corners[order])
-        ):
-            weights, orders = (
-                a.repeat(np.diff(starts)) if len(a) else a
-                for a in self._factors(patch, cells, cells)
-            )
+        for pairs in patch.pairs_with_walls(corners):
+            own = pairs.cells.repeat(np.diff(pairs.starts))
+            weights, orders = self._wall_factors(patch, own, corners[pairs.partners])
             passes = [(weights, orders)]
             if case.powers:
                 passes = [(weights / (2 * orders), -dim - 2 * orders)]
                 if math.isfinite(self.kernel.horizon):
                     passes.append((-weights / (2 * orders), np.full(len(orders), -float(dim))))
             for factors, powers in passes:
-                add_pairs(
-                    job,
-                    work,
-                    Pairs(cells, starts, order[partners], factors, powers),
-                    sums._replace(mirrored=False),
-                )
+                weighted = pairs._replace(weights=factors, powers=powers)
+                add_pairs(job, work, weighted, sums._replace(mirrored=False), progress)
         self._note(work)
 
-    def _compute(self, patch: CellPatch, progress: Callable[[float], None]) -> csr_array:
+    def _compute(self, patch: CellPatch, progress: Progress) -> csr_array:
         interactions, gamma, dim = self.interactions, self._model.gamma, self.space.dim
         case = self._case._replace(
             varies=interactions.is_weighted,
             powers=interactions.order is not None,
             spread=self.spread,
             bonds=self.space.block_size > 1,
+            inner_rows=interactions.exterior == "zero",
         )
         f, sums = indicator() if case.powers else gamma, patch.create_sums(mirrored=True)
-        sides, own = (patch.first, patch.second), case._replace(constants=self._constants())
-        job, work = create_job(f, gamma, own, DIFFERENCE, sides, self.space.block_size)
+        own = case._replace(constants=self._constants())
+        job, work = self._create_job(f, gamma, own, DIFFERENCE, patch)
         walls = np.zeros((0, dim, 3))
         if interactions.exterior == "opaque":
             walls = self.space.as_simplices(patch.walls()[1])
             walls = walls[sort_boxes(bounding_boxes(walls))]
         centres, wall_boxes = patch.first.corners.mean(axis=1), bounding_boxes(walls)
-        for listed in pairs_in_reach(patch.boxes[: patch.leading], patch.boxes, later=True):
-            cells, starts, partners = listed
+        for pairs in patch.pairs(mirrored=True):
+            cells, starts, partners = pairs[:3]
             weights, orders = self._factors(patch, cells.repeat(np.diff(starts)), partners)
-            weights *= visible(*listed, centres, walls, wall_boxes, 1 + 2 * case.sizes[1])
-            add_pairs(job, work, Pairs(*listed, weights, -dim - 2 * orders), sums)
-            progress((cells[-1] + 1) / patch.leading)
+            weights *= visible(*pairs[:3], centres, walls, wall_boxes, 1 + 2 * case.sizes[1])
+            pairs = pairs._replace(weights=weights, powers=-dim - 2 * orders)
+            add_pairs(job, work, pairs, sums, progress)
         self._note(work)
+        factor = self.unit ** (dim - 2)
+        sizes = factor * patch.own_sizes(sums)
         if interactions.exterior == "zero" and patch.data.outer.any():
-            self._add_exterior(patch, case, sums)
-        return patch.finish(sums, self._unit ** (dim - 2))
+            self._add_exterior(patch, case, sums, progress)
+        rows = patch.finish(sums, factor)
+        self._check_rounding(sizes, rows)
+        return rows
+
+    def _check_rounding(self, sizes: Floats, rows: csr_array) -> None:
+        """Refuse rows that are the small difference of terms of these sizes."""
+        norms = row_norms(as_csr(rows)).reshape(len(sizes), -1).max(axis=1)
+        if (_ROUNDING * sizes > self._case.tol * norms).any():
+            raise ValueError(
+                f"The horizon {self.kernel.horizon:g} is too small beside the cells, which are up "
+                f"to {self.space.sizes[1]:.3g} wide: rounding would exceed tol = "
+                f"{self._case.tol:g} in the rows that come from pairs of cells. On such cells "
+                "the kernel acts as its local limit, so leave them out of the region, or use a "
+                "larger horizon or tol."
+            )
 
     def rows(self, wanted: Bools, copies: float = 1.0) -> csr_array:
         """This rank's part of the matrix, with the rows of the owned nodes not wanted empty."""
@@ -267,8 +325,8 @@ class CellAssembler(CellLoop):
 class ExteriorAssembler(CellAssembler):
     """What the zero exterior adds to the rows of the free one."""
 
-    def _compute(self, patch: CellPatch, progress: Callable[[float], None]) -> csr_array:
+    def _compute(self, patch: CellPatch, progress: Progress) -> csr_array:
         sums = patch.create_sums(mirrored=False)
         if patch.data.outer.any():
-            self._add_exterior(patch, self._case, sums)
-        return patch.finish(sums, self._unit ** (self.space.dim - 2))
+            self._add_exterior(patch, self._case, sums, progress)
+        return patch.finish(sums, self.unit ** (self.space.dim - 2))

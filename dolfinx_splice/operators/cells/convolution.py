@@ -1,32 +1,24 @@
 """The matrix of the double integral of v(x) k(x, y) u(y), with both points in the mesh."""
 
 import math
-from collections.abc import Callable
-from functools import partial
-
-from mpi4py import MPI
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...arrays import Bools, Floats
-from ...errors import AccuracyWarning, MismatchError
+from ...arrays import Bools
+from ...errors import MismatchError
 from ...kernels.families import BondBasedKernel, FractionalKernel, Kernel, TwoPointKernel
-from ...kernels.pairs import evaluate_pairs
 from ...kernels.potentials import unit_kernel
-from ...parallel.collective import reduce_number, shared_errors, warn
+from ...parallel.collective import shared_errors
 from ...parallel.space import Space
-from ...quadrature.cells.demands import with_kink
-from ...quadrature.cells.integrals import PRODUCT, RECORD, REPLAY, SAMPLED, Job, Work
-from ...quadrature.cells.neighbours import pairs_in_reach
-from ...quadrature.cells.pairs import Pairs, Sums, add_pairs
+from ...progress import Progress
+from ...quadrature.cells.integrals import PRODUCT
+from ...quadrature.cells.pairs import add_pairs
 from ..setting import find_unit
-from .assembler import CellLoop, create_job
-from .jobs import indicator
+from ..source import Assembler
+from .assembler import CellLoop
 from .patch import CellPatch
-
-# By dimension, the degrees that are allowed for a kernel of two points, until two in turn agree.
-_ALLOWANCES = ((), (3, 5, 9, 15, 25, 41), (1, 3, 5, 8, 12), (1, 2, 4, 6))
+from .two_point import TwoPointAssembler
 
 
 def check_convolution_kernel(kernel: Kernel, dim: int) -> None:
@@ -66,84 +58,38 @@ def fingerprint(kernel: Kernel, space: Space) -> list[object]:
             ]
 
 
-class ConvolutionAssembler(CellLoop):
+class _RadialAssembler(CellLoop):
     """Rows for the functions of one scalar space, and columns for those of another."""
 
     def __init__(
-        self, rows: Space, columns: Space, kernel: Kernel, tol: float, progress: bool = False
+        self, rows: Space, columns: Space, kernel: Kernel, tol: float, progress: bool | None
     ) -> None:
-        with shared_errors(rows.comm):
-            check_convolution_kernel(kernel, rows.dim)
-            self._kernel = kernel.truncated(find_unit(rows, math.inf))
-        super().__init__(rows, columns, find_unit(rows, self._kernel.horizon), tol, progress)
+        super().__init__(rows, columns, kernel.horizon, tol, progress)
+        self._kernel = kernel
 
-    def _add_sampled(
-        self, kernel: TwoPointKernel, job: Job, work: Work, pairs: Pairs, sums: Sums
-    ) -> Work:
-        """Let the loop write down its points, evaluate the kernel there, and run it again."""
-        work.sampling[0], work.counts[SAMPLED] = RECORD, 0
-        add_pairs(job, work, pairs, sums)
-        count = int(work.counts[SAMPLED])
-        if count > work.samples.shape[1]:
-            return self._add_sampled(
-                kernel, job, work._replace(samples=np.zeros((7, 2 * count))), pairs, sums
-            )
-        x, y = (
-            self.space.to_mesh_coordinates(self._unit * work.samples[k : k + 3, :count].T).T
-            for k in (0, 3)
-        )
-        work.samples[6, :count] = evaluate_pairs("kernel k", kernel.k, x, y)
-        work.sampling[0], work.counts[SAMPLED] = REPLAY, 0
-        add_pairs(job, work, pairs, sums)
-        return work
-
-    def _compute(
-        self, allowance: int, patch: CellPatch, progress: Callable[[float], None]
-    ) -> csr_array:
-        kernel, dim = self._kernel, self.space.dim
-        sampled = isinstance(kernel, TwoPointKernel)
-        f = indicator() if sampled else unit_kernel(kernel, dim)
-        case = self._case._replace(degree=self._case.degree + allowance, varies=sampled)
-        job, work = create_job(f, f, case, PRODUCT, (patch.first, patch.second))
-        if sampled:
-            job = job._replace(demands=with_kink(job.demands))
-        sums = patch.create_sums(mirrored=self._columns is self.space and not sampled)
-        chunk = 1 << (16 - 3 * dim * sampled)
-        for listed in pairs_in_reach(
-            patch.boxes[: patch.leading], patch.boxes, sums.mirrored, chunk
-        ):
-            pairs = Pairs(*listed, np.ones(len(listed[2])), np.zeros(0))
-            if isinstance(kernel, TwoPointKernel):
-                work = self._add_sampled(kernel, job, work, pairs, sums)
-            else:
-                add_pairs(job, work, pairs, sums)
-            progress((listed[0][-1] + 1) / patch.leading)
+    def _compute(self, patch: CellPatch, progress: Progress) -> csr_array:
+        dim = self.space.dim
+        f = unit_kernel(self._kernel, dim)
+        job, work = self._create_job(f, f, self._case, PRODUCT, patch)
+        sums = patch.create_sums(mirrored=self._columns is self.space)
+        for pairs in patch.pairs(sums.mirrored):
+            add_pairs(job, work, pairs, sums, progress)
         self._note(work)
-        return patch.finish(sums, self._unit ** (2 * dim if sampled else dim - 2))
+        return patch.finish(sums, self.unit ** (dim - 2))
 
     def rows(self, wanted: Bools, copies: float = 1.0) -> csr_array:
         """This rank's part of the matrix, with the rows of the owned nodes not wanted empty."""
-        if not isinstance(self._kernel, TwoPointKernel):
-            return self._run(wanted, copies, partial(self._compute, 0))
-        comm, tol, last = self.space.comm, self._case.tol, None
-        changes: list[float] = []
-        for allowance in _ALLOWANCES[self.space.dim]:
-            rows = self._run(wanted, max(copies, 3.0), partial(self._compute, allowance))
-            if last is not None:
-                norms: Floats = abs(rows).sum(axis=1)
-                floor = 1e-9 * reduce_number(comm, norms.max(initial=0.0), MPI.MAX) + 1e-300
-                ratios = abs(rows - last).sum(axis=1) / np.maximum(norms, floor)
-                changes.append(reduce_number(comm, ratios.max(initial=0.0), MPI.MAX))
-                # Where the changes fall fast, the last error is well below the last change.
-                falling = len(changes) > 1 and changes[-1] < changes[-2] / 10
-                if changes[-1] < tol * (3 if falling else 1):
-                    return rows
-            last = rows
-        warn(
-            comm,
-            f"tol = {tol:g} may not be met: the rows of the TwoPointKernel still change by "
-            f"{changes[-1]:.0e} at the highest degree. Give a cut-off as its horizon, use "
-            "RadialKernel for a function of the distance, or refine the mesh.",
-            AccuracyWarning,
-        )
-        return rows
+        return self._run(wanted, copies, self._compute)
+
+
+def convolution_assembler(
+    rows: Space, columns: Space, kernel: Kernel, tol: float, progress: bool | None = None
+) -> Assembler:
+    """The assembler for a kernel between two scalar spaces."""
+    with shared_errors(rows.comm):
+        check_convolution_kernel(kernel, rows.dim)
+        kernel = kernel.truncated(find_unit(rows, math.inf))
+    if isinstance(kernel, TwoPointKernel):
+        unit = find_unit(rows, kernel.horizon)
+        return TwoPointAssembler(rows, columns, kernel, unit, tol, progress)
+    return _RadialAssembler(rows, columns, kernel, tol, progress)

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...arrays import Floats
 from ...kernels.radial import RadialFunction
-from ...quadrature.cells.demands import SPREAD, Demands, create_demands, with_kink
-from ...quadrature.cells.integrals import FLUX, PRODUCT
+from ...quadrature.cells.demands import NEVER, SPREAD, Demands, create_demands, with_kink
+from ...quadrature.cells.elements import MAX_DEGREE
+from ...quadrature.cells.integrals import DIFFERENCE, FLUX, LAYER, PRODUCT
 from ...quadrature.cells.smoothing import find_jumps
 from ...quadrature.cells.tables import Ray, Tables, create_tables
 from .interactions import Spread
@@ -24,6 +26,15 @@ _HIGHER = {
     "tetrahedron": ((1.0, 4.5, 15.0), (1.3, 10.0, 45.0)),
     "box": ((5.5, 21.0, 60.0), (15.0, 90.0, 90.0)),
 }
+# By dimension, the margins for a singular kernel on cells that are not affine: the degrees added
+# along a cone's chain for each digit of tol, and those added along its rays.
+_BENT_CHAIN, _BENT_RAY = (0, 0, 3.0, 1.0), (0, 0, 12, 4)
+# The degrees added on a cone's base for each digit of tol and each unit of distortion, and by
+# dimension the distortion up to which these margins hold.
+_BENT_BASE, MOST_DISTORTION = 0.45, (0, 0, 8.0, 4.0)
+_MOST_JUMPS = 100  # Each costs a pass over all tables.
+# A wall smooths the horizon less than a cell does. Below this tol, its share falls as this power.
+_WALL_TOL, _WALL_POWER = 1e-4, 0.6
 _BEYOND = 1e-3  # of the kernel past a row's sure partners counts, in case there is none before
 _SINGULAR = 4.0  # The estimate of a row's norm is at least this much too low for such a kernel.
 
@@ -41,6 +52,8 @@ class Case(NamedTuple):
         constants: For evenly spaced orders within that, the kernel's constant over the largest.
         bonds: Whether the integrand also depends on the pair's direction.
         allowance: What the basis functions add to the degree on a cell whose map is not affine.
+        distortion: The most that a cell's Jacobian varies by.
+        inner_rows: Whether only entries count whose row or column vanishes on the boundary.
         highest: The higher of the two elements' degrees.
     """
 
@@ -59,6 +72,8 @@ class Case(NamedTuple):
     bonds: bool = False
     allowance: int = 0
     highest: int = 1
+    inner_rows: bool = False
+    distortion: float = 1.0
 
 
 @cache
@@ -94,12 +109,29 @@ def bend(case: Case) -> int:
     return (case.dim - 1 + max(round(-math.log10(case.tol)) - 3, 0) + case.allowance) * case.is_bent
 
 
-def chain_degrees(case: Case, integrand: int) -> list[int]:
+def _zeros(case: Case, integrand: int) -> tuple[int, int]:
+    """The order to which the integrand vanishes where two parts touch: across a slit, and else.
+
+    A difference of continuous functions vanishes there. On a wall only the row's function does.
+    """
+    if not case.continuous or integrand == PRODUCT:
+        return 0, 0
+    return int(case.inner_rows), 2 if integrand == DIFFERENCE else 1
+
+
+def is_singular_and_bent(f: RadialFunction, case: Case) -> bool:
+    """The rules on cones are made for straight rays, and a singularity feels their bending most."""
+    return case.is_bent and (f.exponent_at_zero() < -0.5 or case.powers)
+
+
+def chain_degrees(f: RadialFunction, case: Case, integrand: int) -> list[int]:
     """By the dimension of the chain, the degree of the integrand along it."""
-    saved = 2 * (case.continuous and integrand != PRODUCT)
+    saved = _zeros(case, integrand)[1]
     if not case.is_box:
         return [case.degree - saved] * 4
-    return [max(case.degree * m - saved * (m == case.dim), 0) + bend(case) for m in range(4)]
+    margin = round(_BENT_CHAIN[case.dim] * -math.log10(case.tol)) * is_singular_and_bent(f, case)
+    own = (max(case.degree * m - saved * (m == case.dim), 0) for m in range(4))
+    return [min(degree + bend(case) + margin, MAX_DEGREE[2]) for degree in own]
 
 
 def _at_jumps(case: Case, integrand: int) -> float:
@@ -110,23 +142,29 @@ def _at_jumps(case: Case, integrand: int) -> float:
     return _HIGHER[cell][integrand == PRODUCT][case.highest - 2]
 
 
+def _largest_jumps(f: RadialFunction) -> Floats:
+    """Those that are smoothed. Any others count as roughness, for which pieces are halved."""
+    jumps = find_jumps(f)
+    sizes = np.abs(jumps[:-1, 1]) + np.abs(jumps[:-1, 2]) / _MOST_JUMPS
+    return jumps[np.append(np.sort(np.argsort(-sizes)[:_MOST_JUMPS]), -1)]
+
+
 @lru_cache(maxsize=16)
 def prepare(
     f: RadialFunction, gamma: RadialFunction, case: Case, integrand: int
 ) -> tuple[Tables, Demands]:
     """The tables of f, and what it asks of the rules. The rows' norms follow from gamma."""
-    dim, wall, jumps = case.dim, int(integrand == FLUX), find_jumps(f)
+    dim, wall, jumps = case.dim, int(integrand in (FLUX, LAYER)), _largest_jumps(f)
     inside = f.breaks[:-1] < 1
     exponent = np.nan_to_num(f.exponent_at_zero(), posinf=0.0)
     flat = f.times(power=-exponent).values[inside]
     is_power = bool(np.ptp(flat) < 1e-9 * np.abs(flat).max()) and not case.powers
     along = case.degree * (dim if case.is_box else 1) + bend(case) + 3 * case.is_bent
-    if case.is_bent and dim == 2 and (exponent < -0.5 or case.powers):
-        along += 4  # The nodes are those of straight rays, which a singularity feels most.
-    saved = 2 * (case.continuous and integrand != PRODUCT)
+    if is_singular_and_bent(f, case):
+        along += _BENT_RAY[dim]
     # A wall's dimension is one less, and (y - x) . n adds a power.
     rays = [
-        [Ray(2 * dim - m + less, along + m - less) for less in (0, saved)]
+        [Ray(2 * dim - m + less, along + m - less) for less in _zeros(case, integrand)]
         for m in range(dim + 1 - wall)
     ]
     tables = create_tables(f, jumps, rays, is_power, case.sizes, SPREAD[dim], dim)
@@ -139,6 +177,7 @@ def prepare(
     density, degrees = _density(gamma, case, integrand), (case.degree + wall, bend(case))
     tol = case.tol * (_UNEVEN[case.spread.is_mild] if case.varies else 1.0)
     tol *= 0.6 if case.bonds else 1.0
+    tol *= min(case.tol / _WALL_TOL, 1.0) ** (_WALL_POWER * wall)
     is_constant = is_power and bool(abs(exponent) < 1e-9)
     demands = create_demands(
         model,
@@ -153,6 +192,11 @@ def prepare(
         case.is_box,
         _at_jumps(case, integrand),
     )
+    if is_singular_and_bent(f, case):
+        distortion = min(case.distortion, MOST_DISTORTION[dim]) - 1
+        margin = int(_BENT_BASE * distortion * -math.log10(case.tol))
+        singular = np.where(demands.singular > demands.most, NEVER, demands.singular + margin)
+        demands = demands._replace(singular=singular, most=demands.most + margin)
     if case.varies and not case.spread.is_mild:
         demands = demands._replace(widest=_LONE * demands.widest)
     return tables, with_kink(demands) if case.bonds else demands

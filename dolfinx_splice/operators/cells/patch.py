@@ -1,6 +1,7 @@
 """The cells in reach of a rank's rows, arranged for the pair loop, and the rows that they give."""
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -15,7 +16,8 @@ from ...parallel.space import Space
 from ...parallel.sparse import from_csr
 from ...quadrature.cells.elements import BOX, SIMPLEX, create_basis
 from ...quadrature.cells.geometry import Cells, create_cells
-from ...quadrature.cells.pairs import Sums
+from ...quadrature.cells.neighbours import pairs_in_reach
+from ...quadrature.cells.pairs import Pairs, Sums
 from ...quadrature.finishing import Sieve, add_blocks, add_transpose, compact
 from ...quadrature.pattern import create_pattern
 from ...quadrature.search import bounding_boxes, sort_boxes
@@ -120,6 +122,27 @@ class CellPatch:
             parts=np.ascontiguousarray(parts[facets]), facing=facing[facets], **fields
         )
         return walls, first.corners[cells[:, None], space.facet_corners[facets]]
+
+    def pairs(self, mirrored: bool) -> Iterator[Pairs]:
+        """Lists of the pairs that serve the wanted rows, with unit weights.
+
+        With ``mirrored``, each is listed one way only.
+        """
+        for listed in pairs_in_reach(self.boxes[: self.leading], self.boxes, mirrored):
+            yield Pairs(*listed, np.ones(len(listed[2])), np.zeros(0), self.leading)
+
+    def pairs_with_walls(self, corners: Floats) -> Iterator[Pairs]:
+        """The same for pairs of a cell and one of the walls that have these corners."""
+        boxes = bounding_boxes(corners)
+        order = sort_boxes(boxes)
+        for cells, starts, found in pairs_in_reach(self.boxes[: self.leading], boxes[order]):
+            yield Pairs(cells, starts, order[found], np.ones(len(found)), np.zeros(0), self.leading)
+
+    def own_sizes(self, sums: Sums) -> Floats:
+        """For each wanted node, the size of the diagonal terms that the other entries cancel."""
+        diagonals = np.abs(np.einsum("cnii->cni", sums.blocks[:, : self.leading])).max(axis=0)
+        nodes = self.first.nodes[: self.leading].ravel()
+        return np.bincount(nodes, diagonals.ravel(), len(self.wanted))[self.wanted]
 
     def create_sums(self, mirrored: bool) -> Sums:
         """Zeros for the wanted rows."""

@@ -5,7 +5,6 @@ differences on that space. On a cell that is no parallelogram they are divided b
 """
 
 import itertools
-from collections.abc import Callable
 from functools import cached_property
 
 import basix
@@ -21,6 +20,7 @@ from ...parallel.lifetime import lasting
 from ...parallel.matrices import Layout
 from ...parallel.space import Space
 from ...parallel.sparse import add_rows
+from ...progress import Progress
 from ...quadrature.cells.geometry import jacobians
 from ..setting import create_setting
 from ..source import LocalForms, StoredRows, sandwich
@@ -42,12 +42,24 @@ def _from_blocks(blocks: Floats, rows: Space, columns: Space) -> sparse.csr_arra
 class _Gradients(CellAssembler):
     """A form of differences on the functions that hold a derivative."""
 
-    def __init__(self, space: Space, kernel: Kernel, tol: float, progress: bool) -> None:
+    def __init__(
+        self, space: Space, kernel: Kernel, tol: float, progress: bool | None, opaque: bool
+    ) -> None:
         super().__init__(space, kernel, create_setting(space, kernel, tol), progress)
-        self.interactions = Interactions("free")
+        self.interactions = Interactions("opaque" if opaque else "free")
         self._case = self._case._replace(allowance=_RATIONAL * space.is_bent)
 
-    def _compute(self, patch: CellPatch, progress: Callable[[float], None]) -> sparse.csr_array:
+    def restrict(self, cells: Bools) -> None:
+        """Let only these owned cells interact. Walls on the others still hide them, if opaque."""
+        if self.interactions.exterior == "opaque":
+            self.interactions = Interactions("opaque", cells.astype(float))
+        else:
+            self.among = np.flatnonzero(cells)
+
+    def _check_rounding(self, sizes: Floats, rows: sparse.csr_array) -> None:
+        """These rows are added to local ones, beside which their rounding does not count."""
+
+    def _compute(self, patch: CellPatch, progress: Progress) -> sparse.csr_array:
         if self.space.is_bent:
             kind, points = self.space.V.mesh.basix_cell(), self.space.element.points
             sizes = np.abs(np.linalg.det(jacobians(patch.first.corners, kind, points)))
@@ -59,7 +71,13 @@ class GradientPenalty:
     """What to add to the local matrix."""
 
     def __init__(
-        self, space: Space, kernel: Kernel, tol: float, progress: bool, forms: LocalForms
+        self,
+        space: Space,
+        kernel: Kernel,
+        tol: float,
+        progress: bool | None,
+        forms: LocalForms,
+        opaque: bool,
     ) -> None:
         self._space, self._forms, dim, horizon = space, forms, space.dim, kernel.horizon
         degree = space.degree - 1 + space.is_box + (space.is_bent and dim == 3)
@@ -75,6 +93,7 @@ class GradientPenalty:
                 Tabulated(f.times(horizon**2), horizon),
                 tol * min(left, 1.0),
                 progress,
+                opaque,
             )
             for f in gradient_kernels(model.gamma, dim, kernel._has_bonds)
         ]
@@ -128,7 +147,7 @@ class GradientPenalty:
         for count, (assembler, tensor) in enumerate(
             zip(self._assemblers, self._tensors, strict=True), 1
         ):
-            assembler.among = np.flatnonzero(cells)
+            assembler.restrict(cells)
             form = assembler.rows(wanted, _COPIES)
             if space.is_bent:  # What cancels the local rows must share the error of their rule.
                 if missed is None:

@@ -23,14 +23,14 @@ from ...parallel.patch import Patch
 from ...parallel.space import Space
 from ...parallel.sparse import add_rows, empty_rows, from_csr
 from ...parallel.waiting import gives_way, long_wait
+from ...progress import Progress, progress_bar
 from ...quadrature.facets.rows import FacetSum, Rows, compute_rows
-from ...quadrature.facets.schedule import Progress
 from ..setting import create_setting
-from ..sharing import Share, Work, progress_bar, thread_count
+from ..sharing import Share, Work, thread_count
 from ..turns import count_turns, take_turns
 from ..warmup import EXERCISES_OF_ROWS
 from .division import Division, count_borrowed
-from .weights import create_terms
+from .weights import create_terms, uneven_margin
 
 # With more ranks than cores, sharing out fewer values of the potential costs more than they do.
 _SMALL_JOB = 8e6
@@ -50,7 +50,7 @@ class RowAssembler:
         kernel: Kernel,
         tol: float,
         *,
-        progress: bool = False,
+        progress: bool | None = None,
         space: Space | None = None,
     ) -> None:
         self.kernel, self._progress, self.work = kernel, progress, Work()
@@ -97,7 +97,7 @@ class RowAssembler:
     ) -> Rows | None:
         """A rank with no rows has no term."""
         comm, rows = self.space.comm, None
-        with progress_bar(self._progress and comm.rank == 0 and term is not None) as progress:
+        with progress_bar(comm, "nonlocal rows", self._progress) as progress:
             if division:
                 return division.compute(term, progress)
             with shared_errors(comm):
@@ -128,7 +128,7 @@ class RowAssembler:
                 f"rounding errors grow with (horizon / h)**4, and may reach {noise:.0e} in the "
                 "rows of the smallest cells. Use a larger tol, or coarsen those cells"
             )
-        elif shortfall > 10:
+        elif shortfall > 10 * uneven_margin(self.setting):
             cause = (
                 "the quadrature reached its limit on some pairs of facets. Use a larger tol, or "
                 "improve the thinnest cells"

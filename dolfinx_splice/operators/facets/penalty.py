@@ -29,21 +29,12 @@ from .assembler import RowAssembler
 from .weights import FacetGeometry
 
 
-def _gradient_jumps(geometry: FacetGeometry, facets: WeightedFacets) -> Floats:
-    """By facet, slot and axis, the jump of a hat's gradient times the facet's area."""
-    dim, rim = geometry.dim, np.flatnonzero(geometry.sides.shared == 0)
-    jumps = facets.weights[:, :, None] * geometry.normals[:, None, :dim]
-    areas, cells = geometry.cell_jumps().weights[rim, 0], geometry.sides.cells[0, rim]
-    jumps[rim, : dim + 1] = (geometry.gradients[:, :, cells] * areas).transpose(2, 0, 1)
-    return jumps
-
-
 def _scalar_facets(geometry: FacetGeometry, facets: WeightedFacets) -> WeightedFacets:
     """An inner facet's jump is along its normal. One on the rim counts once for each axis."""
     dim, shared = geometry.dim, geometry.sides.shared > 0
     inner, rim = np.flatnonzero(shared), np.flatnonzero(~shared)
     listed = np.concatenate([inner, rim.repeat(dim)])
-    on_rim = _gradient_jumps(geometry, facets)[rim].transpose(0, 2, 1).reshape(len(rim) * dim, -1)
+    on_rim = geometry.gradient_jumps(facets)[rim].transpose(0, 2, 1).reshape(len(rim) * dim, -1)
     directions = np.vstack([geometry.normals[inner], np.tile(np.eye(dim, 3), (len(rim), 1))])
     return WeightedFacets(
         facets.corners[listed],
@@ -81,15 +72,15 @@ def combine_gradients(matrices: list[sparse.csr_array], dim: int) -> sparse.csr_
 class PenaltyAssembler(RowAssembler):
     """The rows, for the owned cells ``cells`` as this rank's part of N."""
 
-    def __init__(self, space: Space, kernel: Kernel, tol: float, progress: bool) -> None:
+    def __init__(self, space: Space, kernel: Kernel, tol: float, progress: bool | None) -> None:
         super().__init__(space.V, kernel, tol, progress=progress, space=space)
         compile_once(self.space.comm, EXERCISE_ESTIMATOR[space.dim])
         self.cells = np.zeros(len(self.space.cell_nodes), dtype=bool)
 
-    def move(self, cells: Bools, held: Bools) -> Bools:
-        """Take another set of cells. Returns those owned nodes of ``held`` whose rows change."""
+    def changed_rows(self, cells: Bools, held: Bools) -> Bools:
+        """Those owned nodes of ``held`` whose rows would differ for this set of cells."""
         space = self.space
-        corners, self.cells = space.patch.corners[cells != self.cells], cells
+        corners = space.patch.corners[cells != self.cells]
         faces = corners[:, facet_corners(space.dim)].reshape(-1, space.dim, 3)
         return exposed_nodes(space, self.kernel.horizon, held, faces, slack=-1e-6)
 
@@ -108,7 +99,7 @@ class PenaltyAssembler(RowAssembler):
             facets, blocks = _scalar_facets(geometry, facets), geometry.stiffness
         else:
             size, potentials = dim, [model.potential, model.dilatation]
-            facets = geometry.by_component(facets, _gradient_jumps(geometry, facets))
+            facets = geometry.by_component(facets, geometry.gradient_jumps(facets))
             blocks = geometry.divergence()
         sizes = geometry.volumes * model.saturating_moment(2 / geometry.slopes, 2) / (dim + 1)
         norms = np.bincount(geometry.cell_nodes.T.ravel(), sizes.ravel()).repeat(size)

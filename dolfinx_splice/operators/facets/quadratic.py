@@ -14,13 +14,13 @@ from ...parallel.collective import anywhere
 from ...parallel.compiling import compile_once
 from ...parallel.patch import Patch
 from ...parallel.space import Space
+from ...progress import Progress
 from ...quadrature.facets.quadratic_rows import (
     compute_quadratic_rows,
     create_quadratic_table,
     point_mass,
 )
 from ...quadrature.facets.rows import FacetSum, Rows
-from ...quadrature.facets.schedule import Progress
 from ..setting import Setting
 from .assembler import RowAssembler
 from .weights import FacetGeometry
@@ -109,7 +109,7 @@ def is_quadratic(space: Space) -> bool:
 class QuadraticAssembler(RowAssembler):
     """It fails where cells are tiny beside the horizon, and where the sides of a slit touch."""
 
-    def __init__(self, space: Space, kernel: Kernel, tol: float, progress: bool) -> None:
+    def __init__(self, space: Space, kernel: Kernel, tol: float, progress: bool | None) -> None:
         super().__init__(space.V, kernel, tol, progress=progress, space=space)
         compile_once(space.comm, exercise_quadratic)
 

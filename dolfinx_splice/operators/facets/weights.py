@@ -23,6 +23,11 @@ _TIGHT, _LEAST = 2e-4, 0.2
 # And ever more of their errors at the horizon add up. So the part also falls with the cells' width
 # below this share of the horizon, to this much of itself.
 _NARROW, _SMALLEST = 0.27, 0.25
+# Two margins for P0 on tetrahedra. Its part falls once the mesh's largest diameter is this many
+# least heights, by at most this factor.
+_EVEN, _UNEVEN = 4.0, 8.0
+# It also falls on a needle, whose middle extent is less than this share of its length.
+_STOUT = 0.3
 _BONDS = 0.5  # of the part, for each of the two terms of bonds, whose errors add up
 # The potential of a rising kernel bends more than a singular one of its size. So the part is
 # divided by that rise, up to this. A steeper kernel counts as rough.
@@ -86,7 +91,14 @@ def _sorted_corners(patch: Patch, sides: _Sides) -> Floats:
     return corners
 
 
-def _side_budgets(setting: Setting, volumes: Floats, slopes: Floats) -> Floats:
+def uneven_margin(setting: Setting) -> float:
+    """By how much the budget of P0 on tetrahedra falls, if the mesh is graded or has thin cells."""
+    if (setting.model.dim, setting.degree) != (3, 0):
+        return 1.0
+    return min(max(setting.sizes[1] / setting.sizes[0] / _EVEN, 1.0), _UNEVEN)
+
+
+def _side_budgets(setting: Setting, corners: Floats, volumes: Floats, slopes: Floats) -> Floats:
     """By corner and cell, the error in a pair's mean that the opposite facet's rows can bear.
 
     It is an estimate of a row's norm, over the weights that multiply the mean.
@@ -112,7 +124,10 @@ def _side_budgets(setting: Setting, volumes: Floats, slopes: Floats) -> Floats:
         share *= min(max(math.sqrt(setting.tol / _TIGHT), _LEAST), 1.0)
         if not model.tail:
             bearable *= np.clip((np.cbrt(6 * volumes) / _NARROW) ** 1.2, _SMALLEST, 1.0)
-    return share * setting.tol * bearable * roundness
+    if (dim, setting.degree) == (3, 0):
+        squares = ((corners[:, :, None] - corners[:, None]) ** 2).sum(axis=3).max(axis=(1, 2))
+        bearable *= np.minimum(6 * volumes * slopes.max(axis=0) / squares / _STOUT, 1.0)
+    return share / uneven_margin(setting) * setting.tol * bearable * roundness
 
 
 def _hat_weights(cell_nodes: Ints, stiffness: Floats, sides: _Sides) -> tuple[Ints, Floats]:
@@ -177,7 +192,8 @@ class FacetGeometry:
         # The weights grow with the facet's size, and the rest is a margin for graded meshes.
         margin = 2.0 if (self.dim, setting.degree) == (3, 1) else 0.5
         scaling = max(self.dim - 1 - setting.degree, 0) + margin
-        budgets = _side_budgets(setting, self.volumes, self.slopes)[sides.opposite, sides.cells]
+        budgets = _side_budgets(setting, patch.corners, self.volumes, self.slopes)
+        budgets = budgets[sides.opposite, sides.cells]
         nothing = np.zeros((0, 3))
         self.facets = WeightedFacets(
             _sorted_corners(patch, sides),
@@ -221,6 +237,17 @@ class FacetGeometry:
         unknowns, weights = _hat_weights(self.cell_nodes, self.stiffness, self.sides)
         return self.facets._replace(unknowns=unknowns, weights=weights)
 
+    def gradient_jumps(self, facets: WeightedFacets) -> Floats:
+        """By facet, slot and axis, the jump of a hat's gradient times the facet's area.
+
+        It is along the normal, except for a hat that does not vanish on a facet with one cell.
+        """
+        dim, outer = self.dim, np.flatnonzero(self.sides.shared == 0)
+        jumps = facets.weights[:, :, None] * self.normals[:, None, :dim]
+        areas, cells = self.cell_jumps().weights[outer, 0], self.sides.cells[0, outer]
+        jumps[outer, : dim + 1] = (self.gradients[:, :, cells] * areas).transpose(2, 0, 1)
+        return jumps
+
     def by_component(self, facets: WeightedFacets, weights: Floats) -> WeightedFacets:
         """The facets for vector unknowns, with ``weights`` by facet, slot and component."""
         unknowns, flat = unroll(facets.unknowns, self.dim), weights.reshape(len(weights), -1)
@@ -255,9 +282,7 @@ def create_terms(patch: Patch, setting: Setting, index_type: type) -> list[Facet
     facets, blocks = geometry.hat_jumps(), model.local * geometry.stiffness
     terms = [geometry.sum(facets, model.potential, 1, blocks)]
     if model.dilatation is not None:
-        # The gradient of a hat jumps along the normal, so div u jumps by J u . n.
-        jumps = facets.weights[:, :, None] * geometry.normals[:, None, :dim]
-        blocks = 2 * model.local * geometry.divergence()
+        jumps, blocks = geometry.gradient_jumps(facets), 2 * model.local * geometry.divergence()
         terms.append(
             geometry.sum(geometry.by_component(facets, jumps), model.dilatation, dim, blocks)
         )

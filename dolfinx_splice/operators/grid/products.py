@@ -1,5 +1,6 @@
 """Operators without a matrix: stored rows for a kernel's near part, and a grid for the rest."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, NoReturn
@@ -10,12 +11,13 @@ from scipy.sparse import csr_array
 from ...arrays import Bools, Floats
 from ...kernels.families import Kernel
 from ...kernels.splitting import Splitting
+from ...parallel.boundary import exposed_nodes
 from ...parallel.current import Derived
 from ...parallel.matrices import Layout
 from ...parallel.space import Space
 from ...parallel.sparse import add_rows, empty_rows, identity_rows
 from ..cache import RowCache
-from ..cells.convolution import ConvolutionAssembler
+from ..cells.convolution import convolution_assembler
 from ..conservative import Penalty
 from ..mixture import Mixture
 from ..source import LocalForms, Rows, StoredRows
@@ -131,7 +133,7 @@ class _FarRows:
             error = _ROUNDING[space.dim] * self.grid.integral / self._longest_wave()[1]
             rounded = space.is_linear and error < whole.setting.tol / 10
             self.projection = self.grid.project(space, rounded=rounded)
-            diagonal = self.grid.integral * self._mass.diagonal
+            diagonal, self._sums = self.grid.integral * self._mass.diagonal, self._row_sums()
         else:
             self._confined = confined = Confined(self.grid, space)
             self.projection = confined.projection
@@ -139,9 +141,26 @@ class _FarRows:
         self.norms = 2 * diagonal / self._mass.diagonal * self._mass.norms
         self.diagonal = diagonal - self.grid.own_entries(*_integrals(self._mass))
 
+    def _row_sums(self) -> Floats:
+        """By node, the grid's error on each constant field, in the rows that must not feel one.
+
+        Subtracting it keeps symmetry. Without that, an error within tol would grow with the size
+        of u itself, and not only with its variation.
+        """
+        space, size, horizon = self._space, self._space.block_size, self._whole.kernel.horizon
+        if math.isinf(horizon):
+            return np.zeros((space.nodes.count, size, size))
+        is_inner = space.has_row & ~exposed_nodes(space, horizon, space.has_row, space.boundary[0])
+        images = [self._uncorrected(np.tile(unit, space.nodes.count)) for unit in np.eye(size)]
+        return np.stack(images, axis=1).reshape(-1, size, size) * is_inner[:, None, None]
+
     def apply(self, x: Floats, _: bool) -> Floats:
         if self._confined:
             return self._confined.apply(x)
+        errors = np.einsum("nab,nb->na", self._sums, x.reshape(self._sums.shape[:2]))
+        return self._uncorrected(x) - errors.ravel()
+
+    def _uncorrected(self, x: Floats) -> Floats:
         self.projection.put(self.projection.local(x))
         self.grid.convolve()
         return self.grid.integral * self._mass.apply(x) - self.projection.owned(
@@ -169,7 +188,7 @@ class GridOperator:
 
     def __init__(self, whole: Mixture, parts: Split, forms: LocalForms) -> None:
         space, exterior = whole.space, whole.interactions.exterior
-        self._near = parts.near and Mixture(space, parts.near, parts.tol, exterior, False)
+        self._near = parts.near and Mixture(space, parts.near, parts.tol, exterior, whole.progress)
         self._cache = self._near and RowCache(self._near, matrix_free=True)
         self._near_rows, self._rows = _no_rows(space, space), Derived[SplitRows](None)
         far = _FarRows(whole, parts.grid, forms)
@@ -184,7 +203,7 @@ class GridOperator:
     def get(self, needed: Bools, kept: Bools) -> SplitRows:
         """Rows that are right at the owned nodes ``needed``."""
         if self._near and self._cache:
-            self._near.read(self._near.interactions, kept)
+            self._near.read(self._near.interactions, kept, needed)
             self._near_rows = self._cache.get(needed, kept)
         return self._rows.get(
             [self._near_rows], lambda: SplitRows(self._near_rows, self._far, True)
@@ -194,7 +213,9 @@ class GridOperator:
 class GridPenalty:
     """What the conservative coupling adds to the local matrix."""
 
-    def __init__(self, space: Space, parts: Split, forms: LocalForms) -> None:
+    def __init__(
+        self, space: Space, parts: Split, forms: LocalForms, progress: bool | None
+    ) -> None:
         assert parts.near is not None
         self._space, self._grid, self._forms, self._mass = (
             space,
@@ -202,7 +223,7 @@ class GridPenalty:
             forms,
             forms.mass.rows(),
         )
-        self._near = Penalty(space, parts.near, parts.tol, False, forms, matrix_free=True)
+        self._near = Penalty(space, parts.near, parts.tol, progress, forms, matrix_free=True)
         self._rows: Derived[SplitRows] = Derived(space.comm)
 
     def _create(self, cells: Bools) -> SplitRows:
@@ -228,7 +249,7 @@ def grid_convolution(rows: Space, columns: Space, parts: Split, mass: Rows) -> S
     """The kernel's matrix between two scalar spaces, given the mass matrix of the rows' one."""
     grid, near = parts.grid, _no_rows(rows, columns)
     if parts.near is not None:
-        assembler = ConvolutionAssembler(rows, columns, parts.near, parts.tol)
+        assembler = convolution_assembler(rows, columns, parts.near, parts.tol)
         near = StoredRows(assembler.rows(np.ones(rows.nodes.count, dtype=bool), 2.0), near.columns)
     test = grid.project(rows)
     trial = test if columns is rows else grid.project(columns)

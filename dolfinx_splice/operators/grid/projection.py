@@ -9,6 +9,7 @@ from ...arrays import Floats, Ints
 from ...parallel.compiling import compile_once
 from ...parallel.lifetime import create_vector
 from ...parallel.space import Space
+from ...progress import progress_bar
 from ...quadrature import splines
 from ...quadrature.simd import LANES, aligned
 from ..warmup import EXERCISE_SPLINES
@@ -49,10 +50,13 @@ class Projection:
             (space.dim if rules.gradients else 1, self._boxes.starts[-1]), kind
         )
         self.fields = len(self._moments) * space.block_size
-        for _, nodes, rule, bases in rules:
-            self.points += rule.weights.size
-            for basis, moments in zip(bases, self._moments, strict=True):
-                splines.add_moments(self._boxes, rule, nodes, _in_packs(basis), sums, moments)
+        done = 0
+        with progress_bar(space.comm, "matrix-free set-up") as progress:
+            for cells, nodes, rule, bases in rules:
+                self.points, done = self.points + rule.weights.size, done + len(cells)
+                for basis, moments in zip(bases, self._moments, strict=True):
+                    splines.add_moments(self._boxes, rule, nodes, _in_packs(basis), sums, moments)
+                progress(done / len(space.volumes))
 
     @property
     def nbytes(self) -> int:

@@ -22,12 +22,13 @@ from .integrals import (
     DIFFERENCE,
     EVALUATIONS,
     FLUX,
-    PRODUCT,
     UNUSED,
     Job,
     Work,
     add_products,
     along,
+    on_wall,
+    own_terms,
     sample,
 )
 from .tables import LOGARITHM, PLAIN, amplify, small_exponential
@@ -76,7 +77,7 @@ def _apply_factors(job: Job, work: Work, count: int, b: int) -> None:
     y, normal = load3(second, X + b), load3(second, NORMAL + b)
     for a in range(count):
         value = load(work.values, LANES * a)
-        if job.integrand == FLUX:
+        if on_wall(job):
             value = value * dot3(minus3(y, spread3(first, X + a)), normal)
         if work.sampling[0] != UNUSED:
             value = value * sample(work, spread3(first, X + a), y)
@@ -117,7 +118,7 @@ def _finish(job: Job, work: Work, channel: int, counts: tuple[int, int]) -> None
         add_products(
             by_function, second[WEIGHT:], psi, counts[1], False, work.cross[channel], functions
         )
-    if job.integrand != PRODUCT:
+    if own_terms(job) > 0:
         store(line, (counts[0] - 1) // LANES * LANES, splat(0.0))
         for a in range(counts[0]):
             line[a] = first[WEIGHT + a] * total(load(sums, LANES * a))
@@ -164,7 +165,7 @@ def add_apart(
             _power_values(job, work, table, count, b, power, centre)
         else:
             _kernel_values(job, work, table, count, b)
-        if job.integrand == FLUX or work.sampling[0] != UNUSED:
+        if on_wall(job) or work.sampling[0] != UNUSED:
             _apply_factors(job, work, count, b)
         for channel in range(len(job.channels)):
             start = 0

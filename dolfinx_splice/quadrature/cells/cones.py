@@ -4,13 +4,17 @@ At the share t of the way, x - y is t times a vector that does not vanish, and t
 ``t**(n - 1) (1 - t)**m``, for a chain of dimension m and a base of dimension n - 1. A ray's nodes
 lie at fixed shares of its length within the horizon, and their weights hold the kernel. So neither
 its singularity nor the horizon costs any accuracy along the ray.
+
+On cells that are not affine a ray is bent. For a kernel that is nearly a power, the nodes then lie
+at fixed shares of t, and the kernel's ratio to that on a straight ray joins the integrand. For
+other kernels they stay at fixed shares of the length, which fails if a ray nearly turns back.
 """
 
 import math
 
 from ...arrays import Floats
 from ..jit import inline, inner
-from ..simd import LANES, Pack, at_most, lane, load, root, splat, store
+from ..simd import LANES, Pack, at_least, at_most, below, if_below, lane, load, root, splat, store
 from .elements import SIMPLEX
 from .geometry import (
     NORMAL,
@@ -30,22 +34,22 @@ from .geometry import (
     store3,
 )
 from .integrals import (
+    BENDING,
     DIFFERENCE,
     EVALUATIONS,
     FLUX,
-    PRODUCT,
-    SHORTFALL,
     UNUSED,
     Job,
     Work,
     add_products,
     along,
+    on_wall,
+    own_terms,
     sample,
 )
 from .pieces import LEVEL, SLIT
-from .tables import look_up, relative_power
+from .tables import LOGARITHM, PLAIN, Tables, amplify, look_up, relative_power, small_exponential
 
-_BENDING = 3.0  # of the squared speed along a ray
 _BATCH = 128  # points that are gathered before their products are summed
 
 
@@ -70,18 +74,22 @@ def _mix(a: Triple, p: Pack, b: Triple, q: Pack, c: Triple, r: Pack) -> Triple:
 
 
 @inline
-def _invert(thirds: tuple[Triple, Triple, Triple], r: Pack, t: Pack) -> tuple[Pack, Pack]:
-    """Where a bent ray has the length r, and the slope of t there, by Newton's method.
+def _on_ray(thirds: tuple[Triple, Triple, Triple], t: Pack) -> Triple:
+    """x - y on a bent ray: a cubic in t that vanishes at zero, given at the thirds of the way."""
+    s = t * 3.0
+    a, b, c = s - 1.0, s - 2.0, s - 3.0
+    return _mix(
+        thirds[0], s * b * c * 0.5, thirds[1], s * a * c * -0.5, thirds[2], s * a * b * (1 / 6)
+    )
 
-    x - y is a cubic in t that vanishes at zero, given by its values at the thirds of the way.
-    """
+
+@inline
+def _invert(thirds: tuple[Triple, Triple, Triple], r: Pack, t: Pack) -> tuple[Pack, Pack]:
+    """Where a bent ray has the length r, and the slope of t there, by Newton's method."""
     slope = t
     for _ in range(4):
-        s = t * 3.0
+        s, z = t * 3.0, _on_ray(thirds, t)
         a, b, c = s - 1.0, s - 2.0, s - 3.0
-        z = _mix(
-            thirds[0], s * b * c * 0.5, thirds[1], s * a * c * -0.5, thirds[2], s * a * b * (1 / 6)
-        )
         p, q, u = (
             (b * c + s * (b + c)) * 1.5,
             (a * c + s * (a + c)) * -1.5,
@@ -93,14 +101,41 @@ def _invert(thirds: tuple[Triple, Triple, Triple], r: Pack, t: Pack) -> tuple[Pa
     return t, slope
 
 
+@inner
+def _exit(thirds: tuple[Triple, Triple, Triple], length: Pack) -> Pack:
+    """The t at which bent rays of this length leave the horizon, or one if they end within it."""
+    t = splat(1.0)
+    if not below(t, length):
+        return t
+    for _ in range(8):  # Newton's method needs a good start where a ray slows down.
+        z = _on_ray(thirds, t)
+        t = at_most(t / root(dot3(z, z)), 1.0)
+    return if_below(1.0, length, _invert(thirds, splat(1.0), t)[0], 1.0)
+
+
+@inner
+def _kernel_ratio(
+    tables: Tables, squared: Pack, straight: Pack, power: float, room: Floats
+) -> Pack:
+    """The kernel at a squared distance on a bent ray, over that at the straight ray's node."""
+    # Below the tables' start the kernel is a power, whose ratio a common factor leaves alone.
+    lift = at_least(tables.floors[PLAIN] / at_most(squared, straight), 1.0)
+    squared, straight = at_most(squared * lift, 1.0), straight * lift
+    if power != 0.0:
+        logarithm = look_up(tables, LOGARITHM, squared, room)
+        logarithm = logarithm - look_up(tables, LOGARITHM, straight, room)
+        return amplify(small_exponential(logarithm * (power / 2)))
+    value = look_up(tables, PLAIN, squared, room)
+    return value / look_up(tables, PLAIN, straight, room)
+
+
 @inline
-def _is_gentle(end: Triple, third: Triple) -> bool:
-    """Whether four rays keep their speed well enough for the nodes of straight ones."""
-    ratios = dot3(third, third) * 9.0 / dot3(end, end)
-    gentle = True
+def _bending(end: Triple, third: Triple) -> float:
+    """By what factor the squared speed of four rays changes along them, at worst."""
+    ratios, worst = dot3(third, third) * 9.0 / dot3(end, end), 1.0
     for k in range(LANES):
-        gentle &= 1 / _BENDING < lane(ratios, k) < _BENDING
-    return gentle
+        worst = max(worst, lane(ratios, k), 1 / lane(ratios, k))
+    return worst
 
 
 @inner
@@ -113,7 +148,7 @@ def _sum_batch(job: Job, work: Work, cells: tuple[int, int], count: int) -> None
         for k in range(0, count, LANES):
             x, y = load3(first, X + k), load3(second, X + k)
             z, weight = minus3(y, x), load(first, WEIGHT + k) * load(second, WEIGHT + k)
-            if job.integrand == FLUX:
+            if on_wall(job):
                 weight = weight * dot3(z, load3(second, NORMAL + k))
             if job.channels[channel, 0] >= 0:
                 weight = weight * along(job, channel, z, dot3(z, z))
@@ -122,7 +157,7 @@ def _sum_batch(job: Job, work: Work, cells: tuple[int, int], count: int) -> None
             store(line, k, weight)
         if job.integrand != FLUX:
             add_products(phi, line, psi, count, False, work.cross[channel], functions)
-        if job.integrand != PRODUCT:
+        if own_terms(job) > 0:
             add_products(phi, line, phi, count, True, work.own[0, channel], functions)
         if job.integrand == DIFFERENCE:
             add_products(psi, line, psi, count, True, work.own[1, channel], functions)
@@ -191,8 +226,11 @@ def add_cone(
                     nearer = _offset(maps, x, y, is_flat)
                 length = root(dot3(z, z))
                 reach = at_most(length, 1.0)
-                if bent and not _is_gentle(z, nearer):
-                    work.counts[SHORTFALL] = 1.0
+                last = reach / length
+                if bent and tables.is_tame:
+                    last = _exit((nearer, near, z), length)
+                elif bent:
+                    work.counts[BENDING] = max(work.counts[BENDING], _bending(z, nearer))
                 base = load(work.bases[1], WEIGHT + b) * (
                     scale * work.bases[0][WEIGHT + a] * rules.points[3, at]
                 )
@@ -203,9 +241,14 @@ def add_cone(
                 for node in range(tables.rays[chain, kind, 1]):
                     r, slope = reach * tables.nodes[chain, kind, node], 1.0 / length
                     t = r * slope
-                    if bent:
+                    if bent and not tables.is_tame:
                         t, slope = _invert((nearer, near, z), r, t)
                     weight = base * slope * reach
+                    if bent and tables.is_tame:
+                        t = last * tables.nodes[chain, kind, node]
+                        there = _on_ray((nearer, near, z), t)
+                        ratio = _kernel_ratio(tables, dot3(there, there), r * r, power, work.room)
+                        weight = base * last * ratio
                     if power != 0.0:
                         weight = weight * work.bases[2][WEIGHT + node]
                     else:

@@ -19,9 +19,10 @@ from .tables import Tables
 PRODUCT = 0  # f(x) g(y)
 DIFFERENCE = 1  # that, f(x) f(x) and g(y) g(y)
 FLUX = 2  # f(x) f(x) (y - x) . n, where the second is a wall
+LAYER = 3  # f(x) g(y) (y - x) . n, likewise
 
 #: Positions in ``Work.counts``.
-EVALUATIONS, SHORTFALL, SAMPLED = 0, 1, 2
+EVALUATIONS, SHORTFALL, SAMPLED, BENDING = 0, 1, 2, 3
 #: What happens to ``Work.samples``: nothing, points are written, or factors are read.
 UNUSED, RECORD, REPLAY = 0, 1, 2
 
@@ -92,10 +93,22 @@ def create_work(job: Job) -> Work:
         np.zeros((rows + 3 * LANES + 4) * WIDTH),
         np.zeros((channels, (rows + 2 * LANES) * WIDTH)),
         create_pieces(),
-        np.zeros(3),
+        np.zeros(4),
         np.zeros((7, 0)),
         np.zeros(1, dtype=np.int64),
     )
+
+
+@inline
+def on_wall(job: Job) -> bool:
+    """Whether the second part of each pair is a wall."""
+    return job.integrand >= FLUX
+
+
+@inline
+def own_terms(job: Job) -> int:
+    """How many of a pair's two cells get the products of their own functions."""
+    return 2 if job.integrand == DIFFERENCE else int(job.integrand == FLUX)
 
 
 @inline
@@ -106,15 +119,16 @@ def along(job: Job, channel: int, z: Triple, squared: Pack) -> Pack:
 
 @inline
 def sample(work: Work, x: Triple, y: Triple) -> Pack:
-    """The factor that Python gives these points, once it has seen them."""
+    """The factor that Python gives these points. It is zero if ``samples`` has no room for them."""
     samples, start = work.samples, int(work.counts[SAMPLED])
     work.counts[SAMPLED] += LANES
+    if start < 0 or start + LANES > samples.shape[1]:
+        return splat(0.0)
     if work.sampling[0] == REPLAY:
         return load(samples, 6 * samples.shape[1] + start)
-    if start + LANES <= samples.shape[1]:
-        for axis in range(3):
-            store(samples, axis * samples.shape[1] + start, x[axis])
-            store(samples, (3 + axis) * samples.shape[1] + start, y[axis])
+    for axis in range(3):
+        store(samples, axis * samples.shape[1] + start, x[axis])
+        store(samples, (3 + axis) * samples.shape[1] + start, y[axis])
     return splat(0.0)
 
 

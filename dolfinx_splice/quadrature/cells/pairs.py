@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints
+from ...interrupts import in_background
+from ...progress import Progress
 from ..distance import corner, dot, minus, precedes
 from ..jit import entry, inline
 from ..pattern import Pattern
@@ -14,7 +16,16 @@ from .apart import add_apart
 from .cones import add_cone
 from .degrees import rough_degree, size_class, smooth_degree, unequal_degrees
 from .elements import MAX_DEGREE
-from .integrals import DIFFERENCE, FLUX, PRODUCT, SHORTFALL, Job, Work
+from .integrals import (
+    DIFFERENCE,
+    EVALUATIONS,
+    FLUX,
+    SHORTFALL,
+    Job,
+    Work,
+    on_wall,
+    own_terms,
+)
 from .pieces import (
     DEPTH,
     LEVEL,
@@ -29,6 +40,7 @@ from .pieces import (
 )
 from .tables import PLAIN, WIDTHS_PER_OCTAVE
 
+_BATCH = 1e7  # values of the kernel in one call of the compiled loop
 _MAX_HALVINGS = (0, 20_000, 2000, 2000)  # of one pair, by dimension
 _MOST = (0, 99, 59, 15)  # the degree beyond which a piece with a jump is halved, by dimension
 
@@ -39,6 +51,7 @@ class Pairs(NamedTuple):
     Attributes:
         weights: The factor of each pair.
         powers: The power of r that multiplies each pair's kernel, or nothing.
+        total: The number of cells in all lists.
     """
 
     cells: Ints
@@ -46,6 +59,11 @@ class Pairs(NamedTuple):
     partners: Ints
     weights: Floats
     powers: Floats
+    total: int
+
+    def share_before(self, position: int) -> float:
+        """The share of the ``total`` cells that is done when this many pairs are."""
+        return float(self.cells[np.searchsorted(self.starts, position) - 1] + 1) / self.total
 
 
 class Sums(NamedTuple):
@@ -67,7 +85,7 @@ class Sums(NamedTuple):
 
 @inline
 def _start(job: Job, work: Work, cells: tuple[int, int]) -> None:
-    pieces, is_wall = work.pieces, job.integrand == FLUX
+    pieces, is_wall = work.pieces, on_wall(job)
     for k in range(4):
         put(pieces.points[0, 0], k, corner(job.first.parts[0], k))
         put(pieces.points[0, 1], k, corner(job.second.parts[cells[1] if is_wall else 0], k))
@@ -162,7 +180,7 @@ def _collect(
             for c in range(channels):
                 for i in range(rows):
                     line[c, i] += factor * (work.cross[c, j, i] if swapped else work.cross[c, i, j])
-    for side in range(0 if job.integrand == PRODUCT else 1 if job.integrand == FLUX else 2):
+    for side in range(own_terms(job)):
         target = other if side != swapped else cell
         for c in range(channels):
             for i in range(rows):
@@ -190,11 +208,17 @@ def _flush(job: Job, sums: Sums, cell: int, partners: Ints) -> None:
 
 
 @entry
-def add_pairs(job: Job, work: Work, pairs: Pairs, sums: Sums) -> None:
-    """Add the listed pairs."""
+def add_some_pairs(
+    job: Job, work: Work, pairs: Pairs, sums: Sums, first: int, end: int, budget: float
+) -> int:
+    """Add the listed pairs from ``first`` up to ``end``, and return the position reached.
+
+    It stops early once the pairs have taken ``budget`` values of the kernel.
+    """
+    limit = work.counts[EVALUATIONS] + budget
     for index in range(len(pairs.cells)):
-        cell = pairs.cells[index]
-        for k in range(pairs.starts[index], pairs.starts[index + 1]):
+        cell, start = pairs.cells[index], max(pairs.starts[index], first)
+        for k in range(start, min(pairs.starts[index + 1], end)):
             other, weight = pairs.partners[k], pairs.weights[k]
             if sums.mirrored and other == cell:
                 constant = job.integrand == DIFFERENCE and job.first.nodes.shape[1] == 1
@@ -208,5 +232,18 @@ def add_pairs(job: Job, work: Work, pairs: Pairs, sums: Sums) -> None:
                 power = pairs.powers[k]
             if weight != 0.0 and _integrate(job, work, cells, power):
                 _collect(job, work, sums, cell, other, weight, swapped)
-        if job.integrand != FLUX:
-            _flush(job, sums, cell, pairs.partners[pairs.starts[index] : pairs.starts[index + 1]])
+            if work.counts[EVALUATIONS] >= limit:
+                end = k + 1
+                break
+        stop = min(pairs.starts[index + 1], end)
+        if job.integrand != FLUX and start < stop:
+            _flush(job, sums, cell, pairs.partners[start:stop])
+    return end
+
+
+def add_pairs(job: Job, work: Work, pairs: Pairs, sums: Sums, progress: Progress) -> None:
+    """Add all listed pairs, in batches. After each, ``progress`` gets the share of the cells."""
+    done, count = 0, len(pairs.partners)
+    while done < count:
+        done = in_background(add_some_pairs, job, work, pairs, sums, done, count, _BATCH)
+        progress(pairs.share_before(done))

@@ -21,6 +21,9 @@ MAX_NODES = 12  # on a ray. Their weights come from moments, which bear no more.
 WIDTHS_PER_OCTAVE = 3
 BITS = 9
 _NARROWEST = 2.0**-12
+# Beyond this power of t, Gauss's first node lies so near zero that differences there lose digits.
+_STRONGEST = -0.99
+_TAME = 100.0  # the factor by which a function may differ from a power, within the horizon
 
 
 class Tables(NamedTuple):
@@ -37,6 +40,7 @@ class Tables(NamedTuple):
             table of the first node's weight, the number of nodes, and the power of the measure.
         nodes: The nodes on each kind of ray, as parts of its length.
         lagrange: Their weights, as combinations of the measure's moments.
+        is_tame: Whether the function is a power times a smooth factor that varies moderately.
     """
 
     cubics: Floats
@@ -48,6 +52,7 @@ class Tables(NamedTuple):
     rays: Ints
     nodes: Floats
     lagrange: Floats
+    is_tame: bool
 
 
 class Ray(NamedTuple):
@@ -64,9 +69,11 @@ def _knots(bits: int, low: float, high: float) -> tuple[int, Floats]:
 
 def _ray_rule(f: RadialFunction, ray: Ray, is_power: bool) -> tuple[Floats, Floats]:
     """The nodes, and their weights by moment. For a power of r they are Gauss's, so fewer do."""
-    count = min(ray.degree // 2 + 1 if is_power else ray.degree + 1, MAX_NODES)
     exponent = np.nan_to_num(f.exponent_at_zero(), posinf=0.0) + ray.power - 1
-    nodes = (roots_jacobi(count, 0.0, exponent if exponent > -0.999 else 0.0)[0] + 1) / 2
+    if not exponent > _STRONGEST:
+        exponent, is_power = 0.0, False
+    count = min(ray.degree // 2 + 1 if is_power else ray.degree + 1, MAX_NODES)
+    nodes = (roots_jacobi(count, 0.0, exponent)[0] + 1) / 2
     return nodes, np.linalg.inv(np.vander(nodes, increasing=True)).T / nodes[:, None] ** (
         ray.power - 1
     )
@@ -138,7 +145,12 @@ def create_tables(
         np.array([52 - part[0] for part in parts]),
         np.array([part[2][0, 0] for part in parts]),
     )
-    return Tables(cubics, offsets, shifts, floors, smooth, narrowest, index, nodes, lagrange)
+    factor = f.times(power=-np.nan_to_num(f.exponent_at_zero(), posinf=0.0)).values[f.r < 1]
+    is_smooth = len(jumps) == 1 and not len(find_peaks(f, jumps))
+    is_tame = is_smooth and bool(np.abs(factor).max() < _TAME * (factor * np.sign(factor[0])).min())
+    return Tables(
+        cubics, offsets, shifts, floors, smooth, narrowest, index, nodes, lagrange, is_tame
+    )
 
 
 @inline

@@ -9,6 +9,7 @@ import numpy as np
 from ...arrays import Bools, Floats, Ints
 from ...kernels.potentials import Potential
 from ...kernels.radial import RadialFunction
+from ...progress import Progress
 from ..cells.neighbours import pairs_in_reach
 from ..distance import corner, dot, minus, precedes
 from ..finishing import Sieve, add_blocks, add_transpose, compact
@@ -23,7 +24,6 @@ from .orders import create_error_model, partners
 from .quadratic_pairs import CELLS, H, Integrand, Scratch, create_scratch, pair_matrix
 from .rows import FacetSum, Rows
 from .rules import create_rules
-from .schedule import Progress
 
 
 class Edges(NamedTuple):

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints
 from ...kernels.potentials import Potential
+from ...progress import Progress
 from ..finishing import Sieve, finish
 from ..pattern import Pattern, create_pattern
 from ..search import boxes_in_reach
@@ -15,7 +16,7 @@ from .classes import create_integrator
 from .close_pairs import EVALUATIONS, SHORTFALL
 from .contraction import Block, Neighbours, add_groups, create_block, share_pairs, sum_groups
 from .groups import GROUP, WeightedFacets, arrange_facets
-from .schedule import Progress, independent_rounds, run_rounds
+from .schedule import independent_rounds, run_rounds
 from .tiles import Tile, create_tile
 from .vertices import Fluxes
 
