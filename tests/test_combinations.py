@@ -120,7 +120,7 @@ def convolution(element):
 
 def matrix_free(element):
     V = square(element)
-    a = mass(V) + ds.splice(None, KERNEL, ds.NonlocalRegion(V, centre))
+    a = mass(V) + ds.splice(None, KERNEL, ds.NonlocalRegion(V, centre), conservative=False)
     solutions = [
         ds.LinearProblem(a, load(V), matrix_free=free, petsc_options_prefix="m_").solve()
         for free in (True, False)

@@ -28,6 +28,7 @@ from helpers import (
     load,
     nonlocal_rows,
     order,
+    outside,
     row_error,
     space,
     stiffness,
@@ -185,7 +186,8 @@ def test_a_variable_order_is_a_sum_of_fixed_ones(dim, degree, exterior, horizon)
     inside = np.abs(gather(interpolate(V, lambda x: np.abs(x).max(axis=0)))) < 1 - 1e-9
 
     def right(x, y):
-        return (x + y)[0] > 0.1
+        """In 2D, the order may not vary outside the mesh."""
+        return ((x + y)[0] > 0.1) & ((dim == 1) | ~(outside(x) | outside(y)))
 
     found = matrix(
         V, ds.FractionalKernel(lambda x, y: 0.1 + 0.3 * right(x, y), horizon), exterior=exterior

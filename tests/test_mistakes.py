@@ -37,7 +37,7 @@ KERNEL = ds.ConstantKernel(0.3)
 
 
 def diffusion(V, marker=inclusion, kernel=KERNEL):
-    return ds.splice(stiffness(V), kernel, ds.NonlocalRegion(V, marker))
+    return ds.splice(stiffness(V), kernel, ds.NonlocalRegion(V, marker), conservative=False)
 
 
 def p1(domain):
@@ -235,7 +235,12 @@ def test_singular_problems_are_named():
 def test_the_errors_of_long_rows_do_not_hide_a_null_space(n, dim, options, matrix_free, nonlinear):
     V = box(n, dim, 0.25)
     region = ds.NonlocalRegion(V, everywhere if options else lambda x: abs(x).max(axis=0) < 0.3)
-    a, u = ds.splice(stiffness(V), ds.ConstantKernel(0.5), region, **options), fem.Function(V)
+    a, u = (
+        ds.splice(
+            stiffness(V), ds.ConstantKernel(0.5), region, **{"conservative": False, **options}
+        ),
+        fem.Function(V),
+    )
 
     def solve(a):
         if not nonlinear:
@@ -254,7 +259,9 @@ def test_a_faint_mass_term_holds_the_constant(n, dim, matrix_free):
     """Beside the stiffness, it is as small as the plain one on a million cells in 1D."""
     V, faint = box(n, dim, 0.25), 3e-13 * dim * n**2
     region = ds.NonlocalRegion(V, inclusion)
-    a = ds.splice(stiffness(V), ds.ConstantKernel(4 / n), region) + faint * mass(V)
+    a = ds.splice(
+        stiffness(V), ds.ConstantKernel(4 / n), region, conservative=False
+    ) + faint * mass(V)
     u = linear_problem(a, load(V, faint), [], None, matrix_free=matrix_free).solve()
     assert gather(u) == pytest.approx(1.0, abs=0.01)
 

@@ -89,7 +89,10 @@ def test_neumann_and_robin_terms():
     right = mesh.locate_entities_boundary(V.mesh, 1, lambda x: x[0] > 0.99)
     sides = ufl.Measure("ds", subdomain_data=mesh.meshtags(V.mesh, 1, right, 1))
     robin = sides(1)
-    a = ds.splice(stiffness(V), KERNEL, ds.NonlocalRegion.interior(V, KERNEL)) + 3 * u * v * robin
+    a = (
+        ds.splice(stiffness(V), KERNEL, ds.NonlocalRegion.interior(V, KERNEL), conservative=False)
+        + 3 * u * v * robin
+    )
     L = ufl.dot(ufl.grad(plane(x)), n) * v * sides + 3 * plane(x) * v * robin
     assert max_error(linear_problem(a, L, None, None).solve(), plane) < 1e-9
 

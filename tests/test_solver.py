@@ -158,3 +158,31 @@ def test_matrix_free_agrees_with_the_matrix(create, kernel, marker):
 def test_a_matrix_beyond_the_index_type_is_refused():
     with pytest.raises(MemoryError, match="32-bit"):
         ds.assemble_nonlocal_matrix(box(200_000, 1), ds.FractionalKernel(0.5, math.inf))
+
+
+@pytest.mark.parametrize("exterior", ["free", "zero"])
+def test_weighted_rows_that_cannot_fit_are_refused_before_a_weight_is_read(exterior, monkeypatch):
+    monkeypatch.setattr("dolfinx_splice.parallel.capacity.available_memory", lambda: 2e7)
+    V, kernel, calls = box(100), ds.ConstantKernel(0.5), []
+
+    def weight(x, y):
+        calls.append(x.shape[1])
+        return 2 + x[0] * y[0]
+
+    region = ds.NonlocalRegion(V, lambda x: np.abs(x).max(axis=0) < 0.999)
+    a = ds.splice(None, kernel, region, exterior=exterior, weight=weight)
+    with pytest.raises(MemoryError, match="entries"):
+        linear_problem(a, load(V), [fix(V)], None).solve()
+    with pytest.raises(MemoryError, match="entries"):
+        ds.assemble_nonlocal_matrix(V, kernel, exterior=exterior, weight=weight)
+    assert not calls
+
+
+def test_more_dofs_than_32_bits_can_count_are_refused(monkeypatch):
+    monkeypatch.setattr("dolfinx_splice.parallel.checks.MOST_INDICES", 30)
+    V, kernel = box(4), ds.BondBasedKernel(0.5)
+    assert ds.NonlocalRegion(V, inclusion).size == 1
+    with pytest.raises(NotImplementedError, match=r"50 dofs.*32 bits"):
+        ds.assemble_nonlocal_matrix(box(4, vector=True), kernel)
+    with pytest.raises(NotImplementedError, match="32 bits"):
+        ds.assemble_convolution_matrix(box(4, degree=2), ds.ConstantKernel(0.5))

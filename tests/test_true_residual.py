@@ -45,7 +45,9 @@ def test_a_mean_zero_load_has_no_solution_under_the_row_splice(kind, options):
     V, kernel, region, _ = unit_square()
     x, v = ufl.SpatialCoordinate(V.mesh), ufl.TestFunction(V)
     L = ((x[0] - 0.5) ** 2 - 1 / 12) * v * ufl.dx
-    problem = create(kind, ds.splice(stiffness(V), kernel, region), L, [], options)
+    problem = create(
+        kind, ds.splice(stiffness(V), kernel, region, conservative=False), L, [], options
+    )
     problem.A.setNullSpace(PETSc.NullSpace().create(constant=True, comm=COMM))
     with pytest.raises(RuntimeError, match=r"left null.*conservative=True"):
         problem.solve()
@@ -56,7 +58,9 @@ def test_a_mean_zero_load_has_no_solution_under_the_row_splice(kind, options):
 def test_a_singular_problem_with_a_solution_is_solved(options):
     V, kernel, region, _ = unit_square()
     L = ufl.FacetNormal(V.mesh)[0] * ufl.TestFunction(V) * ufl.ds
-    problem = linear_problem(ds.splice(stiffness(V), kernel, region), L, [], options)
+    problem = linear_problem(
+        ds.splice(stiffness(V), kernel, region, conservative=False), L, [], options
+    )
     problem.A.setNullSpace(PETSc.NullSpace().create(constant=True, comm=COMM))
     assert max_error(problem.solve(), lambda x: x[0] - 0.5) < 1e-8
 
@@ -66,7 +70,7 @@ def test_a_singular_problem_with_a_solution_is_solved(options):
 @pytest.mark.parametrize("options", [None, {"pc_type": "gamg"}])
 def test_a_penalty_does_not_hide_the_other_rows(kind, n, penalty, options):
     V, kernel, region, bcs = unit_square(n)
-    (u, v), s = arguments(V), ds.splice(stiffness(V), kernel, region)
+    (u, v), s = arguments(V), ds.splice(stiffness(V), kernel, region, conservative=False)
     a, L = s + penalty * u * v * ufl.ds, load(V) + penalty * v * ufl.ds
     expected = 1 + gather(linear_problem(s, load(V), bcs).solve())
     assert np.abs(gather(create(kind, a, L, [], options).solve()) - expected).max() < 1e-7

@@ -94,7 +94,10 @@ def test_a_component_of_a_vector_space_and_a_convolution_between_fields():
         ds.GaussianKernel(0.2, 0.5, normalize=False),
     )
     region = ds.NonlocalRegion(W.sub(1), inclusion)
-    a = ds.splice(inner(grad(u[1]), grad(v[1])) * dx, KERNEL, region) + inner(u, v) * dx
+    a = (
+        ds.splice(inner(grad(u[1]), grad(v[1])) * dx, KERNEL, region, conservative=False)
+        + inner(u, v) * dx
+    )
     w = linear_problem(
         a - ds.convolution(smooth, u[1], v[0]),
         v[1] * ufl.SpatialCoordinate(W.mesh)[0] ** 2 * dx,

@@ -15,6 +15,7 @@ import ufl
 from dolfinx import fem
 
 from ..compat import assemble_new_vector
+from ..interrupts import interruptible
 from ..operators.source import StoredRows
 from ..parallel.collective import shared_errors
 from ..parallel.current import Derived
@@ -159,6 +160,7 @@ def _add_to_matrix(
     return A
 
 
+@interruptible
 def assemble_matrix(*args: Any, **kwargs: Any) -> PETSc.Mat:
     """Assemble a bilinear form, spliced or not, with the arguments of DOLFINx's function.
 
@@ -172,6 +174,7 @@ def assemble_matrix(*args: Any, **kwargs: Any) -> PETSc.Mat:
     return _add_to_matrix(*args, **kwargs) if into else _new_matrix(*args, **kwargs)
 
 
+@interruptible
 def assemble_vector(
     b: AnyForm | PETSc.Vec | None = None,
     L: AnyForm | None = None,
@@ -207,6 +210,7 @@ def assemble_vector(
     return vector
 
 
+@interruptible
 def apply_lifting(
     b: PETSc.Vec,
     a: Sequence[AnyForm],
@@ -239,6 +243,7 @@ def apply_lifting(
             b.array[:] -= alpha * _rectangular(form, (constants, coeffs), options).apply(g)
 
 
+@interruptible
 def splice_matrices(A_local: PETSc.Mat, A_nonlocal: PETSc.Mat, region: NonlocalRegion) -> PETSc.Mat:
     """A new matrix with the rows of ``A_nonlocal`` in the region and of ``A_local`` elsewhere."""
     check_region(region)

@@ -56,6 +56,11 @@ class MatrixAssembler:
         """The model, if the form has one splice of the plainest kind, and no other term."""
         return self.terms[0].softened_model() if len(self.terms) == 1 else None
 
+    def refuse_closed(self, dirichlet: Dirichlet) -> None:
+        """Raise if a problem with these conditions would gain or lose mass unasked."""
+        for term in self.terms:
+            term.refuse_closed(dirichlet)
+
     def warn_of_mistakes(self, dirichlet: Dirichlet) -> None:
         """Warn of what is legal in the form, but probably not meant."""
         for term in self.terms:

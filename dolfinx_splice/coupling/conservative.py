@@ -49,7 +49,7 @@ class _Compiled(CompiledSplice):
         for outer in state.gives_way_to:
             outer.follow_mesh()
             cells &= ~model.cells_within(outer.mask)
-        return (model.grid_penalty if matrix_free else model.penalty).rows(cells)
+        return model.penalty_on(cells, matrix_free)
 
     def _weight(self) -> float:
         """The weight, which must be the same in all cells."""

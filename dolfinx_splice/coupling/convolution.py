@@ -25,10 +25,11 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 from ..arrays import Floats
 from ..errors import MismatchError
+from ..interrupts import interruptible
 from ..kernels.families import Kernel, TwoPointKernel
 from ..operators.cells.convolution import (
-    ConvolutionAssembler,
     check_convolution_kernel,
+    convolution_assembler,
     fingerprint,
 )
 from ..operators.checks import check_tolerance
@@ -73,7 +74,7 @@ class Convolution:
                 form = ufl.TrialFunction(rows.V) * ufl.TestFunction(rows.V) * ufl.dx
                 mass = LocalMatrix(form, layout, layout).rows()
                 return grid_convolution(rows, columns, parts, mass)
-        assembler = ConvolutionAssembler(rows, columns, self.kernel, self._tol)
+        assembler = convolution_assembler(rows, columns, self.kernel, self._tol)
         matrix = assembler.rows(np.ones(rows.nodes.count, dtype=bool), _COPIES)
         return StoredRows(matrix, Layout.of(columns.V))
 
@@ -164,6 +165,7 @@ def _simplified(expression: Expr) -> list[Expr]:
     )
 
 
+@interruptible
 def convolution(kernel: Kernel, u: Expr, v: Expr, *, tol: float = 1e-4) -> SplicedForm:
     """The form of the double integral of ``v(x) k(x, y) u(y)``, with both points in the mesh.
 

@@ -77,8 +77,10 @@ def choose_rule(expression: Expr, space: fem.FunctionSpace) -> int:
 
 def choose_space(expression: Expr, spaces: Spaces, partner: int | None) -> fem.FunctionSpace:
     """The space to write an expression in, given the degree of the other factor's."""
-    if entries := combination(expression):
-        field = subspaces(entries[0].source.ufl_function_space(), entries[0].component)[-1][1]
+    entries = combination(expression)
+    fields = entries and subspaces(entries[0].source.ufl_function_space(), entries[0].component)
+    if fields:
+        field = fields[-1][1]
         if not field.value_shape and not field.ufl_element().is_quadrature:
             space = spaces.get(field.ufl_element())
             with suppress(NotImplementedError):

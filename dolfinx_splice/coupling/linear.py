@@ -35,6 +35,11 @@ class VectorAssembler:
                 result += factor * term.values(dirichlet, matrix_free)
         return result
 
+    def refuse_closed(self, dirichlet: Dirichlet) -> None:
+        """Raise if a problem with these conditions would gain or lose mass unasked."""
+        for term in self._terms:
+            term.refuse_closed(dirichlet)
+
     def warn_of_mistakes(self, dirichlet: Dirichlet | None) -> None:
         """Warn of what is legal in the form, but probably not meant."""
         for term in self._terms:

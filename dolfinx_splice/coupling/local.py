@@ -8,6 +8,7 @@ from dolfinx.common import Timer
 
 from ..arrays import Floats
 from ..compat import packed_data
+from ..interrupts import held
 from ..operators.source import StoredRows
 from ..parallel.current import Derived
 from ..parallel.matrices import Layout
@@ -19,7 +20,7 @@ type PlainForm = ufl.Form | fem.Form
 
 def compile_form(form: PlainForm, options: dict[str, Any]) -> fem.Form:
     """DOLFINx's compiled form."""
-    with long_wait():  # The first rank runs the C compiler.
+    with held(), long_wait():  # The first rank runs the C compiler.
         return fem.form(form, **options)
 
 

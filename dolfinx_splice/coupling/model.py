@@ -18,10 +18,12 @@ from ..operators.grid.lattice import find_lattice
 from ..operators.grid.products import GridOperator, GridPenalty, split
 from ..operators.grid.stencil import StencilOperator
 from ..operators.mixture import Mixture
+from ..operators.source import Rows
 from ..operators.weight import Weight
-from ..parallel.boundary import exposed_nodes, open_walls, require_enclosed
+from ..parallel.boundary import cells_near, exposed_nodes, open_walls, require_enclosed
 from ..parallel.collective import anywhere, reduce_number
 from ..parallel.current import Derived
+from ..parallel.gaps import find_gaps
 from ..parallel.space import Space
 from .dirichlet import Dirichlet
 from .standard import StandardForms
@@ -33,14 +35,20 @@ class NonlocalModel:
     """All that a splice keeps until the mesh moves or the kernel's profile changes."""
 
     def __init__(
-        self, V: fem.FunctionSpace, kernel: Kernel, weight: Weight, tol: float, progress: bool
+        self,
+        V: fem.FunctionSpace,
+        kernel: Kernel,
+        weight: Weight,
+        tol: float,
+        progress: bool | None,
     ) -> None:
         check_pairing(V, kernel)
         self.kernel, self.weight, self._progress = kernel.truncated(), weight, progress
         self.space = Space(V)
         self.assembler = Mixture(self.space, self.kernel, tol, weight.exterior, progress)
-        self.cache = RowCache(self.assembler)
+        self.cache, self._version = RowCache(self.assembler), self.assembler.version
         self._exposed: Derived[Bools] = Derived(self.space.comm)
+        self._is_near_gap: Derived[bool] = Derived(self.space.comm)
         self.forms = StandardForms(V, weight.expression)
 
     @cached_property
@@ -48,8 +56,7 @@ class NonlocalModel:
         """The source of rows for a matrix-free solve. For a short horizon it is the cache."""
         assembler, space = self.assembler, self.space
         exterior, tol = self.weight.exterior, assembler.setting.tol
-        is_weighted = self.weight.expression is not None or self.weight.function is not None
-        if is_weighted or exterior == "opaque" or assembler.interactions.order is not None:
+        if self.weight.is_given or exterior == "opaque" or assembler.interactions.order is not None:
             raise MismatchError(
                 "The matrix-free operator needs the same kernel between all points, so it has no "
                 "weight, variable order or opaque exterior. Pass matrix_free=False, or write a "
@@ -71,13 +78,44 @@ class NonlocalModel:
     def grid_penalty(self) -> Penalty | GridPenalty:
         """The same for a matrix-free solve."""
         parts = split(self.space, self.kernel, self.assembler.setting.tol, neutral=True)
-        return self.penalty if parts is None else GridPenalty(self.space, parts, self.forms)
+        return (
+            self.penalty
+            if parts is None
+            else GridPenalty(self.space, parts, self.forms, self._progress)
+        )
 
-    def read_weights(self, region: Bools) -> None:
+    @cached_property
+    def _opaque_penalty(self) -> Penalty:
+        tol = self.assembler.setting.tol
+        return Penalty(self.space, self.kernel, tol, self._progress, self.forms, opaque=True)
+
+    @cached_property
+    def _gaps(self) -> Floats:
+        return find_gaps(self.space, self.kernel.horizon)
+
+    def penalty_on(self, cells: Bools, matrix_free: bool) -> Rows:
+        """The conservative coupling's rows, which act across no gap that these cells are near."""
+        space = self.space
+
+        def is_near_gap() -> bool:
+            if not anywhere(space.comm, len(self._gaps)):
+                return False
+            near = cells_near(space, np.flatnonzero(cells), self._gaps, self.kernel.horizon, 0.0)
+            return anywhere(space.comm, len(near))
+
+        if self._is_near_gap.get([cells], is_near_gap):
+            return self._opaque_penalty.rows(cells)
+        return (self.grid_penalty if matrix_free else self.penalty).rows(cells)
+
+    def read_weights(self, region: Bools, needed: Bools) -> None:
         """Forget all rows if a weight or an order around the region has changed."""
-        interactions = self.weight.read()
-        if self.assembler.read(interactions, region):
-            self.cache.forget(np.ones_like(region))
+        assembler, cache = self.assembler, self.cache
+        if self.weight.is_given or assembler.interactions.order is not None:
+            assembler.require_room(needed & ~cache.valid, cache.copies)
+        assembler.read(self.weight.read(), region, needed | (cache.valid & region))
+        if self._version != assembler.version:
+            cache.forget(np.ones_like(region))
+            self._version = assembler.version
 
     def cells_within(self, nodes: Bools) -> Bools:
         """The owned cells whose nodes are all marked, given the marks of the owned nodes."""

@@ -96,14 +96,11 @@ def subspaces(
     while True:
         if component == 0:
             found.append((path, V))
-        if V.num_sub_spaces == 0:
+        sizes = [int(np.prod(V.sub(k).value_shape)) for k in range(V.num_sub_spaces)]
+        if sum(sizes) != np.prod(V.value_shape):  # It has no parts, or is a symmetric tensor.
             return found
-        for index in range(V.num_sub_spaces):
-            size = int(np.prod(V.sub(index).value_shape))
-            if component < size or index == V.num_sub_spaces - 1:
-                break
-            component -= size
-        path, V = (*path, index), V.sub(index)
+        index = int(np.searchsorted(np.cumsum(sizes), component, side="right"))
+        path, V, component = (*path, index), V.sub(index), component - sum(sizes[:index])
 
 
 def find_slot(entry: Entry, like: fem.FunctionSpace) -> Slot | None:

@@ -9,6 +9,7 @@ from dolfinx import fem
 from ..arrays import Bools, Floats, Ints
 from ..compat import cell_nodes, create_mesh
 from ..errors import MismatchError
+from ..interrupts import interruptible
 from ..parallel.collective import Ownership, anywhere, send_to, shared_errors
 from ..parallel.current import Derived
 from ..parallel.space import Nodes, Space
@@ -34,6 +35,7 @@ class P0P1Coupling:
     The other attributes are for the package's use.
     """
 
+    @interruptible
     def __init__(self, region: NonlocalRegion, collar: Marker | npt.ArrayLike = ()) -> None:
         check_region(region)
         self.region, self.nonlocal_space = region, region.space

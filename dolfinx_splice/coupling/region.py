@@ -12,6 +12,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from ..arrays import Bools, Floats
+from ..interrupts import interruptible
 from ..kernels.families import Kernel, horizon_of
 from ..parallel.boundary import exposed_nodes
 from ..parallel.checks import check_indices, check_space, evaluate_marker
@@ -43,6 +44,7 @@ class NonlocalRegion:
         NonlocalRegion(3 of 11 dofs, 27.3%)
     """
 
+    @interruptible
     def __init__(self, V: fem.FunctionSpace, marker: Marker | None = None) -> None:
         self._given = V
         if isinstance(V, fem.FunctionSpace) and len(V.component()) > 0:
@@ -68,6 +70,7 @@ class NonlocalRegion:
         return region
 
     @classmethod
+    @interruptible
     def interior(
         cls, V: fem.FunctionSpace, horizon: Kernel | float, marker: Marker | None = None
     ) -> NonlocalRegion:
@@ -102,15 +105,17 @@ class NonlocalRegion:
 
     def select(self, chosen: Bools) -> None:
         """Make these owned nodes the region, as far as they are allowed. For the package's use."""
-        self._chosen, self.allowed = chosen, self._allowed_now()
-        self.mask = chosen & self.allowed
-        self._size = int(reduce_number(self._nodes.comm, int(self.mask.sum()), MPI.SUM))
+        allowed = self._allowed_now()
+        mask = chosen & allowed
+        size = int(reduce_number(self._nodes.comm, int(mask.sum()), MPI.SUM))
+        self._chosen, self.allowed, self.mask, self._size = chosen, allowed, mask, size
 
     def follow_mesh(self) -> None:
         """Keep the distance from the boundary if the mesh has moved. For the package's use."""
         if self._allowed_now() is not self.allowed:
             self.select(self._chosen)
 
+    @interruptible
     def update(self, marker: Marker) -> None:
         """Move the region. Forms and problems that hold it follow at their next use."""
         space = self.space

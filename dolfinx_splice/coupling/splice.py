@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 
 from ..errors import MismatchError
+from ..interrupts import interruptible
 from ..kernels.families import Kernel
 from ..operators.checks import check_pairing, check_tolerance
 from ..operators.weight import Weight, WeightLike
@@ -76,6 +77,7 @@ def _read_form(
     return form, read_wrapped(local, region.space, path)
 
 
+@interruptible
 def splice(
     local_form: ufl.Form | SplicedForm | None,
     kernel: Kernel,
@@ -83,10 +85,10 @@ def splice(
     *,
     exterior: str = "zero",
     weight: WeightLike = None,
-    conservative: bool = False,
+    conservative: bool | None = None,
     tol: float = 1e-4,
     check_local_limit: bool = True,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> SplicedForm:
     """A form with the kernel's rows in the region, and ``local_form``'s elsewhere.
 
@@ -105,10 +107,13 @@ def splice(
             expression it is the harmonic mean at the two midpoints. A function ``weight(x, y)`` of
             both, each of shape (3, n), must be symmetric. It is read again at each assembly.
         conservative: Couple symmetrically, on the cells whose dofs are all in the region. That
-            keeps mass and momentum, and the region may touch any boundary.
+            keeps mass and momentum, and the region may touch any boundary. The default is the row
+            splice, as with ``False``. But a problem must say which it wants if it is closed: if
+            the field has no Dirichlet condition, and the region has an interface.
         tol: Bound on the error of each nonlocal row, relative to the row in the 1-norm.
         check_local_limit: Warn if ``local_form`` is not the kernel's local limit.
-        progress: Show a progress bar while rows are computed.
+        progress: Whether to show a progress bar while rows are computed. By default one appears
+            on a terminal when that takes more than a few seconds.
 
     Example:
         >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 9), ("Lagrange", 1))
@@ -130,5 +135,7 @@ def splice(
     else:
         nested = [replace(term, hidden_by=(*term.hidden_by, region)) for term in nested]
     kind = ConservativeTerm if conservative else SplicedTerm
-    term = kind(V, ufl.as_ufl(1.0), form.plain, state, wrapped.slots)
+    term = kind(
+        V, ufl.as_ufl(1.0), form.plain, state, wrapped.slots, refuses_closed=conservative is None
+    )
     return SplicedForm(V, form.rank, None, (*nested, term))

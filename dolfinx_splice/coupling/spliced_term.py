@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from ..arrays import Bools, Floats
 from ..operators.source import Rows
+from ..parallel.collective import anywhere
 from ..parallel.current import Derived
 from ..parallel.fields import positions
 from ..parallel.matrices import Layout
@@ -25,6 +26,14 @@ from .region import NonlocalRegion
 from .state import Splice
 from .terms import CompiledTerm, Term, act_on, derive, evaluate_scale
 
+CLOSED = (
+    "This problem is closed: the spliced field has no Dirichlet condition, and the region has an "
+    "interface with the local model. The default coupling, the row splice, gains or loses mass "
+    "at that interface, so choose one in splice(...). With conservative=True, mass and momentum "
+    "are kept exactly. With conservative=False you get the row splice, whose nonlocal rows are "
+    "exact up to the interface, but whose total may drift by tens of percent."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class SplicedTerm(Term):
@@ -34,12 +43,14 @@ class SplicedTerm(Term):
         slots: The fields that the nonlocal rows act on. The derivative of an action on a known
             function has none.
         hidden_by: The regions of enclosing splices, in which this term's rows are zero.
+        refuses_closed: Whether the user has left the choice of the coupling to the default.
     """
 
     local: ufl.Form | None
     splice: Splice
     slots: tuple[Slot, ...]
     hidden_by: tuple[NonlocalRegion, ...] = ()
+    refuses_closed: bool = False
 
     @property
     def is_linear(self) -> bool:
@@ -160,6 +171,15 @@ class CompiledSplice(CompiledTerm):
             )
             is_open |= model.open_nodes(dirichlet.at(where))
         return dirichlet.at(self._rows), is_open
+
+    def refuse_closed(self, dirichlet: Dirichlet) -> None:
+        comm = self._layout.comm
+        if not self.term.refuses_closed or anywhere(comm, dirichlet.fixed[self._rows].any()):
+            return
+        model = self.term.splice.refresh()
+        marks = model.space.nodes.with_ghosts(self._masks(model)[1])[model.space.cell_nodes]
+        if anywhere(comm, (marks.any(axis=1) != marks.all(axis=1)).any()):
+            raise ValueError(CLOSED)
 
     def parts(self, factor: float, dirichlet: Dirichlet, matrix_free: bool) -> list[Part]:
         state, parts = self.term.splice, []

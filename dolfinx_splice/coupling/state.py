@@ -25,7 +25,7 @@ class Settings(NamedTuple):
     kernel: Kernel
     weight: Weight
     tol: float
-    progress: bool
+    progress: bool | None
 
 
 class Splice:
@@ -71,8 +71,9 @@ class Splice:
     def rows(self, needed: Bools, matrix_free: bool) -> Rows:
         """Rows that are right at the owned nodes ``needed``."""
         model, region = self.model, self.region.mask
-        model.read_weights(region)
-        return (model.products if matrix_free else model.cache).get(needed, region)
+        source = model.products if matrix_free else model.cache
+        model.read_weights(region, needed)
+        return source.get(needed, region)
 
     def warn_of_mistakes(
         self, fixed: Bools | None, matrix: LocalMatrix | None, options: dict[str, Any]

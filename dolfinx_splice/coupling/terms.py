@@ -124,6 +124,9 @@ class CompiledTerm(ABC):
         """The model, if the term is a local form with a radial kernel's rows in a region."""
         return None
 
+    def refuse_closed(self, dirichlet: Dirichlet) -> None:  # noqa: B027
+        """Raise if a problem with these conditions would gain or lose mass unasked."""
+
     @abstractmethod
     def parts(self, factor: float, dirichlet: Dirichlet, matrix_free: bool) -> list[Part]:
         """The rows of a bilinear term."""

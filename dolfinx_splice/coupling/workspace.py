@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem, la
 from scipy.sparse import csr_array
 
+from ..interrupts import held
 from ..parallel.matrices import Layout, create_matrix, from_petsc
 from ..parallel.sparse import from_csr
 
@@ -70,6 +71,7 @@ class Workspace:
         """The owned rows, which must not be changed."""
         # DOLFINx's matrix holds blocks whole, and takes none that are not square.
         if any(layout.block_size > 1 for layout in self._layouts):
-            return self._through_petsc(form)
+            with held():  # PETSc cannot clear a matrix that is half assembled.
+                return self._through_petsc(form)
         self._native = self._native or _Native(form)
         return self._native.assemble(form)

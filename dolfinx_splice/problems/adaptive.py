@@ -11,11 +11,12 @@ from dolfinx import fem
 from ..arrays import Bools, Floats
 from ..coupling.conservative import ConservativeTerm
 from ..coupling.dirichlet import read_conditions
-from ..coupling.spliced_term import SplicedTerm
+from ..coupling.spliced_term import CLOSED, SplicedTerm
 from ..errors import MismatchError
+from ..interrupts import held, interruptible
 from ..kernels.families import real_number
 from ..parallel.balance import weighted_quantile
-from ..parallel.collective import reduce_array, reduce_number
+from ..parallel.collective import anywhere, reduce_array, reduce_number
 from ..parallel.fields import read_function
 from .linear import LinearProblem
 
@@ -77,13 +78,15 @@ def _mark(comm: MPI.Comm, density: Floats, masses: Floats, left_out: float, most
 def _solve_roughly(problem: LinearProblem, rhs: Floats) -> Floats:
     """A solve to three digits, which is all that an estimate needs."""
     rtol = problem.solver.getTolerances()[0]
-    problem.solver.setTolerances(rtol=max(rtol, 1e-3))
-    try:
-        return problem.solve_homogeneous(rhs)
-    finally:
-        problem.solver.setTolerances(rtol=rtol)
+    with held():
+        problem.solver.setTolerances(rtol=max(rtol, 1e-3))
+        try:
+            return problem.solve_homogeneous(rhs)
+        finally:
+            problem.solver.setTolerances(rtol=rtol)
 
 
+@interruptible
 def solve_adaptively(
     problem: LinearProblem, *, tol: float = 1e-2, max_fraction: float = 1.0, max_solves: int = 12
 ) -> AdaptiveResult:
@@ -117,6 +120,8 @@ def solve_adaptively(
         )
 
     dirichlet = read_conditions(space.V, problem.bcs)
+    if term.refuses_closed and not anywhere(comm, dirichlet.fixed.any()):
+        raise ValueError(CLOSED)
     allowed = model.possible_nodes(dirichlet) & region.allowed
     region.select(region.mask & allowed)
     # Actions in L, as in Crank-Nicolson, have their own modelling error.

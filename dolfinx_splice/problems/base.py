@@ -11,6 +11,7 @@ from dolfinx import fem
 from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
 from ..coupling.forms import SplicedForm, as_spliced
 from ..coupling.linear import VectorAssembler
+from ..interrupts import interruptible
 from ..parallel.collective import warn
 from ..parallel.current import Snapshot
 from ..parallel.fields import same_element
@@ -89,12 +90,15 @@ class Problem:
         """Read the conditions and the bilinear form."""
         dirichlet = read_conditions(self._V, self.bcs)
         matrices, self._early = self._system.update(dirichlet), None
+        self._system.assembler.refuse_closed(dirichlet)
+        self._vector.refuse_closed(dirichlet)
         while self._deferred:
             warning = self._deferred.pop(0)
             warn(self._V.mesh.comm, str(warning.message), warning.category)
         self._system.assembler.warn_of_mistakes(dirichlet)
         return dirichlet, matrices
 
+    @interruptible
     def assemble(self) -> PETSc.Mat:
         """Bring ``A`` up to date without solving, and return it."""
         return self._assemble()[1].A

@@ -13,6 +13,7 @@ from dolfinx import fem
 from ..arrays import Floats
 from ..coupling.dirichlet import Conditions
 from ..coupling.forms import SplicedForm, as_spliced, space_of
+from ..interrupts import interruptible, poll
 from ..parallel.collective import anywhere
 from ..parallel.current import Derived
 from ..parallel.fields import read_function, write_function
@@ -56,6 +57,7 @@ class LinearProblem(Problem):
         1.0
     """
 
+    @interruptible
     def __init__(
         self,
         a: SplicedForm | ufl.Form | fem.Form,
@@ -124,6 +126,7 @@ class LinearProblem(Problem):
         rhs = np.where(free, rhs, 0.0)
         return free * self._krylov.solve(matrices.A, rhs, guess, matrices.operator.norms, renew)
 
+    @interruptible
     def solve(self) -> fem.Function:
         """Solve the problem, and return ``u``. If this raises, ``u`` is unchanged."""
         comm, (dirichlet, matrices) = self._V.mesh.comm, self._assemble()
@@ -136,6 +139,7 @@ class LinearProblem(Problem):
         require_finite(comm, rhs)
         self._b.array[:] = rhs
         self._x.array[:] = self.solve_homogeneous(rhs) + dirichlet.values
+        poll()
         self._x.ghostUpdate()
         write_function(self._V, self._u, self._x.array_r)
         return self._u

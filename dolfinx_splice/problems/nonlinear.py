@@ -18,12 +18,14 @@ from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
 from ..coupling.forms import SplicedForm, as_spliced, jacobian, space_of
 from ..coupling.linear import VectorAssembler
 from ..coupling.operator import Operator
+from ..interrupts import held, interruptible, poll
 from ..parallel.collective import reduce_array, reduce_number
 from ..parallel.fields import read_function, write_function
 from ..parallel.lifetime import Context, lasting
 from .base import Problem, solution_function
 from .diagnosis import require_finite
 from .krylov import MEANINGLESS, Krylov, Residual, explain_failure
+from .monitor import watched
 from .options import Options, SolverOptions, require_convergence
 from .preconditioner import Preconditioner
 from .system import System
@@ -39,6 +41,7 @@ class _Newton(Context):
 
     dirichlet: Dirichlet
 
+    @interruptible
     def __init__(
         self,
         system: System,
@@ -49,7 +52,7 @@ class _Newton(Context):
         self._system, self._preconditioner = system, preconditioner
         self._vector, self._assign = vector, assign
         self._in_use: tuple[PETSc.Mat, ...] = ()
-        self.error: Exception | None = None
+        self.error: BaseException | None = None
 
     def evaluate(self, x: Floats) -> Floats:
         fixed, values = self.dirichlet.fixed, self.dirichlet.values
@@ -59,10 +62,12 @@ class _Newton(Context):
 
     def residual(self, _: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
         try:
+            poll()
             b.array[:] = np.nan if self.error else self.evaluate(x.array_r)
-        except Exception as error:
+        except BaseException as error:
             self.error, b.array[:] = error, np.nan
 
+    @held()
     def attach(self, snes: PETSc.SNES) -> None:
         """Give SNES and its linear solver the current matrices."""
         ksp = snes.getKSP()
@@ -75,8 +80,9 @@ class _Newton(Context):
         try:
             self._assign(np.where(self.dirichlet.fixed, self.dirichlet.values, x.array_r))
             self._system.update(self.dirichlet)
+            poll()
             self.attach(snes)
-        except Exception as error:
+        except BaseException as error:
             self.error = error
         self._in_use = matrices  # SNES touches the ones that it passed after this returns.
 
@@ -153,20 +159,20 @@ class NonlinearProblem(Problem):
 
     def _run_snes(self) -> None:
         newton, snes = self._newton, self._solver
-        self._options.choose_side(snes.getKSP())
-        newton.attach(snes)
-        try:
-            with self._options.active(), Timer("dolfinx_splice: solve"):
+        with self._options.active(), watched(snes.getKSP()), Timer("dolfinx_splice: solve"):
+            self._options.choose_side(snes.getKSP())
+            newton.attach(snes)
+            try:
                 snes.solve(None, self._x)
-        except PETSc.Error as error:
-            newton.error = newton.error or RuntimeError(
-                f"The SNES solver did not converge: {error}"
-            )
-        try:
-            if newton.error is not None:
-                raise newton.error
-        finally:
-            newton.error = None
+            except PETSc.Error as error:
+                newton.error = newton.error or RuntimeError(
+                    f"The SNES solver did not converge: {error}"
+                )
+            try:
+                if newton.error is not None:
+                    raise newton.error
+            finally:
+                newton.error = None
 
     def _unconstrained(self) -> Bools:
         """The owned unknowns that do not lie on a bound of a variational inequality."""
@@ -264,12 +270,14 @@ class NonlinearProblem(Problem):
         self._x.ghostUpdate()
         write_function(V, self._u, np.where(dirichlet.fixed, dirichlet.values, self._x.array_r))
 
+    @interruptible
     def solve(self) -> fem.Function:
         """Solve the problem, and return ``u``. If this raises, ``u`` is unchanged."""
         guess = self._u.x.array.copy()
         try:
             self._iterate()
-        except Exception:
+            poll()
+        except BaseException:
             self._u.x.array[:] = guess
             raise
         return self._u

@@ -18,6 +18,7 @@ from ..coupling.linear import VectorAssembler
 from ..coupling.operator import Operator
 from ..coupling.spliced_term import SplicedTerm
 from ..errors import MismatchError
+from ..interrupts import interruptible, is_interrupted
 from ..parallel.collective import anywhere, reduce_number
 from ..parallel.current import Derived
 from ..parallel.fields import write_function
@@ -48,6 +49,7 @@ class _Subproblem(NamedTuple):
     solved: Bools
     controls: Bools
 
+    @interruptible
     def solve(self, rhs: Floats, *, adjoint: bool = False) -> Floats:
         x, b = self.solver.getOperators()[0].createVecs()
         b.array[:] = rhs
@@ -99,6 +101,7 @@ class OptimizationProblem:
         solver: The optimiser.
     """
 
+    @interruptible
     def __init__(
         self,
         a: SplicedForm,
@@ -178,6 +181,9 @@ class OptimizationProblem:
             return result
 
         def evaluate(_: PETSc.TAO, controls: PETSc.Vec, gradient: PETSc.Vec) -> float:
+            if is_interrupted():  # A minimum ends TAO's iterations, where an exception must not.
+                gradient.set(0.0)
+                return 0.0
             difference = np.subtract(*states(controls))
             weighted = multiply(mass, difference)
             nonlocal_, local = (p.solve(weighted, adjoint=True)[p.controls] for p in subproblems)
@@ -208,6 +214,7 @@ class OptimizationProblem:
         """Minimise the mismatch, starting from zero controls, and return ``u``."""
         collect_garbage(self._V.mesh.comm)
         dirichlet = read_conditions(self._V, self.bcs)
+        self._assemblers[0].refuse_closed(dirichlet)
         operators = [assembler.update(dirichlet) for assembler in self._assemblers]
         self._assemblers[0].warn_of_mistakes(dirichlet)
         setup = self._set_up.get(operators, lambda: self._create_setup(operators))

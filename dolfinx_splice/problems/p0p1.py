@@ -18,6 +18,7 @@ from ..coupling.linear import VectorAssembler
 from ..coupling.operator import Operator
 from ..coupling.p0p1 import P0P1Coupling
 from ..coupling.spliced_term import SplicedTerm
+from ..interrupts import interruptible
 from ..parallel.boundary import open_walls, require_enclosed
 from ..parallel.collective import Ownership, anywhere
 from ..parallel.current import Derived
@@ -70,6 +71,7 @@ class P0P1Problem:
         solver: The Krylov solver.
     """
 
+    @interruptible
     def __init__(
         self,
         coupling: P0P1Coupling,
@@ -95,7 +97,7 @@ class P0P1Problem:
         term = terms[0].term if len(terms) == 1 else None
         if not isinstance(term, SplicedTerm) or term.splice.region is not coupling.region:
             raise ValueError("The P0 form must hold one splice, on the coupling's own region.")
-        self._splice = term.splice
+        self._splice, self._refuses_closed = term.splice, term.refuses_closed
         self._system: Derived[_System] = Derived(None)
         self.u = tuple(solution_function(V, u and u[k]) for k, V in enumerate(self._spaces))
         self.A: PETSc.Mat = None
@@ -136,6 +138,14 @@ class P0P1Problem:
         is_open = self._nodes[1].with_ghosts(self._rim & ~vertices.zero)[dofs].any(axis=1)
         along = (cell_of < 0).sum(axis=1) == space.dim
         walls = open_walls(space, space.nodes.mark(cell_of[along & is_open].max(axis=1)))
+        if self._refuses_closed and not anywhere(
+            self._comm, cells.fixed.any() or vertices.fixed.any()
+        ):
+            raise ValueError(
+                "This problem is closed: it has no Dirichlet condition. The P0-P1 splice gains or "
+                "loses mass at its interface. To accept that, pass conservative=False to splice. "
+                "To keep the mass, use P1 on the whole mesh, with conservative=True."
+            )
         model = self._splice.refresh()
         if model.weight.exterior == "zero":
             require_enclosed(space, model.kernel.horizon, coupling.marked & ~cells.fixed, walls)
@@ -171,6 +181,7 @@ class P0P1Problem:
         norms = self._collect([row_norms(as_csr(block)) for block in blocks])
         return _System(A, self._merge([thin(blocks[0]), blocks[1]]), norms, A.stateGet())
 
+    @interruptible
     def solve(self) -> tuple[fem.Function, ...]:
         """Solve the problem, and return the P0 and the P1 solution."""
         collect_garbage(self._comm)

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from ..arrays import Floats
 from ..coupling.operator import Operator
+from ..interrupts import held
 from ..parallel.collective import reduce_array
 from ..parallel.current import Derived
 from ..parallel.lifetime import lasting
@@ -123,9 +124,9 @@ class Preconditioner:
             expansion = expand(model, operator, local)
             if expansion is None:
                 return False
-            self.P = self._regular(local.matrix())
-            self._add_near_null_space(self.P)
-            self._sum = ShiftedSum(self.P, local, model, expansion, self._options.prefix)
+            P = self._regular(local.matrix())
+            self._add_near_null_space(P)
+            self.P, self._sum = P, ShiftedSum(P, local, model, expansion, self._options.prefix)
             self._source, self._iterations_then = source, None
             self.setups += 1
             pc.setType("python")
@@ -150,6 +151,7 @@ class Preconditioner:
         self._is_old = reuse and operator is not self._source
         ksp.getPC().setReusePreconditioner(reuse)
 
+    @held()
     def attach(self, ksp: PETSc.KSP, *, renew: bool = False, blocks: bool = False) -> None:
         """Give the solver the system's current operators.
 

@@ -25,6 +25,7 @@ import scipy  # Its optimize module loads on first use.
 from ..arrays import Bools, Floats
 from ..coupling.model import NonlocalModel
 from ..coupling.operator import Operator, Part
+from ..interrupts import poll
 from ..parallel.collective import anywhere, reduce_array
 from ..parallel.current import Derived
 from ..parallel.lifetime import Context
@@ -209,6 +210,7 @@ class ShiftedSum(Context):
         return self._grid
 
     def _create_cycle(self, matrix: PETSc.Mat, *, shifted: bool = False) -> Cycle:
+        poll()
         if self.L.getNearNullSpace().handle:
             matrix.setNearNullSpace(self.L.getNearNullSpace())
         if not shifted or self._fading:
