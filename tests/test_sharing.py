@@ -1,4 +1,4 @@
-"""Ranks divide rows and pairs in any way, with one result. `make test` also runs this file on 8."""
+"""Ranks divide the rows in any way, with one result. `make test` also runs this file on 8."""
 
 import math
 import sys
@@ -11,8 +11,7 @@ from general import slit
 from helpers import COMM, box, gather_matrix, grid, nonlocal_rows, row_error, space, stiffness
 
 import dolfinx_splice as ds
-from dolfinx_splice.operators.facets.assembler import RowAssembler
-from dolfinx_splice.parallel import capacity, delivery, pages
+from dolfinx_splice.parallel import delivery, pages
 
 SHARING = "dolfinx_splice.operators.sharing"
 
@@ -67,48 +66,6 @@ def test_any_rank_may_compute_any_row_of_a_conservative_splice(monkeypatch, n, d
     deal_at_random(monkeypatch, 0)
     monkeypatch.setattr(delivery, "_CHUNK", 200)
     assert row_error(assemble(COMM), exact) < 1e-11
-
-
-def test_no_pair_is_lost_or_torn_where_the_ranks_copies_of_a_point_differ(monkeypatch):
-    """Many pairs are so close to a tie that those errors decide which rank takes them."""
-    (x, cells), kernel = grid(4, 3), ds.ConstantKernel(0.9)
-    rows = np.flatnonzero(np.abs(x).max(axis=1) < 0.99)
-    V = space(x, cells, ranks=np.random.default_rng(0).integers(COMM.size, size=len(cells)))
-    exact, points = nonlocal_rows(V, kernel, rows), V.mesh.geometry.x
-    points += np.random.default_rng(COMM.rank).uniform(-1e-13, 1e-13, points.shape)
-    monkeypatch.setattr(
-        "dolfinx_splice.operators.facets.division._directions",
-        lambda *_: np.tile([0.0, 1.0, 0.0], (COMM.size, 1)),
-    )
-    divided = nonlocal_rows(V, kernel, rows)
-    assert row_error(divided, exact) < 5e-5
-    monkeypatch.setattr(RowAssembler, "_divides", lambda *_: False)
-    assert row_error(divided, nonlocal_rows(V, kernel, rows)) < 1e-11
-
-
-def evaluations(V, kernel):
-    assembler = RowAssembler(V, kernel, 1e-3)
-    assembler.rows(assembler.space.has_row)
-    return V.mesh.comm.allgather(assembler.work.evaluations)
-
-
-def test_each_pair_of_triangles_is_integrated_on_one_rank():
-    """The copies that fill up groups count too."""
-    kernel = ds.ConstantKernel(0.6)
-    (alone,) = evaluations(box(6, 3, 0.1, comm=MPI.COMM_SELF), kernel)
-    assert sum(evaluations(box(6, 3, 0.1), kernel)) < 1.1 * alone
-
-
-@pytest.mark.skipif(COMM.size == 1, reason="nothing to exchange")
-def test_rows_that_barely_fit_take_their_pairs_on_both_ranks(monkeypatch):
-    V, kernel = box(5, 3, 0.1), ds.ConstantKernel(4.0)
-    exact = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel, tol=1e-2), V)
-    once = evaluations(V, kernel)
-    monkeypatch.setattr(f"{SHARING}.UNCHECKED_ENTRIES", 0)
-    monkeypatch.setattr(capacity, "available_memory", lambda: 2.2 * 12 * np.count_nonzero(exact))
-    assert sum(evaluations(V, kernel)) > 1.2 * sum(once)
-    found = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel, tol=1e-2), V)
-    assert np.abs(found - exact).max() < 1e-11
 
 
 @pytest.mark.parametrize("spliced", [False, True])

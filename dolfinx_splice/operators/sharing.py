@@ -37,15 +37,14 @@ class Share:
     Attributes:
         names: The ascending global nodes whose rows it computes.
         targets: Boxes around their supports.
-        workers: For each owned node, the rank that computes its row, or -1.
     """
 
     def __init__(self, space: Space, wanted: Bools, horizon: float, stay: bool = False) -> None:
         self.space, comm, owned = space, space.comm, np.flatnonzero(wanted)
         workers = np.full(len(owned), comm.rank) if stay else assign_workers(space, owned, horizon)
-        self.workers = np.full(space.nodes.count, -1, dtype=np.int32)
-        self.workers[owned] = workers
-        local = space.nodes.with_ghosts(self.workers)
+        worker_of = np.full(space.nodes.count, -1, dtype=np.int32)
+        worker_of[owned] = workers
+        local = space.nodes.with_ghosts(worker_of)
         served = np.flatnonzero((local >= 0).take(space.cell_nodes.T).any(axis=0))
         by_node = local.take(space.cell_nodes.take(served, axis=0).T)
         # List each cell once for each distinct worker of its nodes.
@@ -59,18 +58,15 @@ class Share:
 
     def check_size(
         self, balls: Floats, rows: Ints, size: int, copies: float, turns: int = 1
-    ) -> float | None:
+    ) -> None:
         """Raise ``MemoryError`` unless these rows of the nodes with these supports fit.
 
         An entry is a block of ``size`` squared, and the caller will hold it ``copies`` times.
         As many rows again will come in each further one of the ``turns``.
-
-        Returns:
-            The numbers that a row holds while it is computed, or None if all ranks have few.
         """
         comm = self.space.comm
         if not anywhere(comm, len(rows) * len(balls) * size**2 > UNCHECKED_ENTRIES):
-            return None
+            return
         length = estimate_row_length(balls, rows) * size**2
         entries = length * len(rows)
         all_entries, all_rows = reduce_array(comm, [entries, len(rows)], MPI.SUM)
@@ -78,7 +74,6 @@ class Share:
         copies = max(copies, 1 + (max(working, 2.0 if self._moved else 1.0) - 1) / turns)
         owned = turns * self._owned * all_entries / all_rows
         check_capacity(comm, entries * working, owned, copies)
-        return length * working
 
     def scatter(self, matrix: csr_array, size: int) -> Scattered:
         """The computed rows, which are ``size`` for each of ``names``, ready to go home."""

@@ -15,13 +15,13 @@ from ..quadrature.csr import merge_rows, put_rows, row_norms, split_columns, thi
 from ..quadrature.facets.classes import Integrator, create_integrator
 from ..quadrature.facets.contraction import add_groups, create_block, share_pairs
 from ..quadrature.facets.groups import Facets, arrange_facets
-from ..quadrature.facets.rows import FacetSum, Halves, apply_potential, finish_rows
+from ..quadrature.facets.rows import FacetSum, apply_potential
 from ..quadrature.facets.schedule import independent_rounds
 from ..quadrature.facets.tiles import CLOSING, LISTING, Tile, create_tile
 from ..quadrature.facets.vertices import Fluxes
+from ..quadrature.finishing import Sieve, finish
 from ..quadrature.pattern import create_pattern
 from ..quadrature.products import add_transposed, mark_places, multiply_rows
-from ..quadrature.spills import add_spills, collect_spills
 from .facets.weights import create_terms
 from .setting import Setting
 
@@ -71,13 +71,8 @@ def exercise_sparse() -> None:
         product(csr, shifts, np.ones(1), np.ones(1))
     term, wanted = _one_cell(2), np.ones(3, dtype=bool)
     pattern = create_pattern(term.balls, wanted, ~wanted)
-    finish_rows(term, Halves(pattern, np.ones(3), 0.0, 0.0, 0.0))
-
-
-def _exercise_spills() -> None:
-    term, wanted = _one_cell(3), np.ones(4, dtype=bool)
-    pattern, ranks = create_pattern(term.balls, wanted, ~wanted), np.zeros(4, dtype=np.int32)
-    add_spills(pattern, term.names, collect_spills(pattern, ranks, term.names)[0])
+    sieve = Sieve(term.names, term.factor, np.ones(3), 0.0, term.norms)
+    finish(pattern, term.cell_unknowns, term.cell_blocks, sieve)
 
 
 #: By dimension: compile the code that assembles rows, in parts that two ranks can take in turn.
@@ -87,7 +82,6 @@ EXERCISES_OF_ROWS: dict[int, tuple[Callable[[], None], ...]] = {
         partial(_exercise_stage, dim, CLOSING),
         exercise_sparse,
         partial(_exercise_stage, dim, LISTING),
-        *[_exercise_spills] * (dim == 3),
     )
     for dim in (1, 2, 3)
 }

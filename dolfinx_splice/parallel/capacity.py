@@ -91,12 +91,6 @@ def _shortage(comm: MPI.Comm, needed: float, reserved: float) -> str | None:
     return None
 
 
-def has_room(comm: MPI.Comm, entries: float) -> bool:
-    """Whether every rank has room for its number of entries."""
-    needed = entries * (8 + np.dtype(PETSc.IntType).itemsize)
-    return _shortage(comm, needed, needed) is None
-
-
 def require_grid_memory(comm: MPI.Comm, needed: float) -> None:
     """Raise ``MemoryError`` on all ranks unless each has these bytes for a grid."""
     if cause := _shortage(comm, needed, needed):

@@ -18,8 +18,7 @@ class Pattern(NamedTuple):
     """CSR storage with sorted columns: the wanted rows in order, then the helper rows.
 
     A helper row belongs to an unwanted unknown on a facet of a wanted one. It collects the
-    mirror images of wanted entries, and so has wanted columns only. Where ranks divide their pairs,
-    what another rank wants counts too: as a column, and as a helper, which then has all columns.
+    mirror images of wanted entries, and so has wanted columns only.
 
     Attributes:
         row_of: The row of each unknown, or -1.
@@ -119,13 +118,8 @@ def _find_candidates(balls: Floats, has_row: Bools) -> _Candidates:
     return _Candidates(rows, starts, unknowns, np.empty(starts[-1] * _LEAF // WIDE, dtype=np.uint8))
 
 
-def create_pattern(
-    balls: Floats, wanted: Bools, helpers: Bools, foreign: Bools | bool = False
-) -> Pattern:
-    """Zeroed rows with an entry wherever two ``balls`` come within the horizon.
-
-    ``foreign`` marks the unknowns that other ranks want.
-    """
+def create_pattern(balls: Floats, wanted: Bools, helpers: Bools) -> Pattern:
+    """Zeroed rows with an entry wherever two ``balls`` come within the horizon."""
     unknown_of = np.concatenate([np.flatnonzero(wanted), np.flatnonzero(helpers)])
     row_of = np.full(len(balls), -1, dtype=np.int64)
     row_of[unknown_of] = np.arange(len(unknown_of))
@@ -136,7 +130,7 @@ def create_pattern(
     room = np.diff(found.starts).max() + WIDE
     # Nothing is in reach of a NaN. Helper rows see the radii of wanted unknowns only.
     table = np.full((len(balls) + 1, 5), np.nan)
-    table[:-1, :4], table[:-1, 4] = balls, np.where(wanted | foreign, balls[:, 3], np.nan)
+    table[:-1, :4], table[:-1, 4] = balls, np.where(wanted, balls[:, 3], np.nan)
     _count(table, found, row_of, aligned(5, room), starts[1:])
     np.cumsum(starts, out=starts)
     columns = np.empty(starts[-1], dtype=np.int32)

@@ -14,7 +14,6 @@ from scipy import sparse
 from ...arrays import Bools, Floats, Ints
 from ...errors import AccuracyWarning
 from ...kernels.families import Kernel
-from ...parallel.capacity import has_room
 from ...parallel.collective import anywhere, reduce_array, reduce_number, shared_errors, warn
 from ...parallel.compiling import compile_once
 from ...parallel.delivery import Scattered
@@ -29,7 +28,6 @@ from ..setting import create_setting
 from ..sharing import Share, Work, thread_count
 from ..turns import count_turns, take_turns
 from ..warmup import EXERCISES_OF_ROWS
-from .division import Division, count_borrowed
 from .weights import create_terms, uneven_margin
 
 # With more ranks than cores, sharing out fewer values of the potential costs more than they do.
@@ -83,29 +81,13 @@ class RowAssembler:
     def _integrate(self, term: FacetSum, wanted: Bools, progress: Progress | None) -> Rows:
         return compute_rows(term, wanted, thread_count(), progress)
 
-    def _divides(self, terms: list[FacetSum], wanted: Bools, row_size: float | None) -> bool:
-        """Whether each pair goes to one rank only. What the ranks then exchange needs room."""
-        if self.space.comm.size == 1 or self.space.dim < 3:  # Segments cost less than the exchange.
-            return False
-        if row_size is None:
-            return True
-        rows = 2 * wanted.sum() + 3 * count_borrowed(terms[0], wanted) if terms else 0
-        return has_room(self.space.comm, rows * row_size)
-
-    def _compute(
-        self, term: FacetSum | None, wanted: Bools, division: Division | None
-    ) -> Rows | None:
-        """A rank with no rows has no term."""
-        comm, rows = self.space.comm, None
-        with progress_bar(comm, "nonlocal rows", self._progress) as progress:
-            if division:
-                return division.compute(term, progress)
-            with shared_errors(comm):
-                if term:
-                    rows = self._integrate(
-                        term, wanted.repeat(len(term.names) // len(wanted)), progress
-                    )
-        return rows
+    def _compute(self, term: FacetSum | None, wanted: Bools) -> Rows | None:
+        """A rank with no rows has no term, but takes part in the progress bar."""
+        comm = self.space.comm
+        with progress_bar(comm, "nonlocal rows", self._progress) as progress, shared_errors(comm):
+            if term is None:
+                return None
+            return self._integrate(term, wanted.repeat(len(term.names) // len(wanted)), progress)
 
     def _join(self, parts: list[Rows], count: int) -> sparse.csr_array:
         """The rows of ``count`` nodes, from those of the terms."""
@@ -186,14 +168,10 @@ class RowAssembler:
                 nodes, balls = terms[-1].names[::size] // size, terms[-1].balls[::size]
             computed = np.isin(nodes, share.names)
         del patch, share.targets
-        row_size = share.check_size(balls, np.flatnonzero(computed), size, copies, turns)
+        share.check_size(balls, np.flatnonzero(computed), size, copies, turns)
         with Timer("dolfinx_splice: pair integrals"):
-            divides = not stay and self._divides(terms, computed, row_size)
-            division = Division(share, nodes, balls[:, :3]) if divides else None
             blanks = [None] * (1 if self.setting.model.dilatation is None else 2)
-            parts = [
-                p for term in terms or blanks if (p := self._compute(term, computed, division))
-            ]
+            parts = [p for term in terms or blanks if (p := self._compute(term, computed))]
             with shared_errors(comm):
                 matrix = self._join(parts, len(share.names))
         self.work = Work(len(share.names), sum(part.evaluations for part in parts), halo_bytes)

@@ -10,7 +10,6 @@ from ..jit import entry, inline, inner
 from ..pattern import Pattern
 from ..search import boxes_in_reach
 from ..simd import WIDE, aligned, item, load_wide, prefetch, splat_wide, store
-from .claims import keep_claimed
 from .classes import Integrator
 from .groups import GROUP, REACHED, Facets
 from .tiles import Tile, list_reached, tile_means
@@ -156,8 +155,6 @@ def _next_tile(facets: Facets, group: int, others: Ints, tile: Tile) -> tuple[In
     while taken < len(others) and count <= REACHED - GROUP:
         count = list_reached(facets, group, int(np.int64(others[taken])), tile, count)
         taken += 1
-    if len(facets.claims):
-        count = keep_claimed(facets, group * GROUP, tile.reached[:count])
     return others[taken:], count
 
 

@@ -59,8 +59,6 @@ class Facets(NamedTuple):
         budgets: By budget class. Times a size class's entry of ``size_factors``, a pair's budget.
         boxes: Shape (group, 6, facet): the lower and the upper corner of each one's bounding box.
         group_boxes: The bounding box of each group.
-        claims: Shape (facet, 4), or empty if all pairs count. A leading facet's pair with this one
-            counts if its offset from it, times the first three, is below the last.
     """
 
     dim: int
@@ -78,7 +76,6 @@ class Facets(NamedTuple):
     group_boxes: Floats
     unknowns: Ints
     weights: Floats
-    claims: Floats
 
 
 def centres_and_radii(corners: Floats) -> tuple[Floats, Floats]:
@@ -112,9 +109,7 @@ def _triangle_frames(corners: Floats, centres: Floats) -> Floats:
     return frames
 
 
-def arrange_facets(
-    facets: WeightedFacets, leading: Bools, claims: Floats | None = None
-) -> tuple[Facets, int]:
+def arrange_facets(facets: WeightedFacets, leading: Bools) -> tuple[Facets, int]:
     """Group the facets, the ``leading`` ones first. Also return how many groups these fill."""
     dim = facets.corners.shape[1]
     centres, radii = centres_and_radii(facets.corners)
@@ -154,7 +149,6 @@ def arrange_facets(
         np.stack([boxes[:, :3].min(axis=2), boxes[:, 3:].max(axis=2)], axis=1),
         facets.unknowns.take(source, axis=0).astype(np.int32, copy=False),
         facets.weights.take(source, axis=0),
-        np.zeros((0, 4)) if claims is None else claims.take(source, axis=0),
     )
     arranged.weights[~real] = 0.0
     return arranged, len(padded[0]) // GROUP

@@ -8,10 +8,9 @@ from ...arrays import Bools, Floats, Ints
 from ...kernels.potentials import Potential
 from ...progress import Progress
 from ..finishing import Sieve, finish
-from ..pattern import Pattern, create_pattern
+from ..pattern import create_pattern
 from ..search import boxes_in_reach
 from ..tables import Table, long_range_size, table_noise
-from .claims import Roles, create_claims, facet_workers
 from .classes import create_integrator
 from .close_pairs import EVALUATIONS, SHORTFALL
 from .contraction import Block, Neighbours, add_groups, create_block, share_pairs, sum_groups
@@ -61,40 +60,18 @@ class Rows(NamedTuple):
     shortfall: float
 
 
-class Halves(NamedTuple):
-    """The matrix H of a rank's pairs, each taken one way. The rows are those of H + H^T.
+def compute_rows(
+    term: FacetSum, wanted: Bools, threads: int, progress: Progress | None = None
+) -> Rows:
+    """The ``wanted`` rows of ``term``.
 
-    Attributes:
-        loads: See ``Sieve``.
-        blur: The error of a pair's mean from rounding.
+    Each pair of facets is integrated one way, which gives a matrix H. The rows are those of H + H^T.
     """
-
-    pattern: Pattern
-    loads: Floats
-    blur: float
-    evaluations: float
-    shortfall: float
-
-
-def add_pairs(
-    term: FacetSum,
-    wanted: Bools,
-    threads: int,
-    progress: Progress | None = None,
-    roles: Roles | None = None,
-) -> Halves:
-    """Integrate each pair that serves a ``wanted`` row once, or with ``roles`` this rank's."""
-    if roles is None:
-        active, claims = wanted.take(term.facets.unknowns.T).any(axis=0), None
-    else:
-        workers = facet_workers(roles, term.facets.unknowns, term.names)
-        active, claims = workers == roles.rank, create_claims(roles, workers)
-    facets, leading = arrange_facets(term.facets, active, claims)
+    active = wanted.take(term.facets.unknowns.T).any(axis=0)
+    facets, leading = arrange_facets(term.facets, active)
     helpers = np.zeros_like(wanted)
     helpers.put(facets.unknowns[: leading * GROUP], True)
-    pattern = create_pattern(
-        term.balls, wanted, helpers & ~wanted, roles.foreign if roles else False
-    )
+    pattern = create_pattern(term.balls, wanted, helpers & ~wanted)
 
     integrator = create_integrator(facets, term.potential, term.table, term.fluxes)
     neighbours = share_pairs(facets, leading)
@@ -113,31 +90,16 @@ def add_pairs(
     counts = np.array([tile.counts for tile, _ in scratch])
     # On facets wider than the horizon, only a small part of a pair is in reach.
     in_reach = min(1 / facets.radii[0], 1.0) ** (facets.dim - 1)
-    return Halves(
-        pattern,
-        np.sqrt(np.bincount(facets.unknowns.ravel(), facets.weights.ravel() ** 2, len(wanted))),
-        in_reach * table_noise(term.table),
-        counts[:, EVALUATIONS].sum(),
-        counts[:, SHORTFALL].max(),
-    )
-
-
-def finish_rows(term: FacetSum, halves: Halves) -> Rows:
-    """The wanted rows, in the storage of ``halves``."""
-    pattern, noise = halves.pattern, 1e-21 * long_range_size(term.table)
-    sieve = Sieve(term.names, term.factor, halves.loads, noise, term.norms)
+    loads = np.sqrt(np.bincount(facets.unknowns.ravel(), facets.weights.ravel() ** 2, len(wanted)))
+    scratch.clear()
+    sieve = Sieve(term.names, term.factor, loads, 1e-21 * long_range_size(term.table), term.norms)
     growth = finish(pattern, term.cell_unknowns, term.cell_blocks, sieve)
     starts, columns, values = pattern.starts[: pattern.wanted + 1], pattern.columns, pattern.values
     columns.resize(starts[-1], refcheck=False)
     values.resize(starts[-1], refcheck=False)
-    return Rows(starts, columns, values, halves.evaluations, growth * halves.blur, halves.shortfall)
-
-
-def compute_rows(
-    term: FacetSum, wanted: Bools, threads: int, progress: Progress | None = None
-) -> Rows:
-    """The ``wanted`` rows of ``term``, with no help from other ranks."""
-    return finish_rows(term, add_pairs(term, wanted, threads, progress))
+    noise = growth * in_reach * table_noise(term.table)
+    evaluations, shortfall = counts[:, EVALUATIONS].sum(), counts[:, SHORTFALL].max()
+    return Rows(starts, columns, values, evaluations, noise, shortfall)
 
 
 def apply_potential(

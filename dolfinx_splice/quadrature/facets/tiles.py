@@ -16,7 +16,6 @@ from ..masks import append_items, append_positions, items_below
 from ..simd import WIDE, aligned, at_least, below, item, load_wide, splat_wide, store
 from ..stages import call_stage, find_addresses
 from ..tables import Table
-from .claims import yield_pairs
 from .classes import CLOSE, SINGLE, UNDECIDED, Integrator, decide, find_keys, pair_budget
 from .close_pairs import EVALUATIONS, Bench, close_means, create_bench
 from .close_segments import LEFT, screen_segments
@@ -119,8 +118,6 @@ def _list_pairs(job: Job, numbers: tuple[int, int, int]) -> int:
     reached, table, singles = tile.reached[:count], integrator.table, integrator.singles
     gather_frames(facets.frames, first, reached, tile.room)
     packs = tile.pairs[: _start_means(table, integrator.vertices, facets, first, reached, tile)]
-    if len(facets.claims):
-        yield_pairs(facets, first, reached, packs, tile.means)
     length = find_keys(integrator, singles, facets, first, reached, packs, tile.keys, tile.waiting)
     for k in range(length):
         tile.waiting[k] += integrator.choices[tile.keys[tile.waiting[k]]] * PAIRS
