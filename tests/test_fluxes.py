@@ -22,7 +22,6 @@ from scipy.spatial.distance import cdist
 
 import dolfinx_splice as ds
 from dolfinx_splice.operators.facets.assembler import RowAssembler
-from dolfinx_splice.quadrature.facets.vertices import Fluxes
 
 KERNELS = [
     ds.ConstantKernel(0.7),
@@ -38,12 +37,14 @@ def fine(graded=False):
     return x * np.abs(x).max(axis=1, keepdims=True) ** graded, cells
 
 
-def choose(monkeypatch, kind):
-    monkeypatch.setattr("dolfinx_splice.operators.facets.weights._choose_fluxes", lambda *_: kind)
+def choose(monkeypatch, use_fluxes):
+    monkeypatch.setattr(
+        "dolfinx_splice.operators.facets.weights._fluxes_pay", lambda *_: use_fluxes
+    )
 
 
 def switch_off(monkeypatch):
-    choose(monkeypatch, Fluxes.NONE)
+    choose(monkeypatch, False)
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)
@@ -57,11 +58,10 @@ def test_they_save_values_of_the_potential(monkeypatch, kernel):
     assert counts[0] < 0.95 * counts[1]
 
 
-@pytest.mark.parametrize("kind", [Fluxes.GAUSS, Fluxes.CLOSED])
 @pytest.mark.parametrize("graded", [False, True])
 @pytest.mark.parametrize("tol", [1e-2, 1e-4, 1e-6])
-def test_the_constant_kernels_entries_within_the_horizon(monkeypatch, kind, graded, tol):
-    choose(monkeypatch, kind)
+def test_the_constant_kernels_entries_within_the_horizon(monkeypatch, graded, tol):
+    choose(monkeypatch, True)
     x, cells = fine(graded)
     V, rows, near = space(x, cells), central(x, 4), np.linalg.norm(x, axis=1) < 0.44
     M = gather_matrix(ds.assemble_matrix(mass(V)), V)
@@ -95,25 +95,13 @@ def test_a_row_depends_on_no_other_row_numbering_or_rank(kernel):
     assert np.array_equal(B != 0, A[rows] != 0)
 
 
-@pytest.mark.parametrize("kind", [Fluxes.GAUSS, Fluxes.CLOSED])
-def test_rows_that_are_computed_apart_are_symmetric(monkeypatch, kind):
-    choose(monkeypatch, kind)
+def test_rows_that_are_computed_apart_are_symmetric(monkeypatch):
+    choose(monkeypatch, True)
     x, cells = grid(16, jitter=0.15)
     V, inner = space(x, cells), np.abs(x).max(axis=1) < 1
     left, right = (np.flatnonzero(inner & (sign * x[:, 0] > 0)) for sign in (-1, 1))
     A, B = (nonlocal_rows(V, ds.ConstantKernel(1.7), rows) for rows in (left, right))
     assert (np.abs(A[:, right] - B[:, left].T).sum(axis=1) < 1e-12 * np.abs(A).sum(axis=1)).all()
-
-
-@pytest.mark.parametrize(
-    "kernel", [KERNELS[0], ds.RadialKernel(lambda r: 3 + 0 * r, 0.7)], ids=["built-in", "own"]
-)
-def test_the_closed_form_needs_no_tolerance_away_from_touching_edges(monkeypatch, kernel):
-    x, cells = fine()
-    V, rows = space(x, cells), central(x, 4)
-    A, apart = nonlocal_rows(V, kernel, rows, tol=1e-2), np.linalg.norm(x, axis=1) > 0.4
-    switch_off(monkeypatch)
-    assert row_error(A[:, apart], nonlocal_rows(V, kernel, rows, tol=1e-8)[:, apart]) < 1e-6
 
 
 def turned(x, cells):
@@ -145,21 +133,21 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("case", AWKWARD)
-def test_the_closed_form_on_awkward_meshes(monkeypatch, case):
+def test_fluxes_on_awkward_meshes(monkeypatch, case):
     (x, cells), kernel = AWKWARD[case][0], ds.ConstantKernel(AWKWARD[case][1])
     V = space(x, cells)
 
-    def matrix(kind, tol):
-        choose(monkeypatch, kind)
+    def matrix(use_fluxes, tol):
+        choose(monkeypatch, use_fluxes)
         A = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel, tol=tol), V)
         return A[A.any(axis=1)]
 
-    exact = matrix(Fluxes.NONE, 3e-6 if case == "tiny cells" else 1e-8)
+    exact = matrix(False, 3e-6 if case == "tiny cells" else 1e-8)
     for tol in (1e-2, 1e-4) if case == "tiny cells" else (1e-2, 1e-4, 1e-6):
-        assert row_error(matrix(Fluxes.CLOSED, tol), exact) < tol
+        assert row_error(matrix(True, tol), exact) < tol
 
 
-def test_the_closed_form_stores_nothing_beyond_the_horizon():
+def test_nothing_is_stored_beyond_the_horizon():
     x, cells = fine()
     (row,) = central(x, 1)
     A = nonlocal_rows(space(x, cells), KERNELS[0], [row])

@@ -10,8 +10,6 @@ from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
 from dolfinx_splice.quadrature.distance import simplex_distance
-from dolfinx_splice.quadrature.elementary import inclination, logarithm
-from dolfinx_splice.quadrature.facets import constant
 from dolfinx_splice.quadrature.facets.classes import HULL
 from dolfinx_splice.quadrature.facets.far_pairs import far_means
 from dolfinx_splice.quadrature.facets.groups import GROUP, WeightedFacets, arrange_facets
@@ -91,55 +89,6 @@ def test_a_table_of_singles_keeps_to_its_errors(factor):
     assert (np.abs(singles.scale * wide - potential(np.sqrt(x.astype(float)))) < 8 * errors).all()
 
 
-@numba.njit
-def sum_with_one_division(gap, squares, weights, out):
-    sums = constant.start_sums(0.0 * load_wide(squares, 0))
-    for k, weight in enumerate(weights):
-        r = constant.distance_in_reach(load_wide(squares, k * WIDE))
-        sums = constant.add_point(sums, r, weight)
-    store(out, 0, constant.end_sums(sums))
-    return constant.stays_in_range(gap, len(weights))
-
-
-@pytest.mark.parametrize("count", [7, 25, 96])
-def test_a_common_denominator_keeps_its_digits_wherever_it_is_admitted(count):
-    rng, found, verdicts = np.random.default_rng(0), np.zeros(WIDE), set()
-    weights = rng.dirichlet(np.ones(count))
-    for gap in np.geomspace(1e-12, 1.5, 200):
-        squares = ((gap * rng.uniform(0.5, 0.5 + np.arange(WIDE), (count, WIDE))) ** 2).astype("f")
-        is_admitted = sum_with_one_division(gap, squares, weights, found)
-        r = np.sqrt(squares.astype(float))
-        exact = weights @ (np.maximum(1 - r, 0) ** 4 * (1 + 4 / r))
-        verdicts.add((is_admitted, np.allclose(found, exact, rtol=2e-6, atol=1e-8)))
-    assert verdicts == {(True, True), (False, True), (False, False)}
-
-
-@numba.njit
-def logarithms_and_angles(x, y, logarithms, angles):
-    for k in range(0, len(x), WIDE):
-        store(logarithms, k, logarithm(load_wide(x, k) * load_wide(x, k)))
-        store(angles, k, inclination(load_wide(x, k), load_wide(y, k)))
-
-
-def test_logarithms_and_angles_of_packs():
-    rng = np.random.default_rng(0)
-    x, y = rng.normal(size=(2, 4000)) * np.exp(rng.uniform(-60, 60, 4000))
-    x[:8], y[:8] = [1, 1, -1, 1, 2**0.25, 2**-0.25, 2, 1e-9], [0, 1, 1, 2**0.5 - 1, 0, 0, 1e-30, 1]
-    found, mirrored = np.zeros((2, 2, len(x)))
-    logarithms_and_angles(x, y, *found)
-    logarithms_and_angles(-x, -y, *mirrored)
-    np.testing.assert_allclose(found[0], np.log(x * x), rtol=1e-15, atol=2e-15)
-    np.testing.assert_allclose(found[1], np.arctan(y / x) / np.pi, rtol=0, atol=1e-15)
-    assert np.array_equal(found, mirrored)
-
-
-def test_an_upright_line_has_one_angle_from_either_end():
-    zero, y = np.zeros(WIDE), np.resize([1.0, -1.0], WIDE)
-    angles = np.zeros(WIDE)
-    logarithms_and_angles(zero, y, np.zeros(WIDE), angles)
-    assert (angles == 0.5).all()
-
-
 @inline
 def residue(a, b, c):
     return rounded_product(load_wide(a, 0), load_wide(b, 0)) - load_wide(c, 0)
@@ -217,8 +166,8 @@ def means_of_list(table, rules, singles, rule, frames, reached, pairs, room, mea
     far_means(table, rules, singles, rule, pairs, room, means)
 
 
-@pytest.mark.parametrize(("is_single", "factor"), [(False, 0.0), (True, 0.0), (True, 1.0)])
-def test_lists_of_separated_triangles_of_any_length_and_rule(is_single, factor):
+@pytest.mark.parametrize("is_single", [False, True])
+def test_lists_of_separated_triangles_of_any_length_and_rule(is_single):
     def potential(r):
         return np.maximum(1 - r, 0) ** 4 * (1 + 4 / r)
 
@@ -231,7 +180,7 @@ def test_lists_of_separated_triangles_of_any_length_and_rule(is_single, factor):
         WeightedFacets(corners, ones, ones, ones[:0], ones[:, 0], 1), leading
     )
     table, corners = tabulate([potential], 10, (-24, 4), True), corners[facets.source]
-    singles, room = create_singles(table, rules, factor), create_room(rules.points.shape[-1])
+    singles, room = create_singles(table, rules), create_room(rules.points.shape[-1])
     reached = np.arange(GROUP, count, dtype=np.uint32)
     for degree, length in itertools.product((1, 2, 6, 11), (1, 8, 15, 16, 17, 50)):
         pairs, found = rng.permutation(GROUP**2)[:length].astype(np.uint32), np.zeros(GROUP**2)

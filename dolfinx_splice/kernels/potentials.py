@@ -7,7 +7,7 @@ Lengths are in units of the horizon, or of the mesh's diameter when the horizon 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -28,16 +28,12 @@ class Potential:
         at_zero: Its limit at r = 0 in 1D, where facets are points.
         roughness: That of its derivative of order ``order``, as from ``find_roughness``.
         order: The number of derivatives that lead from the potential to the kernel.
-        closed_form: For the constant kernel on P1, the factor of
-            ``r**4 + 4 r**2 - 5 - (8 r**2 + 4) log r`` in 2D, and of ``(1 - r)**4 (1 + 4 / r)`` in
-            3D. Otherwise zero.
     """
 
     function: RadialFunction
     at_zero: float
     roughness: Floats
     order: int
-    closed_form: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,9 +165,5 @@ def create_model(kernel: Kernel, dim: int, degree: int, unit: float) -> KernelMo
         _potential(f.times(-1.0), dim, roughness, 4)
         for f in gradient_kernels(gamma, dim, kernel._has_bonds)
     ]
-    heights = gamma.values[gamma.r < 1.0]
-    if dim > 1 and not kernel._has_bonds and np.ptp(heights) == 0.0:
-        factor = -float(heights[0]) / (8 * dim * (dim + 2))
-        potentials = [replace(potentials[0], closed_form=factor)]
     local = sphere_area(dim) * gamma.moment(dim + 1) / (2 * dim * (dim + 2) ** kernel._has_bonds)
     return KernelModel(dim, gamma, 0.0, local, *potentials)

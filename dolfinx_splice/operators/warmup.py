@@ -18,7 +18,6 @@ from ..quadrature.facets.groups import Facets, arrange_facets
 from ..quadrature.facets.rows import FacetSum, apply_potential
 from ..quadrature.facets.schedule import independent_rounds
 from ..quadrature.facets.tiles import CLOSING, LISTING, Tile, create_tile
-from ..quadrature.facets.vertices import Fluxes
 from ..quadrature.finishing import Sieve, finish
 from ..quadrature.pattern import create_pattern
 from ..quadrature.products import add_transposed, mark_places, multiply_rows
@@ -32,12 +31,12 @@ def _one_cell(dim: int) -> FacetSum:
     cell, corners = np.arange(dim + 1)[None], np.eye(dim + 1, 3, k=-1)[None]
     setting = Setting(create_model(ConstantKernel(1.0), dim, 1, 1.0), 1, 1.0, (0.5, 1.5), 1e-2)
     (term,) = create_terms(Patch(corners, cell, cell), setting, PETSc.IntType)
-    return term._replace(fluxes=Fluxes.CLOSED)
+    return term._replace(use_fluxes=True)
 
 
 def _prepare(term: FacetSum, stages: list[int]) -> tuple[Integrator, Facets, Tile]:
     facets = arrange_facets(term.facets, np.ones(len(term.facets.corners), dtype=bool))[0]
-    integrator = create_integrator(facets, term.potential, term.table, term.fluxes)
+    integrator = create_integrator(facets, term.potential, term.table, term.use_fluxes)
     return integrator, facets, create_tile(integrator, facets, stages)
 
 

@@ -76,19 +76,12 @@ def apart[F: Callable[..., Any]](function: F) -> F:
     return register_jitable(forceinline=False, **_INNER)(function)
 
 
-def _attribute(name: str) -> Any:
-    @intrinsic
-    def mark(_: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            builder.function.attributes.add(name)
-            return context.get_dummy_value()
+@intrinsic
+def keep_apart(_: Any) -> Any:
+    """Never inline the calling function. A small function gets all registers for its loop."""
 
-        return numba.types.none(), generate
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
 
-    return mark
-
-
-#: Never inline the calling function. A small function gets all registers for its loop.
-keep_apart = _attribute("noinline")
-#: Do not unroll the calling function's loops, which are short, or have no register to spare.
-keep_rolled = _attribute("optsize")
+    return numba.types.none(), generate

@@ -11,7 +11,6 @@ from ...kernels.potentials import Potential
 from ...parallel.patch import Patch, facet_corners, hat_gradients, support_balls
 from ...quadrature.facets.groups import WeightedFacets
 from ...quadrature.facets.rows import FacetSum
-from ...quadrature.facets.vertices import Fluxes
 from ...quadrature.tables import create_table
 from ..setting import Setting
 
@@ -35,8 +34,6 @@ _RISE = 8.0
 # Gauss rules for fluxes need a typical cell below this part of the unit, and sizes that spread by
 # more than this.
 _FINE, _IRREGULAR = 0.1, 2.5
-# The closed form pays on coarser cells too. On tiny ones its rounding turns most pairs away.
-_COARSE, _BLURRED = 0.3, 5e-15
 
 
 class _Sides(NamedTuple):
@@ -146,16 +143,12 @@ def _hat_weights(cell_nodes: Ints, stiffness: Floats, sides: _Sides) -> tuple[In
     )
 
 
-def _choose_fluxes(setting: Setting, potential: Potential) -> Fluxes:
-    """The kind that is fastest. All are for P1 in 2D."""
+def _fluxes_pay(setting: Setting) -> bool:
+    """Whether fluxes are faster than tensor rules, as for P1 on fine, irregular triangles."""
     least, largest = setting.sizes
-    typical = math.sqrt(least * largest)
     if (setting.model.dim, setting.degree) != (2, 1) or setting.tol > 1e-2:
-        return Fluxes.NONE
-    is_sharp = min(largest, 4 * typical) ** 7 * setting.tol > _BLURRED
-    if potential.closed_form and is_sharp and typical < _COARSE:
-        return Fluxes.CLOSED
-    return Fluxes.GAUSS if typical < _FINE and largest > _IRREGULAR * least else Fluxes.NONE
+        return False
+    return math.sqrt(least * largest) < _FINE and largest > _IRREGULAR * least
 
 
 def unroll(nodes: Ints, size: int) -> Ints:
@@ -267,7 +260,7 @@ class FacetGeometry:
             unroll(self.cell_nodes, size),
             np.ascontiguousarray(blocks),
             setting.unit ** (self.dim - 2),
-            fluxes=_choose_fluxes(setting, potential),
+            use_fluxes=_fluxes_pay(setting),
         )
 
 

@@ -28,7 +28,6 @@ from ..simd import (
     root,
 )
 from ..tables import Table, amplitude_at
-from .constant import stays_in_range
 from .groups import GROUP, Facets, by_group
 from .orders import (
     ErrorModel,
@@ -40,7 +39,7 @@ from .orders import (
 )
 from .rules import Rules, create_rules
 from .singles import Singles, bears_singles, create_singles
-from .vertices import Fluxes, Vertices, find_vertices
+from .vertices import Vertices, find_vertices
 
 #: A pair's list: one of these, or ``CLOSE`` plus the degree of its rule, plus ``SINGLE`` if single
 #: precision will do.
@@ -84,9 +83,9 @@ class Integrator(NamedTuple):
 
 
 def create_integrator(
-    facets: Facets, potential: Potential, table: Table, fluxes: Fluxes
+    facets: Facets, potential: Potential, table: Table, use_fluxes: bool
 ) -> Integrator:
-    """Prepare the pair loop for these facets. With ``fluxes``, some pairs need no rule."""
+    """Prepare the pair loop for these facets. With ``use_fluxes``, some pairs need no rule."""
     extent = np.linalg.norm(np.ptp(facets.group_boxes.reshape(-1, 3), axis=0))
     nearest = max(float(facets.radii[0] / _STEPS) ** 2, table.floor)
     ends = np.array([nearest, 2 * extent**2 + 2]).view(np.int64) >> (52 - _BIN_BITS)
@@ -103,8 +102,8 @@ def create_integrator(
     offsets = facets.classes * np.array([[shape[3]], [shape[2] * shape[3]]]) - [[ends[0]], [0]]
     traits = by_group(facets.centres, offsets, facets.spokes)
     model, rules = create_error_model(potential, facets.dim), create_rules(facets.dim - 1)
-    vertices = find_vertices(facets, potential, model, table, fluxes) if facets.dim < 3 else None
-    singles = create_singles(table, rules, potential.closed_form) if facets.dim == 3 else None
+    vertices = find_vertices(facets, model, table, use_fluxes) if facets.dim < 3 else None
+    singles = create_singles(table, rules) if facets.dim == 3 else None
     return Integrator(
         table, model, rules, choices.ravel(), distances, nearest, traits, vertices, singles
     )
@@ -160,8 +159,6 @@ def decide(integrator: Integrator, singles: Singles | None, facets: Facets, key:
     if _GRAZING <= stance < _NEAR and degree <= 5:
         return OUT_OF_REACH
     degree += rules.counts[2, degree] == rules.counts[2, degree + 1]
-    if singles is not None and singles.factor and not stays_in_range(gap, rules.counts[2, degree]):
-        precision = 0
     return CLOSE + degree + precision
 
 

@@ -12,7 +12,7 @@ from ..simd import (
     store,
 )
 from ..tables import Table, queue, queue_two, queued_value
-from .far_triangles import far_triangles, far_without_table, order_pairs
+from .far_triangles import far_triangles, order_pairs
 from .groups import FRAME
 from .room import Room, listed_frames, locate_pairs
 from .rules import Rules
@@ -100,10 +100,7 @@ def far_means(
     else:
         locate_pairs(pairs, FRAME, room)
         order_pairs(len(pairs), room)
-        if is_single and singles.factor:
-            scale = singles.factor
-            far_without_table(len(pairs), singles.points[dim, degree], n, room)
-        elif is_single:
+        if is_single:
             scale = singles.scale
             far_triangles(singles.table, len(pairs), singles.points[dim, degree], n, room)
         else:

@@ -3,7 +3,7 @@
 from ...arrays import Floats
 from ..distance import Vector, dot, minus, plus_scaled
 from ..gathers import load_listed_singles, load_through
-from ..jit import apart, inline, keep_apart, keep_rolled
+from ..jit import apart, inline, keep_apart
 from ..masks import swap_items
 from ..simd import (
     WIDE,
@@ -17,7 +17,6 @@ from ..simd import (
     typed_like,
 )
 from ..tables import Table, queue, queued_full
-from .constant import add_point, distance_in_reach, end_sums, start_sums
 from .groups import CENTRE, CORNER, EDGES, RANK, SINGLE_EDGES
 from .room import SECOND, TERMS, Room, listed_frames
 from .squares import Terms, evaluate, mixed_terms, own_terms
@@ -125,37 +124,3 @@ def far_triangles(table: Table, length: int, rule: Floats, n: int, room: Room) -
     for j in range(n):
         line = line + queued_full(table, room.queued, old + j) * item(rule, 2 * width + j)
     store(room.found, -(-length // lanes) * lanes, mean + line * item(rule, 2 * width + n - 1))
-
-
-@apart
-def far_without_table(length: int, rule: Floats, n: int, room: Room) -> None:
-    """The same for the constant kernel, in three stages, so that no root waits for its argument.
-
-    The squares from one point are found, the last one's roots, and the sum of the one before.
-    """
-    keep_apart()
-    keep_rolled()
-    terms, lanes, width = typed_like(rule, room.squares), full_lanes(rule), rule.shape[1]
-    squares, queued = terms[TERMS * lanes :], typed_like(rule, room.queued)
-    mean = zero = 0.0 * load_full(rule, 0)
-    for j in range(2 * n):
-        store(queued, j * lanes, zero + 1.0)
-    started, i, ended, due = 0, 0, 0, -2
-    while ended < length:
-        if i == 0 and started < length:
-            _prepare_pack(room, started, rule, n, terms)
-            started += lanes
-        (own, along_p, along_q), sums = _from_point(terms, rule, i), start_sums(zero)
-        for j in range(n):
-            at = 2 * j * lanes
-            r = load_full(queued, at + lanes)
-            store(queued, at + lanes, distance_in_reach(load_full(queued, at)))
-            square = own + along_p * item(rule, j) + along_q * item(rule, width + j)
-            store(queued, at, square + load_full(squares, j * lanes))
-            sums = add_point(sums, r, item(rule, 2 * width + j))
-        mean = mean + end_sums(sums) * item(rule, 2 * width + max(due, 0))
-        i, due = i + 1 if i + 1 < n else 0, due + 1
-        if due == n:
-            ended, due = ended + lanes, 0
-            store(room.found, ended, mean)
-            mean = zero

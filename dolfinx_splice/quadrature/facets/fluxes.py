@@ -27,7 +27,6 @@ from ..simd import (
     store,
 )
 from ..tables import Table
-from .closed_fluxes import through_group, through_listed
 from .gauss_fluxes import POINTS, integrate_fluxes
 from .groups import GROUP
 from .ledger import Ledger, turn_into_rows
@@ -37,7 +36,6 @@ from .vertices import CENTRE, DEMAND, FLOOR, HALF_EDGE, RADIUS, SMOOTH, Vertices
 @inline
 def find_fluxes(
     table: Table,
-    vertices: Vertices,
     frames: Floats,
     counts: tuple[int, int, int],
     ledger: Ledger,
@@ -45,34 +43,24 @@ def find_fluxes(
 ) -> int:
     """Prepare ``flux_means`` for a tile with these frames. Returns the number of values it took.
 
-    ``counts`` are those of the group's slots, of all slots, and of the listed facets. Times
-    ``vertices.factor``, a flux is to be divided by the cross product of two half edges.
+    ``counts`` are those of the group's slots, of all slots, and of the listed facets. A flux
+    is to be divided by the cross product of two half edges.
     """
-    (own, used, listed), is_closed = counts, vertices.is_closed
+    own, used, listed = counts
     points, ends, queued, out = ledger.points, ledger.ends, ledger.queued, ledger.returned
-    if is_closed:
-        through_group(frames, own, used, ledger)
-    else:
-        for e in range(0, GROUP, WIDE):
-            integrate_fluxes(
-                table, frames[LANES * e :], points, used, queued, ledger.fluxes[e:], GROUP
-            )
+    for e in range(0, GROUP, WIDE):
+        integrate_fluxes(table, frames[LANES * e :], points, used, queued, ledger.fluxes[e:], GROUP)
     for k in range(GROUP, GROUP + listed, WIDE):
-        if is_closed:
-            through_listed(
-                frames[LANES * k :], points, ends[2 * k :], own, ledger.links, ledger.offsets, out
-            )
-        else:
-            integrate_fluxes(table, frames[LANES * k :], points, own, queued, out, WIDE)
+        integrate_fluxes(table, frames[LANES * k :], points, own, queued, out, WIDE)
         for e in range(GROUP):
             start, end = ends[2 * e] * WIDE, ends[2 * e + 1] * WIDE
             store(ledger.packs, e * WIDE, load_wide(out, end) - load_wide(out, start))
         turn_into_rows(ledger.packs, means, k - GROUP)
-    return (1 if is_closed else POINTS) * (used * GROUP + own * listed)
+    return POINTS * (used * GROUP + own * listed)
 
 
 @inline
-def _gauss_verdict(
+def _verdict(
     traits: Floats, e: int, other: tuple[float, ...], axis: tuple[Pack, Pack], area: Pack
 ) -> tuple[Pack, int]:
     """A pack that is negative where a pair qualifies, and a bit for the others in reach."""
@@ -91,27 +79,15 @@ def _gauss_verdict(
     return verdict, below(closest, 1.0) & ~below(verdict, 0.0)
 
 
-@inline
-def _closed_verdict(
-    traits: Floats, e: int, other: tuple[float, ...], axis: tuple[Pack, Pack], area: Pack
-) -> tuple[Pack, int]:
-    """The same for the closed form, which gives exact zeros by itself."""
-    (x, y), span = axis, load_wide(traits, e + RADIUS) + other[2]
-    least = at_least(load_wide(traits, e + FLOOR), other[5])
-    verdict = if_below(span * span, x * x + y * y, least - magnitude(area), 0.0)
-    return verdict, 255 ^ below(verdict, 0.0)
-
-
-@inline
-def _divide(
-    vertices: Vertices,
-    is_closed: bool,
-    first: int,
-    reached: Ints,
-    ledger: Ledger,
-    means: Floats,
-    left: Ints,
+@apart
+def flux_means(
+    vertices: Vertices, first: int, reached: Ints, ledger: Ledger, means: Floats, left: Ints
 ) -> int:
+    """Finish ``means`` for the pairs that qualify, with zeros for the others.
+
+    Packs that have others in reach go to ``left``, as for ``find_keys``. Returns their number.
+    """
+    keep_apart()
     traits, ends, fluxes, count = vertices.traits, ledger.ends, ledger.fluxes, 0
     for k in range(len(reached)):
         group, index = divmod(int(np.int64(reached[k])), GROUP)
@@ -128,27 +104,9 @@ def _divide(
             ux, uy = load_wide(traits, e + HALF_EDGE), load_wide(traits, e + HALF_EDGE + GROUP)
             # Rounded products make the area the same whichever of the two facets is listed.
             area = rounded_product(ux, vy) - rounded_product(uy, vx)
-            if is_closed:
-                verdict, lanes = _closed_verdict(traits, e, other, axis, area)
-            else:
-                verdict, lanes = _gauss_verdict(traits, e, other, axis, area)
+            verdict, lanes = _verdict(traits, e, other, axis, area)
             sent = load_wide(fluxes, end + lane) - load_wide(fluxes, start + lane)
             mean = (load_wide(means, pair) - sent) / area
-            mean = mean * vertices.factor if is_closed else mean
             store(means, pair, if_below(verdict, 0.0, mean, 0.0))
             left[np.uint64(count)], count = pair << 8 | lanes, count + (lanes > 0)
     return count
-
-
-@apart
-def flux_means(
-    vertices: Vertices, first: int, reached: Ints, ledger: Ledger, means: Floats, left: Ints
-) -> int:
-    """Finish ``means`` for the pairs that qualify, with zeros for the others.
-
-    Packs that have others in reach go to ``left``, as for ``find_keys``. Returns their number.
-    """
-    keep_apart()
-    if vertices.is_closed:  # A constant gives each kind a loop of its own.
-        return _divide(vertices, True, first, reached, ledger, means, left)
-    return _divide(vertices, False, first, reached, ledger, means, left)

@@ -13,8 +13,6 @@ from .gauss_fluxes import POINTS
 from .groups import GROUP, REACHED
 from .vertices import Vertices
 
-#: The doubles that eight pairs of vertices share, in ``closed_fluxes.py``.
-LINK = LANES * WIDE
 _SLOTS = 2 * (GROUP + REACHED) + WIDE  # for vertices
 
 
@@ -28,10 +26,6 @@ class Ledger(NamedTuple):
         fluxes: By slot and facet of the group.
         returned: By slot of the group and one of eight listed facets.
         packs: One for each facet of the group, on their way into rows.
-        links: By pack of slots and slot of the group, interleaved.
-        latest: Those of one pack of slots, not interleaved.
-        offsets: Of the ends of eight listed facets in ``links``.
-        edges: The group's facets, as ``closed_fluxes.py`` describes them.
     """
 
     slot_of: Ints
@@ -42,15 +36,10 @@ class Ledger(NamedTuple):
     returned: Floats
     packs: Floats
     queued: Floats
-    links: Floats
-    latest: Floats
-    offsets: Ints
-    edges: Floats
 
 
 def create_ledger(vertices: Vertices | None) -> Ledger:
     """Scratch space for one thread."""
-    linked = _SLOTS // WIDE * 2 * GROUP if vertices and vertices.is_closed else 0
     return Ledger(
         np.full(vertices.ends.size if vertices else 0, _SLOTS, dtype=np.uint16),
         np.zeros(_SLOTS, dtype=np.uint32),
@@ -60,10 +49,6 @@ def create_ledger(vertices: Vertices | None) -> Ledger:
         aligned(2 * GROUP * WIDE),
         aligned(GROUP * WIDE),
         create_queue(2 * POINTS),
-        aligned(linked * LINK, create=np.empty),
-        aligned(2 * GROUP * LINK),
-        np.zeros(2 * WIDE, dtype=np.uint32),
-        aligned(6 * GROUP),
     )
 
 

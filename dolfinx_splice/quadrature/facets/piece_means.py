@@ -6,8 +6,7 @@ from ...arrays import Floats
 from ..jit import inline
 from ..simd import WIDE, Pack, aligned, at_least, item, load_wide, store, total_wide, typed_like
 from ..tables import Table, create_queue, queue, queued_value
-from .constant import add_point, distance_in_reach, end_sums, start_sums, stays_in_range
-from .measures import CONSTANT, DEGREES, GAPS, MIXED, SIZE, side_terms
+from .measures import CONSTANT, DEGREES, MIXED, SIZE, side_terms
 from .pieces import DIMS, LEVEL
 from .rules import Rules
 from .singles import Singles
@@ -96,28 +95,6 @@ def _looked_up(
 
 
 @inline
-def _without_table(singles: Singles, outer: Rule, inner: Rule, terms: Terms, sheet: Sheet) -> float:
-    """The same for the constant kernel."""
-    table, rule, roots = singles.table, singles.points, typed_like(singles.points, sheet.queued)
-    zero, width = 0.0 * load_wide(rule, 0), rule.shape[-1]
-    count, weights, packs = outer[1], outer[0] + 2 * width, (inner[1] + WIDE - 1) // WIDE
-    means = zero
-    for j in range(packs + 1):
-        at, sums = inner[0] + j * WIDE, start_sums(zero)
-        s, t = load_wide(rule, at), load_wide(rule, at + width)
-        lanes = s, t, evaluate(terms, s, t)
-        for i in range(count if j == 0 else 0):
-            store(roots, i * WIDE, distance_in_reach(_square(table, sheet, i, lanes)))
-        for i in range(count if 0 < j < packs else 0):
-            sums = add_point(sums, load_wide(roots, i * WIDE), item(rule, weights + i))
-            store(roots, i * WIDE, distance_in_reach(_square(table, sheet, i, lanes)))
-        for i in range(count if j == packs else 0):
-            sums = add_point(sums, load_wide(roots, i * WIDE), item(rule, weights + i))
-        means = means + end_sums(sums) * load_wide(rule, at + 2 * width - WIDE)
-    return total_wide(means)
-
-
-@inline
 def tensor_mean(
     table: Table,
     rules: Rules,
@@ -134,9 +111,6 @@ def tensor_mean(
     if singles is not None and (rounded >> k) & 1:
         rule, count = singles.points, outer[1] * inner[1]
         _prepare_points(rule, side, outer, k, sheet)
-        gap = item(sheet.measures, GAPS + k)
-        if singles.factor and level == 0 and stays_in_range(gap, outer[1]):
-            return singles.factor * _without_table(singles, outer, inner, terms, sheet), count
         mean = _looked_up(singles.table, level, rule, outer, inner, terms, sheet)
         return singles.scale * mean, count
     _prepare_points(rules.points, side, outer, k, sheet)

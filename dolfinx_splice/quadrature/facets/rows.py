@@ -17,7 +17,6 @@ from .contraction import Block, Neighbours, add_groups, create_block, share_pair
 from .groups import GROUP, WeightedFacets, arrange_facets
 from .schedule import independent_rounds, run_rounds
 from .tiles import Tile, create_tile
-from .vertices import Fluxes
 
 
 class FacetSum(NamedTuple):
@@ -28,7 +27,7 @@ class FacetSum(NamedTuple):
         names: The column of each unknown in the result, ascending.
         cell_unknowns: The unknowns of each block.
         norms: If the rows are only part of a sum, the sum's norms, without ``factor``.
-        fluxes: How pairs of segments may take their means without a rule. For P1 only.
+        use_fluxes: Whether pairs of segments may take their means without a rule. For P1 only.
     """
 
     facets: WeightedFacets
@@ -40,7 +39,7 @@ class FacetSum(NamedTuple):
     cell_blocks: Floats
     factor: float
     norms: Floats = np.zeros(0)
-    fluxes: Fluxes = Fluxes.NONE
+    use_fluxes: bool = False
 
 
 class Rows(NamedTuple):
@@ -73,7 +72,7 @@ def compute_rows(
     helpers.put(facets.unknowns[: leading * GROUP], True)
     pattern = create_pattern(term.balls, wanted, helpers & ~wanted)
 
-    integrator = create_integrator(facets, term.potential, term.table, term.fluxes)
+    integrator = create_integrator(facets, term.potential, term.table, term.use_fluxes)
     neighbours = share_pairs(facets, leading)
     most = np.diff(neighbours.starts).max(initial=0) * GROUP * facets.unknowns.shape[1]
     slots = min(most, len(wanted))
@@ -118,7 +117,7 @@ def apply_potential(
         + [term.facets.scaling]
     )
     facets, leading = arrange_facets(both, is_source)
-    integrator = create_integrator(facets, term.potential, term.table, term.fluxes)
+    integrator = create_integrator(facets, term.potential, term.table, term.use_fluxes)
     neighbours = Neighbours(*boxes_in_reach(facets.group_boxes, facets.group_boxes[:leading], 1.0))
     arranged = sources[listed[facets.source]] * facets.weights.any(axis=1)
     sums = np.zeros(len(arranged))

@@ -31,16 +31,14 @@ class Singles(NamedTuple):
             octave outwards, in the units of the potential.
         scale: The factor from its values to the potential.
         points: Those of ``Rules``.
-        factor: That from ``constant.py`` to the potential, or zero for any other kernel.
     """
 
     table: Table
     scale: float
     points: Floats
-    factor: float
 
 
-def create_singles(table: Table, rules: Rules, factor: float = 0.0) -> Singles:
+def create_singles(table: Table, rules: Rules) -> Singles:
     """Fit lines to the table's cubics, and round them and the rules."""
     low, octaves = round(math.log2(table.floor)), table.cubics.shape[1] >> (52 - table.shift)
     intervals = ((1023 + low) << _BITS) + np.arange((octaves << _BITS) + 1)
@@ -61,7 +59,7 @@ def create_singles(table: Table, rules: Rules, factor: float = 0.0) -> Singles:
     errors = errors.reshape(len(errors), octaves, -1).max(axis=2)
     errors = np.maximum.accumulate(errors[:, ::-1], axis=1)[:, ::-1].copy()
     rounded = Table(lines.astype(np.float32), (127 + low) << _BITS, 23 - _BITS, table.floor, errors)
-    return Singles(rounded, scale, rules.points.astype(np.float32), factor)
+    return Singles(rounded, scale, rules.points.astype(np.float32))
 
 
 @inline

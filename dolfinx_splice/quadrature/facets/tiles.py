@@ -103,7 +103,7 @@ def _start_means(
     if vertices is not None and vertices.takes_part[first // GROUP]:
         own, used = enter_vertices(vertices, facets.frames, first, reached, ledger)
         frames, counts = tile.room.frames, (own, used, len(reached))
-        tile.counts[EVALUATIONS] += find_fluxes(table, vertices, frames, counts, ledger, means)
+        tile.counts[EVALUATIONS] += find_fluxes(table, frames, counts, ledger, means)
         return flux_means(vertices, first, reached, ledger, means, tile.pairs)
     for k in range(len(reached) * GROUP // WIDE):
         store(means, k * WIDE, splat_wide(0.0))

@@ -1,13 +1,11 @@
 """Which segments share a vertex, and which pairs of them may take their mean from fluxes."""
 
 import math
-from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints
-from ...kernels.potentials import Potential
 from ..jit import entry
 from ..tables import Table, table_noise
 from .groups import GROUP, Facets, by_group
@@ -18,34 +16,23 @@ CENTRE, HALF_EDGE, RADIUS, DEMAND, SMOOTH, FLOOR = (GROUP * k for k in (0, 2, 4,
 
 # Factors of the errors from the singularity, from a jump of the kernel, and from the table.
 _SINGULAR, _ROUGH, _NOISE = 0.01, 1.5e-7, 10.0
-_ROUNDING = 1e-14  # of the closed form, without its factor
 _NEAREST = 3.5  # radii between two centres, below which that model does not hold
 _LARGEST = 0.1  # radius, up to which the table holds all points of a pair in reach
 _STEEPEST = 0.3  # sine. A facet that needs more even from distant partners takes no part.
 
 
-class Fluxes(Enum):
-    """How they are found, if at all."""
-
-    NONE, GAUSS, CLOSED = range(3)
-
-
 class Vertices(NamedTuple):
     """What the loop in ``fluxes.py`` reads.
 
-    Of two segments' limits, the larger of each kind counts. For the Gauss rule, two at a distance r
-    qualify if the sine of their angle exceeds ``DEMAND * (SMOOTH / r**8 + FLOOR)``. For the closed
-    form, their balls must be apart, and the cross product of their half edges above ``FLOOR``.
+    Of two segments' limits, the larger of each kind counts. Two segments at a distance r qualify if
+    the sine of their angle exceeds ``DEMAND * (SMOOTH / r**8 + FLOOR)``.
 
     Attributes:
-        factor: Of the fluxes.
         takes_part: Whether a group has a facet that can qualify.
         ends: Shape (facet, 2): either end among the ends in the facets' frames.
         traits: Shape (group, row, facet).
     """
 
-    is_closed: bool
-    factor: float
     takes_part: Bools
     ends: Ints
     traits: Floats
@@ -62,7 +49,7 @@ def _number_points(bits: Ints, guesses: Ints, numbers: Ints) -> None:
         guesses[place] = numbers[k] = other if is_known else k
 
 
-def _gauss_limits(facets: Facets, model: ErrorModel, table: Table) -> Floats:
+def _limits(facets: Facets, model: ErrorModel, table: Table) -> Floats:
     """The last four traits. The errors are those of a Gauss rule, over the sine."""
     radii, (sizes, budgets) = facets.radii, facets.classes
     octaves = np.floor(2 * np.log2(6 * radii)).astype(int) - round(math.log2(table.floor))
@@ -82,37 +69,15 @@ def _gauss_limits(facets: Facets, model: ErrorModel, table: Table) -> Floats:
     )
 
 
-def _closed_limits(facets: Facets, factor: float) -> Floats:
-    """The same for the closed form. Its rounding errors count over the area."""
-    (sizes, budgets), radii = facets.classes, facets.spokes[0]
-    sharers = np.vectorize(partners)(1 / facets.radii, 2) * np.maximum(facets.radii, 1.0)
-    noise = _ROUNDING * abs(factor) * sharers / facets.size_factors
-    floors = noise[sizes] / facets.budgets[budgets]
-    floors[floors > _STEEPEST * radii**2] = np.inf
-    return np.array([1.001 * radii, floors, floors, floors])
-
-
-def find_vertices(
-    facets: Facets, potential: Potential, model: ErrorModel, table: Table, kind: Fluxes
-) -> Vertices:
-    """Prepare the loop."""
-    if kind == Fluxes.NONE:
+def find_vertices(facets: Facets, model: ErrorModel, table: Table, use_fluxes: bool) -> Vertices:
+    """Prepare the loop. Without ``use_fluxes``, no group takes part."""
+    if not use_fluxes:
         nothing = np.zeros(len(facets.group_boxes), dtype=bool)
-        return Vertices(False, 1.0, nothing, np.zeros((0, 2), dtype=np.uint32), np.zeros((0, 0, 0)))
-    if kind == Fluxes.CLOSED:
-        factor = -potential.closed_form / 8
-        limits = _closed_limits(facets, factor)
-    else:
-        factor, limits = 1.0, _gauss_limits(facets, model, table)
+        return Vertices(nothing, np.zeros((0, 2), dtype=np.uint32), np.zeros((0, 0, 0)))
+    limits = _limits(facets, model, table)
     ends = np.empty((len(facets.frames), 2), dtype=np.uint32)
     bits = facets.frames.reshape(-1, 2).view(np.int64)
     _number_points(bits, np.zeros(1 << 16, dtype=np.uint32), ends.ravel())
     half_edges = (facets.frames[:, 2:] - facets.frames[:, :2]).T / 2
     takes_part = np.isfinite(limits[-1]).reshape(-1, GROUP).any(axis=1)
-    return Vertices(
-        kind == Fluxes.CLOSED,
-        factor,
-        takes_part,
-        ends,
-        by_group(facets.centres[:2], half_edges, limits),
-    )
+    return Vertices(takes_part, ends, by_group(facets.centres[:2], half_edges, limits))
