@@ -29,8 +29,8 @@ from helpers import (
 
 import dolfinx_splice as ds
 from dolfinx_splice import compat
-from dolfinx_splice.operators.warmup import EXERCISES_OF_ROWS
-from dolfinx_splice.quadrature.facets import contraction, tiles
+from dolfinx_splice.operators.warmup import EXERCISE_ROWS
+from dolfinx_splice.quadrature.facets import contraction
 
 MAKERS = {
     "nonlocal": lambda V, k, r: ds.assemble_nonlocal_matrix(V, k, r.dofs),
@@ -227,11 +227,9 @@ def test_a_coefficient_on_a_submesh():
 def test_the_ranks_compile_ahead_just_what_an_assembly_runs():
     """Otherwise each would compile the loop again. 1D and 2D share their code."""
     for dim, n in ((1, 8), (2, 6), (3, 2)):
-        for exercise in EXERCISES_OF_ROWS[dim]:
-            exercise()
+        EXERCISE_ROWS[dim]()
         for degree in (0, 1):
             ds.assemble_nonlocal_matrix(
                 box(n, dim, degree=degree), ds.ConstantKernel(0.5), tol=0.01
             )
-    for function in (contraction.add_groups, tiles._list_pairs, tiles._settle_close):
-        assert len(function.signatures) == 2
+    assert len(contraction.add_groups.signatures) == 2

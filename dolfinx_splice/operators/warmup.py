@@ -1,6 +1,5 @@
 """Tiny jobs that make numba compile its code."""
 
-from collections.abc import Callable
 from functools import partial
 
 from petsc4py import PETSc
@@ -12,14 +11,7 @@ from ..kernels.potentials import create_model
 from ..parallel.patch import Patch
 from ..quadrature import splines
 from ..quadrature.csr import merge_rows, put_rows, row_norms, split_columns, thin_rows
-from ..quadrature.facets.classes import Integrator, create_integrator
-from ..quadrature.facets.contraction import add_groups, create_block, share_pairs
-from ..quadrature.facets.groups import Facets, arrange_facets
-from ..quadrature.facets.rows import FacetSum, apply_potential
-from ..quadrature.facets.schedule import independent_rounds
-from ..quadrature.facets.tiles import CLOSING, LISTING, Tile, create_tile
-from ..quadrature.finishing import Sieve, finish
-from ..quadrature.pattern import create_pattern
+from ..quadrature.facets.rows import FacetSum, apply_potential, compute_rows
 from ..quadrature.products import add_transposed, mark_places, multiply_rows
 from .facets.weights import create_terms
 from .setting import Setting
@@ -34,23 +26,9 @@ def _one_cell(dim: int) -> FacetSum:
     return term._replace(use_fluxes=True)
 
 
-def _prepare(term: FacetSum, stages: list[int]) -> tuple[Integrator, Facets, Tile]:
-    facets = arrange_facets(term.facets, np.ones(len(term.facets.corners), dtype=bool))[0]
-    integrator = create_integrator(facets, term.potential, term.table, term.use_fluxes)
-    return integrator, facets, create_tile(integrator, facets, stages)
-
-
-def _exercise_stage(dim: int, stage: int) -> None:
-    _prepare(_one_cell(dim), [stage])
-
-
 def _exercise_loop(dim: int) -> None:
-    """It gets no groups, so it needs no stages."""
     term = _one_cell(dim)
-    (integrator, facets, tile), wanted = _prepare(term, []), np.ones(len(term.names), dtype=bool)
-    pattern, block = create_pattern(term.balls, wanted, ~wanted), create_block(facets, 0, 0)
-    (groups,) = next(independent_rounds(facets.unknowns, 1))
-    add_groups(integrator, facets, share_pairs(facets, 1), groups[:0], tile, block, pattern)
+    compute_rows(term, np.ones(len(term.names), dtype=bool), threads=1)
 
 
 def _exercise_estimator(dim: int) -> None:
@@ -68,40 +46,24 @@ def exercise_sparse() -> None:
     mark_places(csr[1], 0, 1, shifts, 0, np.zeros(1, dtype=bool))
     for product in (multiply_rows, add_transposed):
         product(csr, shifts, np.ones(1), np.ones(1))
-    term, wanted = _one_cell(2), np.ones(3, dtype=bool)
-    pattern = create_pattern(term.balls, wanted, ~wanted)
-    sieve = Sieve(term.names, term.factor, np.ones(3), 0.0, term.norms)
-    finish(pattern, term.cell_unknowns, term.cell_blocks, sieve)
 
 
-#: By dimension: compile the code that assembles rows, in parts that two ranks can take in turn.
-EXERCISES_OF_ROWS: dict[int, tuple[Callable[[], None], ...]] = {
-    dim: (
-        partial(_exercise_loop, dim),
-        partial(_exercise_stage, dim, CLOSING),
-        exercise_sparse,
-        partial(_exercise_stage, dim, LISTING),
-    )
-    for dim in (1, 2, 3)
-}
+#: By dimension: run the code that assembles rows.
+EXERCISE_ROWS = {dim: partial(_exercise_loop, dim) for dim in (1, 2, 3)}
 #: By dimension: run the code that applies them without a matrix.
 EXERCISE_ESTIMATOR = {dim: partial(_exercise_estimator, dim) for dim in (1, 2, 3)}
 
 
-def _exercise_splines(kind: type) -> None:
+def exercise_splines() -> None:
+    """Run the code that takes functions to a grid and back."""
     low, lines = np.zeros((1, 3), dtype=np.int32), np.zeros((1, 1), dtype=np.int64)
     sizes, one, four = np.array([[1, 1, 4]], dtype=np.int32), np.ones(1), np.zeros(4)
-    boxes = splines.Boxes(low, sizes, np.array([0, 4]), lines, np.zeros(3, dtype=np.int64), one)
+    boxes = splines.Boxes(low, sizes, np.array([0, 4]), lines, np.zeros(3, dtype=np.int64))
     rule, nodes = splines.Rule(one[None, None] / 2, one[None], one[None]), low[:, :1].copy()
-    moments: splines.Numbers = np.zeros(4, dtype=kind)
+    moments = np.zeros(4)
     splines.cover_nodes(rule.corners, nodes, low.copy(), low.copy())
     splines.cover_lines(boxes, lines.copy(), lines.copy())
     splines.add_moments(boxes, rule, nodes, four[None, None, None], np.zeros(16), moments)
     splines.spread(boxes, moments, one, four)
     splines.gather(boxes, moments, four, one)
-    if kind is np.float64:
-        splines.evaluate(boxes, rule, four, one[None])
-
-
-#: By the type of the moments: run the code that takes functions to a grid and back.
-EXERCISE_SPLINES = {kind: partial(_exercise_splines, kind) for kind in (np.int32, np.float64)}
+    splines.evaluate(boxes, rule, four, one[None])

@@ -53,11 +53,6 @@ def entry[F: Callable[..., Any]](function: F) -> F:
     return _cached(function, nogil=True)
 
 
-def stage[F: Callable[..., Any]](function: F) -> F:
-    """The same for one that only compiled code calls, by way of ``stages.py``."""
-    return _cached(function, no_cpython_wrapper=True)
-
-
 def inner[F: Callable[..., Any]](function: F) -> F:
     """Compile a function that only compiled code calls."""
     return register_jitable(**_INNER)(function)

@@ -10,9 +10,8 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .jit import entry, inline
-from .simd import LANES, Pack, item, lane, load, load_numbers, prefetch, splat, store, total
+from .simd import LANES, Pack, item, lane, load, prefetch, splat, store, total
 
-type Numbers = Floats | Ints
 type _Spans = tuple[tuple[int, int], tuple[int, int], tuple[int, int]]
 
 SHIFT = 0.3183  # of a step, from the grid's corner to the mesh's
@@ -30,7 +29,6 @@ class Boxes(NamedTuple):
         starts: Where each node's moments begin.
         lines: Spline (i, j, k) is number ``lines[i, j] + k`` of the part.
         corner: The part's corner in the whole grid.
-        units: For each node, the number that its moments are stored as whole multiples of.
         powers: The splines' coefficients.
     """
 
@@ -39,7 +37,6 @@ class Boxes(NamedTuple):
     starts: Ints
     lines: Ints
     corner: Ints
-    units: Floats
     powers: Floats = _POWERS
 
 
@@ -135,30 +132,28 @@ def _integrate(
 
 
 @inline
-def _round_into(
-    boxes: Boxes, spans: _Spans, n: int, b: int, sums: Floats, moments: Numbers
-) -> None:
+def _add_into(boxes: Boxes, spans: _Spans, n: int, b: int, sums: Floats, moments: Floats) -> None:
     """Add lane b of a cell's sums to the moments of node n."""
     (top, planes), (left, rows), (front, width) = spans
-    low, size, scale = boxes.low[n], boxes.sizes[n], 1 / boxes.units[n]
+    low, size = boxes.low[n], boxes.sizes[n]
     top, left = top - boxes.corner[0] - low[0], left - boxes.corner[1] - low[1]
     start = boxes.starts[n] + front - boxes.corner[2] - low[2]
     for i in range(top, top + planes):
         for j in range(left, left + rows):
             at = start + (i * size[1] + j) * size[2]
             for k in range(width):
-                moments[np.uint64(at + k)] += np.rint(item(sums, b) * scale)
+                moments[np.uint64(at + k)] += item(sums, b)
                 b += LANES
 
 
 @entry
 def add_moments(
-    boxes: Boxes, rule: Rule, nodes: Ints, basis: Floats, sums: Floats, moments: Numbers
+    boxes: Boxes, rule: Rule, nodes: Ints, basis: Floats, sums: Floats, moments: Floats
 ) -> None:
     """Add a rule on some cells, given room for four ``sums`` on each spline of a cell.
 
     ``basis`` is by cell, group of four nodes, point and node. If it has one cell, that stands for
-    all. A cell's share is rounded as a whole, so the order of the cells does not matter.
+    all.
     """
     for cell in range(len(nodes)):
         corners = rule.corners
@@ -170,7 +165,7 @@ def add_moments(
             _integrate(boxes, rule, cell, spans, basis[min(cell, len(basis) - 1), group], sums)
             for b in range(min(LANES, nodes.shape[1] - LANES * group)):
                 n = nodes[cell, LANES * group + b]
-                _round_into(boxes, spans, n, b, sums, moments)
+                _add_into(boxes, spans, n, b, sums, moments)
 
 
 @entry
@@ -200,7 +195,7 @@ def _lead(boxes: Boxes, n: int) -> int:
 
 
 @inline
-def _fetch_ahead(moments: Numbers, at: int, field: Floats, to: int) -> None:
+def _fetch_ahead(moments: Floats, at: int, field: Floats, to: int) -> None:
     """Products wait for memory, most of all when several ranks share it."""
     prefetch(moments, at + 64 * _AHEAD)
     prefetch(field, to)
@@ -208,27 +203,25 @@ def _fetch_ahead(moments: Numbers, at: int, field: Floats, to: int) -> None:
 
 
 @entry
-def spread(boxes: Boxes, moments: Numbers, x: Floats, field: Floats) -> None:
+def spread(boxes: Boxes, moments: Floats, x: Floats, field: Floats) -> None:
     """Add to ``field`` the moments of the function with the dofs x."""
     for n in range(len(x)):
-        low, size, at, factor = boxes.low[n], boxes.sizes[n], boxes.starts[n], x[n] * boxes.units[n]
+        low, size, at, factor = boxes.low[n], boxes.sizes[n], boxes.starts[n], x[n]
         last, packs, lead = size[2] - LANES, (size[2] - 1) // LANES, _lead(boxes, n)
         for i in range(low[0], low[0] + size[0]):
             for j in range(low[1], low[1] + size[1]):
                 to = boxes.lines[np.uint32(i), np.uint32(j)] + low[2]
                 _fetch_ahead(moments, at, field, to + lead)
                 # The last pack may overlap the one before, so it is read first.
-                tail = load(field, to + last) + load_numbers(moments, at + last) * factor
+                tail = load(field, to + last) + load(moments, at + last) * factor
                 for k in range(0, packs * LANES, LANES):
-                    store(
-                        field, to + k, load(field, to + k) + load_numbers(moments, at + k) * factor
-                    )
+                    store(field, to + k, load(field, to + k) + load(moments, at + k) * factor)
                 store(field, to + last, tail)
                 at += size[2]
 
 
 @entry
-def gather(boxes: Boxes, moments: Numbers, field: Floats, y: Floats) -> None:
+def gather(boxes: Boxes, moments: Floats, field: Floats, y: Floats) -> None:
     """Add to y the integral of each basis function times the spline ``field``."""
     for n in range(len(y)):
         low, size, at = boxes.low[n], boxes.sizes[n], boxes.starts[n]
@@ -239,10 +232,10 @@ def gather(boxes: Boxes, moments: Numbers, field: Floats, y: Floats) -> None:
                 to = boxes.lines[np.uint32(i), np.uint32(j)] + low[2]
                 _fetch_ahead(moments, at, field, to + lead)
                 for k in range(0, packs * LANES, LANES):
-                    sums = sums + load(field, to + k) * load_numbers(moments, at + k)
-                tail = tail + load(field, to + last) * load_numbers(moments, at + last)
+                    sums = sums + load(field, to + k) * load(moments, at + k)
+                tail = tail + load(field, to + last) * load(moments, at + last)
                 at += size[2]
         result = total(sums)
         for k in range(LANES):
             result += lane(tail, k) if last + k >= packs * LANES else 0.0
-        y[n] += result * boxes.units[n]
+        y[n] += result

@@ -27,7 +27,7 @@ from ...quadrature.facets.rows import FacetSum, Rows, compute_rows
 from ..setting import create_setting
 from ..sharing import Share, Work, thread_count
 from ..turns import count_turns, take_turns
-from ..warmup import EXERCISES_OF_ROWS
+from ..warmup import EXERCISE_ROWS, exercise_sparse
 from .weights import create_terms, uneven_margin
 
 # With more ranks than cores, sharing out fewer values of the potential costs more than they do.
@@ -54,7 +54,7 @@ class RowAssembler:
         self.kernel, self._progress, self.work = kernel, progress, Work()
         self.space = space = space or Space(V)
         space.connect_facets()  # Users' scripts may count on that after an assembly.
-        compile_once(space.comm, *EXERCISES_OF_ROWS[space.dim])
+        compile_once(space.comm, EXERCISE_ROWS[space.dim], exercise_sparse)
         self._warned = self.has_failed = False
         self._row_cost = np.inf  # It stays so unless the machine is crowded.
         self.setting = create_setting(space, kernel, tol)

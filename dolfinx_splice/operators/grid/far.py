@@ -67,12 +67,12 @@ class Grid:
         """The memory that this rank holds for it."""
         return self._fourier.nbytes + sum(symbol.nbytes for symbol in self._symbols)
 
-    def project(self, space: Space, cells: Ints | None = None, rounded: bool = False) -> Projection:
+    def project(self, space: Space, cells: Ints | None = None) -> Projection:
         """The way to the grid from a space's functions on these owned cells, or on all."""
         cells = np.arange(len(space.volumes)) if cells is None else cells
         with Timer("dolfinx_splice: moments"):
             rules = CellRules(space, cells, self._plan, self.unit, self._splitting.neutral)
-            return Projection(space, rules, self._fourier, rounded)
+            return Projection(space, rules, self._fourier)
 
     def convolve(self, mixing: Floats | None = None) -> None:
         """Apply the far part to the fields on the grid."""

@@ -25,8 +25,6 @@ from .estimate import Problem
 from .far import Confined, Grid
 from .plan import NEAR_SHARE, choose_plan
 
-_ROUNDING = (0.0, 1e-9, 1e-8, 2e-7)  # by dimension: what rounded moments cost the grid's term
-
 
 class Far(NamedTuple):
     """What the far part adds to the rows.
@@ -129,10 +127,7 @@ class _FarRows:
         space, exterior, self._mass = whole.space, whole.interactions.exterior, forms.mass.rows()
         self._confined: Confined | None = None
         if exterior == "zero":
-            # On long waves the two terms of a product nearly cancel, and their errors do not.
-            error = _ROUNDING[space.dim] * self.grid.integral / self._longest_wave()[1]
-            rounded = space.is_linear and error < whole.setting.tol / 10
-            self.projection = self.grid.project(space, rounded=rounded)
+            self.projection = self.grid.project(space)
             diagonal, self._sums = self.grid.integral * self._mass.diagonal, self._row_sums()
         else:
             self._confined = confined = Confined(self.grid, space)

@@ -12,11 +12,9 @@ from ...parallel.space import Space
 from ...progress import progress_bar
 from ...quadrature import splines
 from ...quadrature.simd import LANES, aligned
-from ..warmup import EXERCISE_SPLINES
+from ..warmup import exercise_splines
 from .fourier import Fourier
 from .rules import CellRules
-
-_TINY = 2.0**-100  # of the smallest cell: a unit that leaves nothing to round
 
 
 def _in_packs(basis: Floats) -> Floats:
@@ -31,24 +29,18 @@ class Projection:
 
     A field is one derivative of one component, in that order.
 
-    Products wait for the moments to come from memory. Those of P0 and P1 on simplices may be
-    ``rounded`` to 32-bit integers, which unlike singles add up alike on any ranks.
-
     Attributes:
         fields: Their number.
         points: How many quadrature points this rank needed.
     """
 
-    def __init__(self, space: Space, rules: CellRules, fourier: Fourier, rounded: bool) -> None:
+    def __init__(self, space: Space, rules: CellRules, fourier: Fourier) -> None:
         self._space, self._rules, self._fourier, self.points = space, rules, fourier, 0
-        kind = np.int32 if rounded else np.float64
-        compile_once(space.comm, EXERCISE_SPLINES[kind])
+        compile_once(space.comm, exercise_splines)
         low, high, room = rules.cover()
-        self._boxes, self._way = self._lay_out(low, high, self._units(rounded))
+        self._boxes, self._way = self._lay_out(low, high)
         self._vector, sums = create_vector(space.V), aligned(LANES * room)
-        self._moments = np.zeros(
-            (space.dim if rules.gradients else 1, self._boxes.starts[-1]), kind
-        )
+        self._moments = np.zeros((space.dim if rules.gradients else 1, self._boxes.starts[-1]))
         self.fields = len(self._moments) * space.block_size
         done = 0
         with progress_bar(space.comm, "matrix-free set-up") as progress:
@@ -64,16 +56,8 @@ class Projection:
         held = self._moments, self._rules, *self._boxes
         return sum(part.nbytes for part in held) + 9 * int(self._way[1].getSize())
 
-    def _units(self, rounded: bool) -> Floats:
-        """For each local node, a bound on its moments over the largest number to be stored."""
-        space = self._space
-        if not rounded:
-            return np.full(len(space.nodes.names), _TINY * space.sizes[0] ** space.dim)
-        supports = space.nodes.with_ghosts(space.sum_at_nodes(space.volumes))
-        return supports * (0.7**space.dim / np.iinfo(np.int32).max)  # No spline exceeds 2/3.
-
     def _lay_out(
-        self, low: Ints, high: Ints, units: Floats
+        self, low: Ints, high: Ints
     ) -> tuple[splines.Boxes, tuple[PETSc.Scatter, PETSc.Vec]]:
         unused = high[:, 2] == 0
         corner = np.array([0 if unused.all() else own.min() for own in low.T], dtype=np.int64)
@@ -84,7 +68,7 @@ class Projection:
         starts = np.append(0, (sizes[:, 0] * sizes[:, 1].astype(np.int64) * sizes[:, 2]).cumsum())
         shape = [(low[:, axis] + sizes[:, axis]).max(initial=0) for axis in range(2)]
         first, end = np.full(shape, np.iinfo(np.int32).max), np.zeros(shape, dtype=int)
-        boxes = splines.Boxes(low, sizes, starts, first, corner, units)
+        boxes = splines.Boxes(low, sizes, starts, first, corner)
         splines.cover_lines(boxes, first, end)
         first -= first % run
         lengths = np.maximum(end + -end % run - first, 0)

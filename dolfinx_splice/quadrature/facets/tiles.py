@@ -5,16 +5,14 @@ sorted into one list per rule, so that each list runs through a branch-free vect
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ..jit import inline, stage
+from ..jit import apart, inline, keep_apart
 from ..masks import append_items, append_positions, items_below
 from ..simd import WIDE, aligned, at_least, below, item, load_wide, splat_wide, store
-from ..stages import call_stage, find_addresses
 from ..tables import Table
 from .classes import CLOSE, SINGLE, UNDECIDED, Integrator, decide, find_keys, pair_budget
 from .close_pairs import EVALUATIONS, Bench, close_means, create_bench
@@ -27,9 +25,6 @@ from .room import Room, create_room, gather_frames
 from .singles import Singles
 from .vertices import Vertices
 
-#: The parts of the loop that are compiled by themselves.
-LISTING, CLOSING = STAGES = 0, 1
-
 
 class Tile(NamedTuple):
     """One thread's scratch space, and its result.
@@ -40,7 +35,6 @@ class Tile(NamedTuple):
         waiting: The pairs that need a rule, each plus ``PAIRS`` times its choice.
         pairs: Those of one choice.
         counts: See ``close_pairs.EVALUATIONS``.
-        stages: Their addresses.
     """
 
     means: Floats
@@ -52,17 +46,12 @@ class Tile(NamedTuple):
     room: Room
     bench: Bench
     counts: Floats
-    stages: Ints
 
 
-#: What the stages share.
-Job = tuple[Integrator, Facets, Tile]
-
-
-def create_tile(integrator: Integrator, facets: Facets, stages: Sequence[int] = STAGES) -> Tile:
-    """Scratch space for one thread. With fewer ``stages``, it only serves to compile those."""
+def create_tile(integrator: Integrator, facets: Facets) -> Tile:
+    """Scratch space for one thread."""
     rules = integrator.rules
-    tile = Tile(
+    return Tile(
         aligned(PAIRS),
         np.zeros(REACHED + WIDE, dtype=np.uint32),
         np.zeros(PAIRS, dtype=np.uint32),
@@ -72,11 +61,7 @@ def create_tile(integrator: Integrator, facets: Facets, stages: Sequence[int] = 
         create_room(rules.points.shape[-1]),
         create_bench(rules, facets.dim - 1),
         np.zeros(2),
-        np.zeros(len(STAGES), dtype=np.uint64),
     )
-    functions = [(_list_pairs, _settle_close)[k] for k in stages]
-    tile.stages[list(stages)] = find_addresses(functions, (integrator, facets, tile))
-    return tile
 
 
 @inline
@@ -111,10 +96,10 @@ def _start_means(
     return len(reached) * GROUP // WIDE
 
 
-@stage
-def _list_pairs(job: Job, numbers: tuple[int, int, int]) -> int:
+@apart
+def _list_pairs(integrator: Integrator, facets: Facets, first: int, count: int, tile: Tile) -> int:
     """Fill ``tile.waiting`` and count it, given the first facet and how many are listed."""
-    (integrator, facets, tile), (first, count, _) = job, numbers
+    keep_apart()
     reached, table, singles = tile.reached[:count], integrator.table, integrator.singles
     gather_frames(facets.frames, first, reached, tile.room)
     packs = tile.pairs[: _start_means(table, integrator.vertices, facets, first, reached, tile)]
@@ -154,7 +139,7 @@ def _decide(integrator: Integrator, facets: Facets, pairs: Ints, tile: Tile, len
     return length + len(pairs)
 
 
-@inline
+@apart
 def _close_means(
     integrator: Integrator,
     singles: Singles | None,
@@ -165,6 +150,7 @@ def _close_means(
     length: int,
 ) -> int:
     """Likewise for close pairs that turn out to fit a rule. The others are done."""
+    keep_apart()
     (table, model, rules), budgets = integrator[:3], tile.bench.budgets
     for k in range(len(pairs)):
         pair = np.int64(pairs[k])
@@ -193,13 +179,6 @@ def _close_means(
     return length
 
 
-@stage
-def _settle_close(job: Job, numbers: tuple[int, int, int]) -> int:
-    (integrator, facets, tile), (first, count, length) = job, numbers
-    pairs = tile.pairs[:count]
-    return _close_means(integrator, integrator.singles, facets, first, pairs, tile, length)
-
-
 @inline
 def _weigh_by_normals(facets: Facets, first: int, reached: Ints, means: Floats) -> None:
     normals, stride = facets.normals, facets.normals.shape[1]
@@ -223,15 +202,14 @@ def tile_means(integrator: Integrator, facets: Facets, group: int, count: int, t
     """
     first, reached, facet_dim = group * GROUP, tile.reached[:count], facets.dim - 1
     table, rules, singles = integrator.table, integrator.rules, integrator.singles
-    job = integrator, facets, tile
-    length = call_stage(tile.stages[LISTING], job, (first, count, 0))
+    length = _list_pairs(integrator, facets, first, count, tile)
     while length:
         choice, pairs = _take_list(tile, length)
         length -= len(pairs)
         if choice == UNDECIDED:
             length = _decide(integrator, facets, pairs, tile, length)
         elif choice == CLOSE:
-            length = call_stage(tile.stages[CLOSING], job, (first, len(pairs), length))
+            length = _close_means(integrator, singles, facets, first, pairs, tile, length)
         elif choice > CLOSE:
             rule = facet_dim, choice % SINGLE - CLOSE, choice > SINGLE
             found = far_means(table, rules, singles, rule, pairs, tile.room, tile.means)
