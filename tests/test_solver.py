@@ -61,8 +61,6 @@ def test_many_solves_stay_right_when_the_cycles_give_way_to_factors(case, monkey
         assert max_error(problem.solve(), direct.solve()) < 1e-9
         counts.append(problem.solver.getIterationNumber())
     assert max(counts[-2:]) <= max(counts[:2]) <= 20
-    is_factored = COMM.size == 1 and case in ("constant", "fractional")
-    assert problem.solver.getPC().getPythonContext().plan.base.is_factored == is_factored
 
 
 def test_a_local_model_that_floats_is_not_factored():

@@ -20,7 +20,6 @@ from .checks import check_space
 from .collective import Ownership, anywhere, reduce_array, shared_errors
 from .fields import node_points
 from .patch import Patch, hat_gradients
-from .rim import find_rim
 from .seams import refuse_overlap, refuse_seams
 
 _CHUNK = 1 << 14  # cells that are measured at once. Fresh memory costs more than the arithmetic.
@@ -275,8 +274,6 @@ class Space:
     @cached_property
     def on_boundary(self) -> Bools:
         """Which owned nodes have a basis function that does not vanish on the boundary."""
-        if self.has_hats:
-            return find_rim(self.nodes, self.nodes.names, self.cell_nodes)
         return self.nodes.mark(self.nodes.names[self.boundary[1].ravel()])
 
     @property

@@ -1,16 +1,14 @@
-"""Cheap, approximate inverses of local matrices: a multigrid cycle, a sweep, and a polynomial."""
+"""Cheap, approximate inverses of local matrices: a multigrid cycle and a sweep."""
 
 from collections.abc import Callable
 from typing import Any
 
 from petsc4py import PETSc
 
-import basix
 import numpy as np
 from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats
-from ..operators.source import StoredRows
 from ..parallel.collective import anywhere
 from ..parallel.lifetime import lasting
 from ..parallel.matrices import Layout, create_matrix, from_petsc, multiply
@@ -44,10 +42,8 @@ _LEAN = {
     "pc_gamg_square_0_mat_product_algorithm": "at*b",  # The default is slow under MPI.
 }
 _BORROWED = {"pc_type": "mg", "pc_mg_galerkin": "both"}
-_GAIN, _STEPS = 4.0, 8  # by which a polynomial is to reduce an error, and its most steps
 _SINGULAR = 1e14  # From this condition number on, a factor would magnify the null space.
 _NULL = 1e-12  # of the largest singular value, with a unit diagonal: below it, one counts as zero
-_REPAID = 100  # uses of a cycle, which cost about as much more than exact solves as factoring does
 
 
 class _Applied:
@@ -94,7 +90,7 @@ def _invert_last_level(pc: PETSc.PC) -> None:
 class Cycle(_Applied):
     """One cycle of GAMG on a matrix of ``space``, or of a coarser one.
 
-    On one rank, a factorisation takes its place where that is cheaper.
+    On one rank in 1D, a factorisation takes its place.
 
     Args:
         like: A cycle on a similar matrix. If it coarsens in the same way, its levels serve.
@@ -122,8 +118,7 @@ class Cycle(_Applied):
             defaults["pc_mg_multiplicative_cycles"] = repeats
         options = SolverOptions(prefix, defaults)
         may_factor = space.comm.size == 1 and is_symmetric and not options.has_overrides
-        self._may_factor, self._uses = may_factor and space.dim == 2 and size <= _LARGE, 0
-        if may_factor and space.dim == 1 and self._factor("rcm"):  # A band gets no fill.
+        if may_factor and space.dim == 1 and self._factor():  # A band gets no fill.
             return
         if like and like._coarsening == self._coarsening and like._lend(self._pc, options):
             options = SolverOptions(prefix, defaults | _BORROWED)
@@ -153,28 +148,18 @@ class Cycle(_Applied):
             pc.setMGInterpolation(level, self._pc.getMGInterpolation(level))
         return True
 
-    def __call__(self, values: Floats) -> Floats:
-        self._uses += 1
-        return super().__call__(values)
-
-    def _factor(self, ordering: str) -> bool:
+    def _factor(self) -> bool:
         matrix = self._pc.getOperators()[0]
         pc = PETSc.PC().create(matrix.comm)
         pc.setOperators(matrix)
         pc.setType("cholesky")
-        pc.setFactorOrdering(ordering)
+        pc.setFactorOrdering("rcm")
         pc.setUp()
         if not pc.getFailedReason():  # Rounding can hide a zero pivot.
             pc.apply(matrix.getDiagonal(self._in), self._out)
             if self._out.norm(PETSc.NormType.INFINITY) < _SINGULAR:
                 self._pc = pc
         return self.is_factored
-
-    def settle(self) -> None:
-        """Between two solves, factor a small matrix that keeps being used."""
-        if self._may_factor and self._uses >= _REPAID:
-            self._may_factor = False
-            self._factor("nd")
 
 
 class Sweep(_Applied):
@@ -197,38 +182,3 @@ class Sweep(_Applied):
             return super().__call__(values)
         self._result[self._rows] = super().__call__(values[self._rows])
         return self._result
-
-
-def _mass_spectrum(space: Space) -> tuple[float, float]:
-    """The ends of the spectrum of a mass matrix over its diagonal. One cell's hold for a mesh."""
-    points, weights = basix.make_quadrature(space.V.mesh.basix_cell(), 2 * space.degree)
-    basis = space.element.tabulate(0, points)[0, :, :, 0] * np.sqrt(weights)[:, None]
-    values = np.linalg.svd(basis / np.linalg.norm(basis, axis=0), compute_uv=False) ** 2
-    return values[-1], values[0]
-
-
-class MassInverse:
-    """Chebyshev's iteration for the ``free`` rows of ``factor`` times a mass matrix.
-
-    A sweep would need a matrix of its own, and be off by a quarter where two ranks meet.
-    """
-
-    def __init__(self, mass: StoredRows, space: Space, free: Bools, factor: float) -> None:
-        self._mass, self._factor, self._fixed = mass, factor, np.flatnonzero(~free)
-        low, high = _mass_spectrum(space)
-        count = min(int(np.arccosh(_GAIN) / np.arccosh((high + low) / (high - low))) + 1, _STEPS)
-        self._roots = (high + low + (high - low) * np.polynomial.chebyshev.chebpts1(count)) / 2
-        self._scales = free / mass.diagonal
-
-    def __call__(self, values: Floats) -> Floats:
-        load = values / self._factor
-        x = load * self._scales
-        x *= 1 / self._roots[0]
-        for root in self._roots[1:]:
-            step = self._mass.apply(x)
-            step -= load
-            step *= self._scales
-            step *= 1 / root
-            x -= step
-        x[self._fixed] = values[self._fixed]
-        return x

@@ -30,7 +30,7 @@ from ..parallel.collective import anywhere, reduce_array
 from ..parallel.current import Derived
 from ..parallel.lifetime import Context
 from .coarse import CoarseGrid, grid_shape
-from .inverses import Cycle, Inverse, MassInverse, Sweep
+from .inverses import Cycle, Inverse, Sweep
 
 _STEP = 25.0  # from one shift to the next
 _LAST = 12.0  # times the dominant shift. The shortest waves are thrice as stiff as the diagonal.
@@ -173,7 +173,6 @@ class ShiftedSum(Context):
         self._cycles: list[tuple[float, Cycle]] = []
         self._swept: dict[float, float] = {}  # the weight of each shift
         self._shifted: dict[float, PETSc.Mat] = {}
-        self._last = expansion.shifts[-1] if model.weight.expression is None else None
         for shift, weight in zip(expansion.shifts[1:], expansion.weights[1:], strict=True):
             if weight > 0 and (shift < expansion.dominant or self._fading):
                 matrix = self._shift(shift, weight)
@@ -189,9 +188,6 @@ class ShiftedSum(Context):
         return Operator(local.layout, parts, local.fixed).matrix()
 
     def _sweep(self, shift: float, rows: Bools | None) -> Inverse:
-        if rows is None and shift == self._last:  # L hardly counts there.
-            mass = self.model.forms.mass.rows()
-            return MassInverse(mass, self.model.space, ~self._local.fixed, shift)
         if shift not in self._shifted:
             self._shifted[shift] = self._shift(shift, self._swept[shift])
         return Sweep(self._shifted[shift], rows)
@@ -255,9 +251,6 @@ class ShiftedSum(Context):
     def move(self, operator: Operator) -> None:
         """Prepare a solve with an operator, whose region may have moved."""
         self.plan = self._plans.get([operator.parts[-1].mask], lambda: self._create_plan(operator))
-        for inverse in (self.plan.base, *(inverse for _, inverse in self._cycles)):
-            if isinstance(inverse, Cycle):
-                inverse.settle()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = an approximate solution for the residual x."""
