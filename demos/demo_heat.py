@@ -12,9 +12,17 @@ matter, and elsewhere the Laplacian stands in. This is the last example of Jiang
 """
 
 import argparse
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
+
+# MPI and BLAS read these as they start. With more ranks than cores, they keep a waiting rank from
+# taking the time of one that works.
+if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "4")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from mpi4py import MPI
 

@@ -29,8 +29,6 @@ from .kernels.families import (
 )
 from .operators.matrices import assemble_convolution_matrix, assemble_nonlocal_matrix
 from .operators.partition import repartition, transfer_tags
-from .parallel.cores import limit_blas_threads as _limit_blas_threads
-from .parallel.waiting import give_way_if_crowded as _give_way_if_crowded
 from .problems.adaptive import AdaptiveResult, solve_adaptively
 from .problems.linear import LinearProblem
 from .problems.nonlinear import NonlinearProblem
@@ -38,9 +36,6 @@ from .problems.optimization import OptimizationProblem
 from .problems.p0p1 import P0P1Problem
 
 __version__ = "0.1.0"
-
-_give_way_if_crowded()
-_limit_blas_threads()
 
 __all__ = [
     "AccuracyWarning",

@@ -17,7 +17,6 @@ from .compat import cell_nodes
 from .coupling.region import NonlocalRegion
 from .parallel.checks import check_space
 from .parallel.collective import shared_errors
-from .parallel.waiting import long_wait
 
 __all__ = ["plot_region", "plot_solution"]
 
@@ -141,7 +140,7 @@ def plot_solution(
     comm: MPI.Comm = u.function_space.mesh.comm
     data, marks = _gather(u), None if region is None else _gather(region.indicator(), support=True)
     axes = None
-    with long_wait(), shared_errors(comm):
+    with shared_errors(comm):
         if comm.rank == 0:
             axes = _axes(ax)
             image = _draw_function(axes, *data, style)
@@ -161,7 +160,7 @@ def plot_region(
     """Outline the support of the nonlocal dofs. The arguments are those of ``plot_solution``."""
     comm, marks = region.function_space.mesh.comm, _gather(region.indicator(), support=True)
     axes = None
-    with long_wait(), shared_errors(comm):
+    with shared_errors(comm):
         if comm.rank == 0:
             axes = _axes(ax)
             _draw_region(axes, *marks, color)

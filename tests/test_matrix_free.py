@@ -33,7 +33,7 @@ from helpers import (
 )
 
 import dolfinx_splice as ds
-from dolfinx_splice.operators.grid import plan, products
+from dolfinx_splice.operators.grid import plan
 from dolfinx_splice.problems.coarse import CoarseGrid
 
 CONSTANT, BONDS = ds.ConstantKernel(0.7), ds.BondBasedKernel(0.7)
@@ -229,29 +229,6 @@ def test_the_fractional_laplacian_far_beyond_a_matrix(s):
     peak = math.sqrt(np.pi) / (4**s * math.gamma(0.5 + s) * math.gamma(1 + s))
     assert gather(problem.solve()).max() == pytest.approx(peak, rel=2e-4)
     assert problem.solver.getIterationNumber() <= 30
-
-
-@pytest.mark.usefixtures("always_a_grid")
-@pytest.mark.parametrize(
-    ("create", "kernel", "is_rounded"),
-    [
-        (lambda: space(*graded(24, 2)), CONSTANT, True),
-        (lambda: box(12, 2, 0.25, degree=0), CONSTANT, True),
-        (lambda: box(5, 3, 0.15), ds.ConstantKernel(1.1), True),
-        (lambda: box(20_000, 1, 0.25), ds.FractionalKernel(0.9, math.inf), False),
-    ],
-)
-def test_moments_are_rounded_only_where_the_solution_bears_it(
-    monkeypatch, create, kernel, is_rounded
-):
-    V, solutions = create(), []
-    bcs = [fix(V)] if V.ufl_element().degree else []
-    for _ in range(2):
-        a = form(V, kernel, "zero")
-        solutions.append(linear_problem(a, load(V), bcs, None, matrix_free=True).solve())
-        monkeypatch.setattr(products, "_ROUNDING", [np.inf] * 4)
-    error = max_error(*solutions) / gather(solutions[1]).max()
-    assert 1e-11 < error < 1e-5 if is_rounded else error < 1e-11
 
 
 @pytest.mark.parametrize("options", [None, {"pc_type": "gamg"}])

@@ -1,9 +1,7 @@
 """Results do not depend on the ranks. `make test` also runs this file on 8."""
 
-import ctypes
 import gc
 import math
-import time
 import weakref
 
 from mpi4py import MPI
@@ -32,9 +30,7 @@ from helpers import (
 
 import dolfinx_splice as ds
 from dolfinx_splice.operators.facets.assembler import RowAssembler
-from dolfinx_splice.parallel import resting
 from dolfinx_splice.parallel.space import Space
-from dolfinx_splice.parallel.waiting import give_way_if_crowded
 
 
 @pytest.fixture(params=[size for size in (1, 2, 3, 8) if size == COMM.size or 1 < size < COMM.size])
@@ -120,17 +116,6 @@ def test_a_region_in_one_corner_is_shared_out():
     assert 0 < max(work) <= 1.2 * np.mean(work)
 
 
-@pytest.mark.parametrize("is_crowded", [False, True])
-def test_a_few_more_rows_stay_with_their_owners_on_a_crowded_machine(is_crowded, monkeypatch):
-    monkeypatch.setattr(f"{RowAssembler.__module__}.gives_way", lambda: is_crowded)
-    assembler = RowAssembler(box(32, jitter=0.2), ds.ConstantKernel(0.2), 1e-4)
-    corner = (assembler.space.points.max(axis=1) < 0.6) & assembler.space.has_row
-    shared, again = assembler.rows(corner), assembler.rows(corner)
-    assert COMM.allreduce(abs(shared - again).sum()) < 1e-11 * COMM.allreduce(abs(shared).sum())
-    stayed = all(COMM.allgather(assembler.work.rows == corner.sum()))
-    assert stayed == (is_crowded or COMM.size == 1)
-
-
 def test_repartition_keeps_mesh_and_tags_and_balances_the_region():
     old = create_mesh(*grid(40, jitter=0.2))
 
@@ -182,56 +167,6 @@ def test_an_error_on_one_rank_is_raised_on_all_and_leaves_the_problem_usable():
     with pytest.raises(ValueError, match="local indices"):
         ds.assemble_nonlocal_matrix(V, ds.ConstantKernel(0.3), [10**6] if COMM.rank == 0 else [])
     assert np.abs(gather(problem.solve()) - before).max() < 1e-14
-
-
-@pytest.mark.skipif(MPI.get_vendor()[0] != "MPICH", reason="Open MPI does it by itself")
-def test_crowded_ranks_give_way_unless_the_user_has_decided(monkeypatch):
-    library, name = ctypes.CDLL(MPI.__file__), "MPIR_CVAR_CH4_PROGRESS_THROTTLE"
-    index, handle, value = ctypes.c_int(), ctypes.c_void_p(), ctypes.c_int()
-    library.MPI_T_init_thread(0, ctypes.byref(value))
-    library.MPI_T_cvar_get_index(name.encode(), ctypes.byref(index))
-    library.MPI_T_cvar_handle_alloc(index, None, ctypes.byref(handle), ctypes.byref(value))
-
-    def is_set(ranks):
-        library.MPI_T_cvar_write(handle, ctypes.byref(ctypes.c_int(0)))
-        monkeypatch.setenv("MPI_LOCALNRANKS", str(ranks))
-        give_way_if_crowded()
-        library.MPI_T_cvar_read(handle, ctypes.byref(value))
-        return bool(value.value)
-
-    monkeypatch.setenv(name, "0")
-    assert not is_set(10_000)
-    monkeypatch.delenv(name)
-    assert not is_set(1)
-    assert is_set(10_000)
-
-
-@pytest.fixture
-def crowded(monkeypatch):
-    """Ranks rest, whatever the number of cores is."""
-    monkeypatch.setattr(resting, "gives_way", lambda: True)
-    monkeypatch.setattr(resting, "_chosen", [])
-
-
-def test_ranks_rest_until_the_last_has_arrived(crowded):
-    for last in range(COMM.size):
-        time.sleep(0.02 * (COMM.rank == last))
-        arrived = time.monotonic()
-        resting.rest(COMM)
-        left = time.monotonic()
-        assert left >= max(COMM.allgather(arrived))
-
-
-@pytest.mark.timeout(300)
-def test_a_resting_rank_still_takes_the_users_messages(crowded):
-    resting.rest(COMM)
-    sent, received = np.arange(2e5), np.zeros(200_000)
-    request = COMM.Irecv(received, (COMM.rank - 1) % COMM.size)
-    time.sleep(0.01 * COMM.rank)
-    COMM.Ssend(sent, (COMM.rank + 1) % COMM.size)
-    resting.rest(COMM)
-    request.Wait()
-    assert np.array_equal(received, sent)
 
 
 @pytest.mark.timeout(300)

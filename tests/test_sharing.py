@@ -1,7 +1,6 @@
 """Ranks divide the rows in any way, with one result. `make test` also runs this file on 8."""
 
 import math
-import sys
 
 from mpi4py import MPI
 
@@ -11,7 +10,7 @@ from general import slit
 from helpers import COMM, box, gather_matrix, grid, nonlocal_rows, row_error, space, stiffness
 
 import dolfinx_splice as ds
-from dolfinx_splice.parallel import delivery, pages
+from dolfinx_splice.parallel import matrices
 
 SHARING = "dolfinx_splice.operators.sharing"
 
@@ -47,7 +46,7 @@ def test_any_rank_may_compute_any_row(monkeypatch, cut, kernel, options, seed, s
     tol = 1e-4 if x.shape[1] == 2 else 1e-2
     exact = nonlocal_rows(space(x, cells, comm=MPI.COMM_SELF, **options), kernel, rows, tol=tol)
     deal_at_random(monkeypatch, seed)
-    monkeypatch.setattr(delivery, "_CHUNK", 200)
+    monkeypatch.setattr(matrices, "_CHUNK", 200)
     found = nonlocal_rows(space(x, cells, **options), kernel, rows, tol=tol)
     assert row_error(found, exact) < 1e-11
 
@@ -64,12 +63,12 @@ def test_any_rank_may_compute_any_row_of_a_conservative_splice(monkeypatch, n, d
 
     exact = assemble(MPI.COMM_SELF)
     deal_at_random(monkeypatch, 0)
-    monkeypatch.setattr(delivery, "_CHUNK", 200)
+    monkeypatch.setattr(matrices, "_CHUNK", 200)
     assert row_error(assemble(COMM), exact) < 1e-11
 
 
 @pytest.mark.parametrize("spliced", [False, True])
-def test_pages_go_back_only_once_their_rows_are_home(monkeypatch, spliced):
+def test_the_rows_of_a_region_reach_their_owners(monkeypatch, spliced):
     V, kernel = box(32, jitter=0.2), ds.ConstantKernel(0.3)
     region = ds.NonlocalRegion(V, lambda x: np.hypot(x[0] - 0.1, x[1]) < 0.5)
 
@@ -80,20 +79,5 @@ def test_pages_go_back_only_once_their_rows_are_home(monkeypatch, spliced):
 
     exact = assemble()
     deal_at_random(monkeypatch, 0)
-    monkeypatch.setattr(delivery, "_CHUNK", 700)
-    monkeypatch.setattr(pages, "_KEPT", 0)
-    monkeypatch.setattr(pages, "_HUGE", pages.mmap.PAGESIZE)
+    monkeypatch.setattr(matrices, "_CHUNK", 700)
     assert np.abs(assemble() - exact).max() < 1e-11
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="a hint that only Linux takes")
-def test_only_whole_pages_of_the_used_items_go_back(monkeypatch):
-    monkeypatch.setattr(pages, "_KEPT", 0)
-    monkeypatch.setattr(pages, "_HUGE", page := pages.mmap.PAGESIZE)
-    array, first, end = np.ones(10 * page), page + 17, 5 * page + 3
-    for low in range(first, end, 300):
-        pages.give_back(array, first, low, min(low + 300, end))
-    lost = np.flatnonzero(array == 0)
-    assert first <= lost[0] < first + page // 8
-    assert end - page // 8 <= lost[-1] < end
-    assert len(lost) == lost[-1] + 1 - lost[0]

@@ -12,7 +12,6 @@ from ..interrupts import held
 from ..operators.source import StoredRows
 from ..parallel.current import Derived
 from ..parallel.matrices import Layout
-from ..parallel.waiting import long_wait
 from .workspace import Workspace
 
 type PlainForm = ufl.Form | fem.Form
@@ -20,7 +19,7 @@ type PlainForm = ufl.Form | fem.Form
 
 def compile_form(form: PlainForm, options: dict[str, Any]) -> fem.Form:
     """DOLFINx's compiled form."""
-    with held(), long_wait():  # The first rank runs the C compiler.
+    with held():
         return fem.form(form, **options)
 
 

@@ -21,7 +21,7 @@ from ..parallel.boundary import exposed_nodes
 from ..parallel.capacity import UNCHECKED_ENTRIES, check_capacity
 from ..parallel.collective import anywhere
 from ..parallel.current import Derived
-from ..parallel.matrices import Layout, create_matrix, deliver_matrix
+from ..parallel.matrices import Layout, create_matrix
 from ..parallel.space import Space
 from ..parallel.sparse import add_rows, identity_rows, keep_rows
 from .boundary_columns import add_boundary_jumps
@@ -177,14 +177,11 @@ class Mixture:
         if jumps and boundary_columns and not self._by_cells:
             exposed = exposed_nodes(space, self.kernel.horizon, wanted, space.boundary[0], slack=0)
         is_exposed, layout = anywhere(space.comm, exposed.any()), Layout.of(space.V)
-        if self.is_uniform and space.is_linear and not is_exposed:
-            A = deliver_matrix(self.facets.scattered_rows(wanted), layout)
-        else:
-            rows = self.rows(wanted, 1.0 + is_exposed)
-            if is_exposed and not self._by_cells:
-                weights = np.where(exposed, self._plain, np.nan)
-                rows = add_boundary_jumps(rows, weights, space, self.setting, self.progress)
-            A = create_matrix(rows, layout)
+        rows = self.rows(wanted, 1.0 + is_exposed)
+        if is_exposed and not self._by_cells:
+            weights = np.where(exposed, self._plain, np.nan)
+            rows = add_boundary_jumps(rows, weights, space, self.setting, self.progress)
+        A = create_matrix(rows, layout)
         if jumps and not boundary_columns:
             kept = A.createVecRight()
             kept.array[:] = space.has_row.repeat(space.block_size)

@@ -12,8 +12,9 @@ from ..arrays import Bools, Floats, Ints
 from ..parallel.balance import assign_workers
 from ..parallel.capacity import UNCHECKED_ENTRIES, check_capacity, estimate_row_length
 from ..parallel.collective import anywhere, reduce_array, send_to
-from ..parallel.delivery import Scattered
+from ..parallel.delivery import send_to_owners
 from ..parallel.space import Space
+from ..parallel.sparse import as_csr, place_rows
 
 
 class Work(NamedTuple):
@@ -32,16 +33,14 @@ def thread_count() -> int:
 class Share:
     """This rank's share in computing the rows of the owned nodes ``wanted``.
 
-    With ``stay``, each row is computed by its owner.
-
     Attributes:
         names: The ascending global nodes whose rows it computes.
         targets: Boxes around their supports.
     """
 
-    def __init__(self, space: Space, wanted: Bools, horizon: float, stay: bool = False) -> None:
+    def __init__(self, space: Space, wanted: Bools, horizon: float) -> None:
         self.space, comm, owned = space, space.comm, np.flatnonzero(wanted)
-        workers = np.full(len(owned), comm.rank) if stay else assign_workers(space, owned, horizon)
+        workers = assign_workers(space, owned, horizon)
         worker_of = np.full(space.nodes.count, -1, dtype=np.int32)
         worker_of[owned] = workers
         local = space.nodes.with_ghosts(worker_of)
@@ -75,7 +74,13 @@ class Share:
         owned = turns * self._owned * all_entries / all_rows
         check_capacity(comm, entries * working, owned, copies)
 
-    def scatter(self, matrix: csr_array, size: int) -> Scattered:
-        """The computed rows, which are ``size`` for each of ``names``, ready to go home."""
+    def return_rows(self, matrix: csr_array, size: int) -> csr_array:
+        """The owned rows, from the computed ones, which are ``size`` for each of ``names``.
+
+        That uses up ``matrix``.
+        """
         unknowns = (size * self.names[:, None] + np.arange(size)).ravel()
-        return Scattered(matrix, unknowns, self.space.nodes.unrolled(size), self._moved)
+        owners = self.space.nodes.unrolled(size)
+        if self._moved:
+            return send_to_owners(matrix, unknowns, owners)
+        return place_rows(*as_csr(matrix), unknowns - owners.start, (owners.count, matrix.shape[1]))

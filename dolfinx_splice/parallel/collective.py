@@ -17,7 +17,6 @@ import numpy.typing as npt
 
 from ..arrays import Ints
 from ..errors import SpliceWarning
-from .resting import rest
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -66,7 +65,6 @@ def reduce_number(comm: MPI.Comm, value: Any, op: MPI.Op) -> float:
 def reduce_array(comm: MPI.Comm, values: npt.ArrayLike, op: MPI.Op) -> npt.NDArray[np.float64]:
     """Combine an array of numbers over the ranks, entry by entry."""
     result = np.array(values, dtype=np.float64)
-    rest(comm)
     comm.Allreduce(MPI.IN_PLACE, result, op=op)
     return result
 
@@ -96,7 +94,6 @@ class Exchange:
         self._comm, self._sent = comm, np.array(counts, dtype=np.int64)
         self.received = np.array(counts if received is None else received, dtype=np.int64)
         if received is None:
-            rest(comm)
             comm.Alltoall(self._sent, self.received)
 
     def _move(self, items: npt.NDArray[Any], sent: Ints, received: Ints) -> npt.NDArray[Any]:

@@ -4,7 +4,8 @@ PETSc cannot grow a matrix that borrows its arrays: it frees them as its own. So
 reach comes from ``create_matrix``, and a ``view`` stays inside the package.
 """
 
-from collections.abc import Iterable, Iterator
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,13 +19,11 @@ from scipy.sparse import csr_array
 from ..arrays import Floats, Ints
 from ..quadrature.csr import Csr, count_between, split_columns
 from .collective import anywhere
-from .delivery import Chunk, Delivery, Scattered, rows_in, spans, split_chunk
 from .lifetime import lasting
-from .pages import ask_for_huge_pages
-from .resting import rest
 from .sparse import add_rows, as_csr, from_csr, identity_rows
 
 _KINDS = ("aij", "baij", "dense")
+_CHUNK = 1 << 17  # entries that go into a matrix at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,28 +70,26 @@ def view(rows: csr_array, columns: Layout) -> PETSc.Mat:
     return PETSc.Mat().createAIJWithArrays(sizes, blocks, comm=columns.comm)
 
 
-def _reserve(A: PETSc.Mat, inside: Ints, outside: Ints) -> None:
-    A.setPreallocationNNZ((inside, outside))
-    ask_for_huge_pages(A.getDiagonalBlock(), int(inside.sum()))
-    A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-
-
 def _preallocate(A: PETSc.Mat, rows: csr_array) -> tuple[Ints, bool]:
     """Also returns each row's entries in the diagonal block, and whether all rows ascend."""
     csr = as_csr(rows)
     inside, ascend = count_between(csr, *A.getOwnershipRangeColumn())
-    _reserve(A, inside, np.diff(csr[0]) - inside)
+    A.setPreallocationNNZ((inside, np.diff(csr[0]) - inside))
+    A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     return inside, ascend
 
 
 def _chunks(rows: csr_array, consume: bool) -> Iterator[tuple[Ints, Csr]]:
     """Rows and their numbers, from the last back, so that a consumed array can shrink meanwhile."""
-    csr = as_csr(rows)
-    for span in reversed(spans(csr[0], 0, rows.shape[0])):
-        yield np.arange(span.start, span.stop, dtype=PETSc.IntType), rows_in(csr, span)
-        for array in csr[1:]:
+    starts, columns, values = as_csr(rows)
+    cuts = np.searchsorted(starts, np.arange(_CHUNK, starts[-1], _CHUNK)).tolist()
+    for end, first in itertools.pairwise(sorted({0, *cuts, rows.shape[0]}, reverse=True)):
+        entries = slice(starts[first], starts[end])
+        chunk = starts[first : end + 1] - starts[first], columns[entries], values[entries]
+        yield np.arange(first, end, dtype=PETSc.IntType), chunk
+        for array in (columns, values):
             if consume and array.flags.owndata:
-                array.resize(csr[0][span.start], refcheck=False)
+                array.resize(starts[first], refcheck=False)
 
 
 def _insert(A: PETSc.Mat, rows: csr_array, consume: bool) -> None:
@@ -101,15 +98,20 @@ def _insert(A: PETSc.Mat, rows: csr_array, consume: bool) -> None:
     A.assemble()
 
 
-def _fill(A: PETSc.Mat, chunks: Iterable[Chunk]) -> None:
-    """The same for ascending rows and a new matrix, whose diagonal block copies them unchecked."""
+def _fill(A: PETSc.Mat, rows: csr_array, inside: Ints, consume: bool) -> None:
+    """The same for ascending rows and a new matrix, whose diagonal block copies them unchecked.
+
+    ``inside`` counts each row's entries in that block.
+    """
     block, start = A.getDiagonalBlock(), A.getOwnershipRange()[0]
+    low, high = A.getOwnershipRangeColumn()
     block.setOption(PETSc.Mat.Option.SORTED_FULL, True)
-    for rows, (inside, *outside) in chunks:
-        if outside and len(outside[0][2]):
-            A.setValuesIJV(*outside[0], rowmap=rows + start)
-        block.setValuesIJV(*inside, rowmap=rows)
-    rest(A.comm.tompi4py())
+    for numbers, chunk in _chunks(rows, consume):
+        count = int(inside[numbers].sum())
+        if low > 0 or count < len(chunk[2]):
+            chunk, outside = split_columns(chunk, low, high, count, in_place=consume)
+            A.setValuesIJV(*outside, rowmap=numbers + start)
+        block.setValuesIJV(*chunk, rowmap=numbers)
     A.assemble()
     block.setOption(PETSc.Mat.Option.SORTED_FULL, False)
 
@@ -171,26 +173,11 @@ def create_matrix(
 ) -> PETSc.Mat:
     """An assembled matrix that PETSc owns. With ``consume``, ``rows`` must not be used again."""
     A = _new_matrix(layout, columns or layout, np.diff(rows.indptr))
-    (inside, ascend), (low, high) = _preallocate(A, rows), A.getOwnershipRangeColumn()
+    inside, ascend = _preallocate(A, rows)
     if ascend:
-        chunks = (
-            Chunk(numbers, split_chunk(chunk, low, high, int(inside[numbers].sum()), consume))
-            for numbers, chunk in _chunks(rows, consume)
-        )
-        _fill(A, chunks)
+        _fill(A, rows, inside, consume)
     else:
         _insert(A, rows, consume)
-    return A
-
-
-def deliver_matrix(scattered: Scattered, layout: Layout) -> PETSc.Mat:
-    """The same for a square matrix, whose rows go into it as they reach their owners."""
-    if not scattered.has_moved:
-        return create_matrix(scattered.at_home(), layout)
-    delivery = Delivery(scattered, split=True)
-    A = _new_matrix(layout, layout, delivery.lengths.sum(axis=0))
-    _reserve(A, *delivery.lengths)
-    _fill(A, delivery)
     return A
 
 

@@ -18,6 +18,7 @@ from ..parallel.collective import anywhere
 from ..parallel.current import Derived
 from ..parallel.fields import read_function, write_function
 from ..parallel.lifetime import lasting
+from ..parallel.threads import one_blas_thread
 from .base import Problem
 from .diagnosis import require_finite
 from .krylov import Krylov
@@ -127,6 +128,7 @@ class LinearProblem(Problem):
         return free * self._krylov.solve(matrices.A, rhs, guess, matrices.operator.norms, renew)
 
     @interruptible
+    @one_blas_thread()
     def solve(self) -> fem.Function:
         """Solve the problem, and return ``u``. If this raises, ``u`` is unchanged."""
         comm, (dirichlet, matrices) = self._V.mesh.comm, self._assemble()

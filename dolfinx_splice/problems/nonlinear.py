@@ -22,6 +22,7 @@ from ..interrupts import held, interruptible, poll
 from ..parallel.collective import reduce_array, reduce_number
 from ..parallel.fields import read_function, write_function
 from ..parallel.lifetime import Context, lasting
+from ..parallel.threads import one_blas_thread
 from .base import Problem, solution_function
 from .diagnosis import require_finite
 from .krylov import MEANINGLESS, Krylov, Residual, explain_failure
@@ -271,6 +272,7 @@ class NonlinearProblem(Problem):
         write_function(V, self._u, np.where(dirichlet.fixed, dirichlet.values, self._x.array_r))
 
     @interruptible
+    @one_blas_thread()
     def solve(self) -> fem.Function:
         """Solve the problem, and return ``u``. If this raises, ``u`` is unchanged."""
         guess = self._u.x.array.copy()

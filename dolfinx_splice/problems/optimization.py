@@ -25,6 +25,7 @@ from ..parallel.fields import write_function
 from ..parallel.lifetime import Callback, collect_garbage, lasting
 from ..parallel.matrices import create_matrix, multiply
 from ..parallel.sparse import keep_rows
+from ..parallel.threads import one_blas_thread
 from .base import solution_function
 from .diagnosis import require_finite
 from .options import Options, SolverOptions, require_convergence
@@ -50,6 +51,7 @@ class _Subproblem(NamedTuple):
     controls: Bools
 
     @interruptible
+    @one_blas_thread()
     def solve(self, rhs: Floats, *, adjoint: bool = False) -> Floats:
         x, b = self.solver.getOperators()[0].createVecs()
         b.array[:] = rhs

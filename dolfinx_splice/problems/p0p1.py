@@ -27,6 +27,7 @@ from ..parallel.lifetime import collect_garbage, lasting
 from ..parallel.matrices import Layout, create_matrix, from_petsc, multiply, view
 from ..parallel.space import Nodes
 from ..parallel.sparse import add_rows, as_csr, keep_rows, thin
+from ..parallel.threads import one_blas_thread
 from ..quadrature.csr import row_norms
 from .base import solution_function
 from .diagnosis import orthonormalise, require_finite, require_regular
@@ -182,6 +183,7 @@ class P0P1Problem:
         return _System(A, self._merge([thin(blocks[0]), blocks[1]]), norms, A.stateGet())
 
     @interruptible
+    @one_blas_thread()
     def solve(self) -> tuple[fem.Function, ...]:
         """Solve the problem, and return the P0 and the P1 solution."""
         collect_garbage(self._comm)

@@ -199,7 +199,7 @@ class CellLoop:
                 "the sharpest peaks and edges of the kernel's profile.",
                 AccuracyWarning,
             )
-        return share.scatter(matrix, space.block_size).at_home()
+        return share.return_rows(matrix, space.block_size)
 
 
 class CellAssembler(CellLoop):

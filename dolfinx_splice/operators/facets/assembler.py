@@ -16,12 +16,10 @@ from ...errors import AccuracyWarning
 from ...kernels.families import Kernel
 from ...parallel.collective import anywhere, reduce_array, reduce_number, shared_errors, warn
 from ...parallel.compiling import compile_once
-from ...parallel.delivery import Scattered
 from ...parallel.halo import fetch_patch
 from ...parallel.patch import Patch
 from ...parallel.space import Space
 from ...parallel.sparse import add_rows, empty_rows, from_csr
-from ...parallel.waiting import gives_way, long_wait
 from ...progress import Progress, progress_bar
 from ...quadrature.facets.rows import FacetSum, Rows, compute_rows
 from ..setting import create_setting
@@ -29,9 +27,6 @@ from ..sharing import Share, Work, thread_count
 from ..turns import count_turns, take_turns
 from ..warmup import EXERCISE_ROWS, exercise_sparse
 from .weights import create_terms, uneven_margin
-
-# With more ranks than cores, sharing out fewer values of the potential costs more than they do.
-_SMALL_JOB = 8e6
 
 
 class RowAssembler:
@@ -56,7 +51,6 @@ class RowAssembler:
         space.connect_facets()  # Users' scripts may count on that after an assembly.
         compile_once(space.comm, EXERCISE_ROWS[space.dim], exercise_sparse)
         self._warned = self.has_failed = False
-        self._row_cost = np.inf  # It stays so unless the machine is crowded.
         self.setting = create_setting(space, kernel, tol)
         self.shape = space.block_size * space.nodes.count, space.block_size * space.nodes.total
 
@@ -126,40 +120,26 @@ class RowAssembler:
 
         ``copies`` says how many times over the caller will hold the entries.
         """
-        return self.scattered_rows(wanted, copies).at_home()
-
-    def scattered_rows(self, wanted: Bools, copies: float = 1.0) -> Scattered:
-        """The same rows, on the ranks that computed them."""
         space = self.space
         most = reduce_number(space.comm, wanted.sum(), MPI.MAX)
         self.work, self.has_failed = Work(), False
         if most == 0:
-            return self._at_home(empty_rows(self.shape))
+            return empty_rows(self.shape)
         if (turns := count_turns(space, wanted, most)) > 1:
-            return self._at_home(take_turns(space, wanted, turns, partial(self._take_turn, copies)))
-        if most * self._row_cost < _SMALL_JOB:
-            with long_wait():
-                return self._assemble(wanted, copies, stay=True)
-        rows = self._assemble(wanted, copies, stay=False)
-        cost = self.work.evaluations / max(self.work.rows, 1) if gives_way() else np.inf
-        self._row_cost = reduce_number(space.comm, cost, MPI.MAX) or np.inf
-        return rows
-
-    def _at_home(self, rows: sparse.csr_array) -> Scattered:
-        owners = self.space.nodes.unrolled(self.space.block_size)
-        return Scattered(rows, owners.start + np.arange(owners.count), owners, False)
+            return take_turns(space, wanted, turns, partial(self._take_turn, copies))
+        return self._assemble(wanted, copies)
 
     def _take_turn(self, copies: float, wanted: Bools, left: int) -> sparse.csr_array:
         if self.has_failed or not anywhere(self.space.comm, wanted.any()):
             return empty_rows(self.shape)
-        before, rows = self.work, self._assemble(wanted, copies, stay=False, turns=left).at_home()
+        before, rows = self.work, self._assemble(wanted, copies, left)
         self.work = Work(*map(operator.add, before, self.work))
         return rows
 
-    def _assemble(self, wanted: Bools, copies: float, stay: bool, turns: int = 1) -> Scattered:
+    def _assemble(self, wanted: Bools, copies: float, turns: int = 1) -> sparse.csr_array:
         space, comm, size = self.space, self.space.comm, self.space.block_size
         with Timer("dolfinx_splice: balance and halo"):
-            share = Share(space, wanted, self.kernel.horizon, stay)
+            share = Share(space, wanted, self.kernel.horizon)
             patch, halo_bytes = self._fetch(share.targets)
         with Timer("dolfinx_splice: facet weights"), shared_errors(comm):
             terms = self._terms_for(patch, share.names)
@@ -176,4 +156,5 @@ class RowAssembler:
                 matrix = self._join(parts, len(share.names))
         self.work = Work(len(share.names), sum(part.evaluations for part in parts), halo_bytes)
         self.check_accuracy(parts)
-        return share.scatter(matrix, size)
+        del parts
+        return share.return_rows(matrix, size)

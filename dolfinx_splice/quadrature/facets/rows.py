@@ -64,7 +64,7 @@ def compute_rows(
 ) -> Rows:
     """The ``wanted`` rows of ``term``.
 
-    Each pair of facets is integrated one way, which gives a matrix H. The rows are those of H + H^T.
+    Each pair of facets is integrated one way, into a matrix H. The rows are those of H + H^T.
     """
     active = wanted.take(term.facets.unknowns.T).any(axis=0)
     facets, leading = arrange_facets(term.facets, active)
