@@ -12,8 +12,8 @@ import numpy as np
 from common import box_space, report, report_hardware, report_speed_up
 
 from dolfinx_splice import ConstantKernel, NonlocalRegion, assemble_nonlocal_matrix
-from dolfinx_splice.operators.facets.assembler import RowAssembler
-from dolfinx_splice.parallel.collective import sleep_until_all_arrive
+from dolfinx_splice.backends.facets.assembler import RowAssembler
+from dolfinx_splice.la.collective import sleep_until_all_arrive
 
 KERNEL, WORLD = ConstantKernel(0.2), MPI.COMM_WORLD
 REGIONS = {

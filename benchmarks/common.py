@@ -20,9 +20,9 @@ from scipy.sparse import csr_array
 from threadpoolctl import threadpool_limits
 
 from dolfinx_splice import LinearProblem
-from dolfinx_splice.parallel.collective import sleep_until_all_arrive
-from dolfinx_splice.parallel.lifetime import collect_garbage
-from dolfinx_splice.parallel.matrices import multiply
+from dolfinx_splice.la.collective import sleep_until_all_arrive
+from dolfinx_splice.la.lifetime import collect_garbage
+from dolfinx_splice.la.matrices import multiply
 
 
 def box_space(

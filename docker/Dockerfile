@@ -29,7 +29,7 @@ USER splice
 WORKDIR /work
 
 # Warm the caches, and open them to whichever user `docker run --user` names.
-RUN python -m dolfinx_splice.operators.precompile \
+RUN python -m dolfinx_splice.backends.precompile \
     && python demo_heat.py --cells 16 --steps 1 --output /tmp/warm \
     && rm -r /tmp/warm \
     && chmod -R a+rwX /home/splice

@@ -8,13 +8,15 @@ from mpi4py import MPI as _MPI  # noqa: F401  (The binary wheel needs MPI loaded
 
 from . import compat as _compat  # noqa: F401  (It refuses an unsupported DOLFINx.)
 from . import meshing, plotting
-from .coupling.assemble import apply_lifting, assemble_matrix, assemble_vector, splice_matrices
-from .coupling.convolution import convolution
-from .coupling.forms import SplicedForm
-from .coupling.p0p1 import P0P1Coupling
-from .coupling.region import NonlocalRegion
-from .coupling.splice import splice
 from .errors import AccuracyWarning, SpliceWarning
+from .forms.assemble import apply_lifting, assemble_matrix, assemble_vector, splice_matrices
+from .forms.convolution import convolution
+from .forms.forms import SplicedForm
+from .forms.matrices import assemble_convolution_matrix, assemble_nonlocal_matrix
+from .forms.p0p1 import P0P1Coupling
+from .forms.region import NonlocalRegion
+from .forms.splice import splice
+from .geometry.partition import repartition, transfer_tags
 from .kernels.families import (
     BondBasedKernel,
     ConstantKernel,
@@ -27,8 +29,6 @@ from .kernels.families import (
     TemperedFractionalKernel,
     TwoPointKernel,
 )
-from .operators.matrices import assemble_convolution_matrix, assemble_nonlocal_matrix
-from .operators.partition import repartition, transfer_tags
 from .problems.adaptive import AdaptiveResult, solve_adaptively
 from .problems.linear import LinearProblem
 from .problems.nonlinear import NonlinearProblem

@@ -14,9 +14,9 @@ from dolfinx import fem
 
 from .arrays import Floats, Ints
 from .compat import cell_nodes
-from .coupling.region import NonlocalRegion
-from .parallel.checks import check_space
-from .parallel.collective import shared_errors
+from .forms.region import NonlocalRegion
+from .geometry.checks import check_space
+from .la.collective import shared_errors
 
 __all__ = ["plot_region", "plot_solution"]
 

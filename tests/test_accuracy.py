@@ -9,8 +9,9 @@ from scipy.spatial import Delaunay
 from scipy.stats import special_ortho_group
 
 import dolfinx_splice as ds
-from dolfinx_splice.parallel.matrices import from_petsc
-from dolfinx_splice.quadrature.facets import classes, singles
+from dolfinx_splice.backends.facets.loops import classes
+from dolfinx_splice.backends.facets.loops import float32 as singles
+from dolfinx_splice.la.matrices import from_petsc
 
 
 def shaped(name):
@@ -196,7 +197,7 @@ def test_threads_do_not_change_a_bit(monkeypatch, n, jitter, horizon):
     V, kernel, results = box(n, jitter=jitter), ds.ConstantKernel(horizon), []
     for threads in (1, 3):
         monkeypatch.setattr(
-            "dolfinx_splice.operators.facets.assembler.thread_count", lambda n=threads: n
+            "dolfinx_splice.backends.facets.assembler.thread_count", lambda n=threads: n
         )
         results.append(gather_matrix(ds.assemble_nonlocal_matrix(V, kernel), V))
     assert np.array_equal(*results)

@@ -27,7 +27,7 @@ from helpers import (
 )
 
 import dolfinx_splice as ds
-from dolfinx_splice.operators.facets.residual import ModellingError
+from dolfinx_splice.backends.facets.residual import ModellingError
 
 KERNEL = ds.FractionalKernel(0.25, 0.2)
 

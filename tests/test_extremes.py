@@ -104,7 +104,7 @@ def test_a_kernel_of_two_points_is_called_in_bounded_batches():
 def test_pairs_with_more_points_than_a_batch_holds(monkeypatch):
     V, kernel = box(2, jitter=0.2), ds.TwoPointKernel(lambda x, y: np.cos(x[0] + 2 * y[1]))
     whole = gather_matrix(ds.assemble_convolution_matrix(V, kernel), V)
-    monkeypatch.setattr("dolfinx_splice.operators.cells.two_point._SAMPLES", 1024)
+    monkeypatch.setattr("dolfinx_splice.backends.cells.two_point._SAMPLES", 1024)
     assert row_error(gather_matrix(ds.assemble_convolution_matrix(V, kernel), V), whole) < 1e-12
 
 

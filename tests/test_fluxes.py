@@ -21,7 +21,7 @@ from helpers import (
 from scipy.spatial.distance import cdist
 
 import dolfinx_splice as ds
-from dolfinx_splice.operators.facets.assembler import RowAssembler
+from dolfinx_splice.backends.facets.assembler import RowAssembler
 
 KERNELS = [
     ds.ConstantKernel(0.7),
@@ -38,9 +38,7 @@ def fine(graded=False):
 
 
 def choose(monkeypatch, use_fluxes):
-    monkeypatch.setattr(
-        "dolfinx_splice.operators.facets.weights._fluxes_pay", lambda *_: use_fluxes
-    )
+    monkeypatch.setattr("dolfinx_splice.backends.facets.weights._fluxes_pay", lambda *_: use_fluxes)
 
 
 def switch_off(monkeypatch):

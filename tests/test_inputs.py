@@ -28,8 +28,8 @@ from helpers import (
 )
 
 import dolfinx_splice as ds
-from dolfinx_splice.parallel import capacity
-from dolfinx_splice.parallel.current import Snapshot
+from dolfinx_splice.la import capacity
+from dolfinx_splice.la.cached_value import Snapshot
 
 
 @pytest.mark.parametrize("blocked", [False, True])

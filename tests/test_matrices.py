@@ -29,8 +29,8 @@ from helpers import (
 
 import dolfinx_splice as ds
 from dolfinx_splice import compat
-from dolfinx_splice.operators.warmup import EXERCISE_ROWS
-from dolfinx_splice.quadrature.facets import contraction
+from dolfinx_splice.backends.facets.loops import contraction
+from dolfinx_splice.backends.facets.warmup import EXERCISE_ROWS
 
 MAKERS = {
     "nonlocal": lambda V, k, r: ds.assemble_nonlocal_matrix(V, k, r.dofs),

@@ -33,8 +33,8 @@ from helpers import (
 )
 
 import dolfinx_splice as ds
-from dolfinx_splice.operators.grid import plan
-from dolfinx_splice.problems.coarse import CoarseGrid
+from dolfinx_splice.backends.fft import plan
+from dolfinx_splice.problems.preconditioners.coarse import CoarseGrid
 
 CONSTANT, BONDS = ds.ConstantKernel(0.7), ds.BondBasedKernel(0.7)
 FRACTIONAL, LAPLACIAN = ds.FractionalKernel(0.25, 0.7), ds.FractionalKernel(0.75, math.inf)
@@ -314,7 +314,7 @@ def test_what_has_no_grid_is_refused():
 
 @pytest.mark.parametrize("jitter", [0.0, 0.1])
 def test_a_matrix_beyond_memory_goes_matrix_free_unless_the_solver_needs_it(monkeypatch, jitter):
-    monkeypatch.setattr("dolfinx_splice.parallel.capacity.available_memory", lambda: 3e7)
+    monkeypatch.setattr("dolfinx_splice.la.capacity.available_memory", lambda: 3e7)
     V = box(80, 2, jitter)
     a = mass(V) + 0.01 * form(V, ds.ConstantKernel(0.5), "zero")
     with pytest.raises(MemoryError, match=r"entries.*GB.*matrix-free"):
@@ -337,8 +337,8 @@ def test_so_does_one_that_cannot_be_renewed_after_a_small_move(monkeypatch, cons
     size = 12 * default.A.getInfo()["nz_used"]
     region.update(lambda x: x[0] < 0.85)
     with monkeypatch.context() as short:
-        short.setattr("dolfinx_splice.operators.cache.UNCHECKED_ENTRIES", 0)
-        short.setattr("dolfinx_splice.parallel.capacity.available_memory", lambda: 1.7 * size)
+        short.setattr("dolfinx_splice.backends.cache.UNCHECKED_ENTRIES", 0)
+        short.setattr("dolfinx_splice.la.capacity.available_memory", lambda: 1.7 * size)
         with pytest.raises(MemoryError, match=r"entries.*GB.*matrix-free"):
             stored.solve()
         with pytest.warns(ds.SpliceWarning, match="solved matrix-free"):
@@ -349,7 +349,7 @@ def test_so_does_one_that_cannot_be_renewed_after_a_small_move(monkeypatch, cons
 
 
 def test_a_grid_beyond_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("dolfinx_splice.parallel.capacity.available_memory", lambda: 1e5)
+    monkeypatch.setattr("dolfinx_splice.la.capacity.available_memory", lambda: 1e5)
     V = box(24, 2, 0.1)
     with pytest.raises(MemoryError, match="grid follows the smallest cells"):
         linear_problem(form(V, CONSTANT, "zero"), load(V), [fix(V)], None, matrix_free=True).solve()

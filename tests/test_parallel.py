@@ -29,8 +29,8 @@ from helpers import (
 )
 
 import dolfinx_splice as ds
-from dolfinx_splice.operators.facets.assembler import RowAssembler
-from dolfinx_splice.parallel.space import Space
+from dolfinx_splice.backends.facets.assembler import RowAssembler
+from dolfinx_splice.geometry.space import Space
 
 
 @pytest.fixture(params=[size for size in (1, 2, 3, 8) if size == COMM.size or 1 < size < COMM.size])

@@ -7,8 +7,8 @@ import pytest
 from helpers import COMM
 from scipy import sparse
 
-from dolfinx_splice.operators.source import StoredRows
-from dolfinx_splice.parallel.matrices import Layout
+from dolfinx_splice.backends.source import StoredRows
+from dolfinx_splice.la.matrices import Layout
 
 
 def deal(matrix, rng):

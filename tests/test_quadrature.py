@@ -9,18 +9,25 @@ import pytest
 from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
-from dolfinx_splice.quadrature.distance import simplex_distance
-from dolfinx_splice.quadrature.facets.classes import HULL
-from dolfinx_splice.quadrature.facets.far_pairs import far_means
-from dolfinx_splice.quadrature.facets.groups import GROUP, WeightedFacets, arrange_facets
-from dolfinx_splice.quadrature.facets.measures import rough_distance
-from dolfinx_splice.quadrature.facets.room import create_room, gather_frames
-from dolfinx_splice.quadrature.facets.rules import MAX_DEGREE, NEARLY, create_rules
-from dolfinx_splice.quadrature.facets.singles import create_singles
-from dolfinx_splice.quadrature.gathers import load_strided
-from dolfinx_splice.quadrature.jit import inline
-from dolfinx_splice.quadrature.search import hilbert_order
-from dolfinx_splice.quadrature.simd import (
+from dolfinx_splice.backends.facets.loops.classes import HULL
+from dolfinx_splice.backends.facets.loops.far_pairs import far_means
+from dolfinx_splice.backends.facets.loops.float32 import create_singles
+from dolfinx_splice.backends.facets.loops.groups import GROUP, WeightedFacets, arrange_facets
+from dolfinx_splice.backends.facets.loops.measures import rough_distance
+from dolfinx_splice.backends.facets.loops.pair_workspace import create_room, gather_frames
+from dolfinx_splice.backends.facets.loops.rules import MAX_DEGREE, NEARLY, create_rules
+from dolfinx_splice.backends.loops.tables import (
+    create_queue,
+    queue,
+    queued_full,
+    queued_value,
+    tabulate,
+)
+from dolfinx_splice.geometry.loops.distance import simplex_distance
+from dolfinx_splice.geometry.loops.search import hilbert_order
+from dolfinx_splice.simd.gathers import load_strided
+from dolfinx_splice.simd.jit import inline
+from dolfinx_splice.simd.packs import (
     WIDE,
     full_lanes,
     load_full,
@@ -28,13 +35,6 @@ from dolfinx_splice.quadrature.simd import (
     rounded_product,
     splat_wide,
     store,
-)
-from dolfinx_splice.quadrature.tables import (
-    create_queue,
-    queue,
-    queued_full,
-    queued_value,
-    tabulate,
 )
 
 

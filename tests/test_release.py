@@ -10,8 +10,8 @@ from dolfinx import fem
 from helpers import COMM, box, everywhere, fix, inclusion, load, mass, stiffness
 
 import dolfinx_splice as ds
-from dolfinx_splice.operators.grid import far
-from dolfinx_splice.parallel.space import Space
+from dolfinx_splice.backends.fft import far
+from dolfinx_splice.geometry.space import Space
 
 
 @pytest.fixture

@@ -10,9 +10,9 @@ from general import slit
 from helpers import COMM, box, gather_matrix, grid, nonlocal_rows, row_error, space, stiffness
 
 import dolfinx_splice as ds
-from dolfinx_splice.parallel import matrices
+from dolfinx_splice.la import matrices
 
-SHARING = "dolfinx_splice.operators.sharing"
+SHARING = "dolfinx_splice.backends.sharing"
 
 
 def deal_at_random(monkeypatch, seed):

@@ -25,8 +25,8 @@ from helpers import (
 )
 
 import dolfinx_splice as ds
-from dolfinx_splice.parallel.space import Space
-from dolfinx_splice.problems.inverses import Cycle
+from dolfinx_splice.geometry.space import Space
+from dolfinx_splice.problems.preconditioners.inverses import Cycle
 
 
 def poisson(V, kernel=None, marker=inclusion, options=None, **more):
@@ -160,7 +160,7 @@ def test_a_matrix_beyond_the_index_type_is_refused():
 
 @pytest.mark.parametrize("exterior", ["free", "zero"])
 def test_weighted_rows_that_cannot_fit_are_refused_before_a_weight_is_read(exterior, monkeypatch):
-    monkeypatch.setattr("dolfinx_splice.parallel.capacity.available_memory", lambda: 2e7)
+    monkeypatch.setattr("dolfinx_splice.la.capacity.available_memory", lambda: 2e7)
     V, kernel, calls = box(100), ds.ConstantKernel(0.5), []
 
     def weight(x, y):
@@ -177,7 +177,7 @@ def test_weighted_rows_that_cannot_fit_are_refused_before_a_weight_is_read(exter
 
 
 def test_more_dofs_than_32_bits_can_count_are_refused(monkeypatch):
-    monkeypatch.setattr("dolfinx_splice.parallel.checks.MOST_INDICES", 30)
+    monkeypatch.setattr("dolfinx_splice.geometry.checks.MOST_INDICES", 30)
     V, kernel = box(4), ds.BondBasedKernel(0.5)
     assert ds.NonlocalRegion(V, inclusion).size == 1
     with pytest.raises(NotImplementedError, match=r"50 dofs.*32 bits"):

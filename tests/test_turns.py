@@ -17,9 +17,10 @@ from helpers import (
 )
 
 import dolfinx_splice as ds
-from dolfinx_splice.operators import sharing, turns
-from dolfinx_splice.operators.facets.assembler import RowAssembler
-from dolfinx_splice.parallel import capacity
+from dolfinx_splice.backends import sharing
+from dolfinx_splice.backends.facets import batches as turns
+from dolfinx_splice.backends.facets.assembler import RowAssembler
+from dolfinx_splice.la import capacity
 
 
 @pytest.fixture
@@ -66,7 +67,7 @@ def test_the_matrix_does_not_depend_on_the_turns(monkeypatch, n, dim, space, opt
         return dense(ds.assemble_matrix(ds.splice(local, kernel, region, **options), bcs))
 
     exact = assemble()
-    monkeypatch.setattr("dolfinx_splice.operators.facets.assembler.count_turns", lambda *_: 5)
+    monkeypatch.setattr("dolfinx_splice.backends.facets.assembler.count_turns", lambda *_: 5)
     assert np.abs(assemble() - exact).max() < 1e-11 * np.abs(exact).max()
 
 
@@ -97,7 +98,7 @@ def test_a_matrix_free_solve_needs_no_room_for_copies_of_its_near_part(monkeypat
     problem = create()
     exact = gather(problem.solve())
     size = 12 * COMM.allreduce(problem._system.matrices.operator.parts[-1].rows.near.matrix.nnz)
-    monkeypatch.setattr("dolfinx_splice.operators.grid.far.require_grid_memory", lambda *_: None)
+    monkeypatch.setattr("dolfinx_splice.backends.fft.far.require_grid_memory", lambda *_: None)
     leave_free(monkeypatch, 2.5 * size)
     assert np.abs(gather(create().solve()) - exact).max() < 1e-9
     leave_free(monkeypatch, 0.5 * size)

@@ -12,7 +12,7 @@ import numpy as np
 from ..compat import MeshData, model_to_mesh
 from ..interrupts import interruptible
 from ..kernels.families import real_number
-from ..parallel.collective import shared_errors
+from ..la.collective import shared_errors
 from .session import gmsh_model
 
 _Point = tuple[float, float] | np.ndarray

@@ -12,7 +12,7 @@ from basix.ufl import element
 
 from ..arrays import Floats, Ints
 from ..compat import create_mesh
-from ..operators.partition import tag_entities
+from ..geometry.partition import tag_entities
 from .formats.content import CELLS, Content, check_content, in_space
 from .groups import Group, TaggedMesh
 

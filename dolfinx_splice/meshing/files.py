@@ -12,7 +12,7 @@ from dolfinx import io
 
 from ..compat import READS_ANY_ARRAY, read_meshtags
 from ..interrupts import interruptible
-from ..parallel.collective import shared_errors
+from ..la.collective import shared_errors
 from .distribute import distribute, flatten, join
 from .formats import xdmf
 from .formats.abaqus import read_abaqus

@@ -6,7 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..parallel.collective import shared_errors
+from ..la.collective import shared_errors
 
 
 def _import_gmsh() -> Any:

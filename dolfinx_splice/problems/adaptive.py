@@ -9,15 +9,15 @@ import numpy as np
 from dolfinx import fem
 
 from ..arrays import Bools, Floats
-from ..coupling.conservative import ConservativeTerm
-from ..coupling.dirichlet import read_conditions
-from ..coupling.spliced_term import CLOSED, SplicedTerm
 from ..errors import MismatchError
+from ..forms.conservative import ConservativeTerm
+from ..forms.dirichlet import read_conditions
+from ..forms.spliced_term import CLOSED, SplicedTerm
+from ..geometry.balance import weighted_quantile
+from ..geometry.fields import read_function
 from ..interrupts import held, interruptible
 from ..kernels.families import real_number
-from ..parallel.balance import weighted_quantile
-from ..parallel.collective import anywhere, reduce_array, reduce_number
-from ..parallel.fields import read_function
+from ..la.collective import anywhere, reduce_array, reduce_number
 from .linear import LinearProblem
 
 _OCTAVES = 40  # below the largest indicator, at which a dof is never marked

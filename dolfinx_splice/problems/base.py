@@ -8,18 +8,18 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
-from ..coupling.forms import SplicedForm, as_spliced
-from ..coupling.linear import VectorAssembler
+from ..forms.dirichlet import Conditions, Dirichlet, read_conditions
+from ..forms.forms import SplicedForm, as_spliced
+from ..forms.linear import VectorAssembler
+from ..geometry.fields import same_element
 from ..interrupts import interruptible
-from ..parallel.collective import warn
-from ..parallel.current import Snapshot
-from ..parallel.fields import same_element
-from ..parallel.lifetime import collect_garbage, create_vector
-from ..parallel.matrices import check_kind
+from ..la.cached_value import Snapshot
+from ..la.collective import warn
+from ..la.lifetime import collect_garbage, create_vector
+from ..la.matrices import check_kind
 from .diagnosis import require_regular
 from .options import SolverOptions
-from .preconditioner import Preconditioner
+from .preconditioners.choice import Preconditioner
 from .system import Matrices, System
 
 

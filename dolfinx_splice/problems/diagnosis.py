@@ -7,11 +7,11 @@ import numpy as np
 from dolfinx import fem
 
 from ..arrays import Bools, Floats
-from ..coupling.operator import Operator
 from ..errors import IllPosedError
-from ..parallel.collective import anywhere, reduce_array, reduce_number
-from ..parallel.fields import dof_coordinates
-from ..parallel.matrices import multiply
+from ..forms.operator import Operator
+from ..geometry.fields import dof_coordinates
+from ..la.collective import anywhere, reduce_array, reduce_number
+from ..la.matrices import multiply
 
 
 def require_finite(comm: MPI.Comm, values: Floats) -> None:

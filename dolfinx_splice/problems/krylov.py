@@ -13,9 +13,9 @@ from dolfinx.common import Timer
 from ..arrays import Floats
 from ..errors import IllPosedError
 from ..interrupts import poll
-from ..parallel.collective import anywhere, reduce_array, reduce_number
-from ..parallel.lifetime import lasting
-from ..parallel.matrices import multiply
+from ..la.collective import anywhere, reduce_array, reduce_number
+from ..la.lifetime import lasting
+from ..la.matrices import multiply
 from .monitor import watched
 from .options import SolverOptions, require_convergence
 

@@ -11,14 +11,14 @@ import ufl
 from dolfinx import fem
 
 from ..arrays import Floats
-from ..coupling.dirichlet import Conditions
-from ..coupling.forms import SplicedForm, as_spliced, space_of
+from ..forms.dirichlet import Conditions
+from ..forms.forms import SplicedForm, as_spliced, space_of
+from ..geometry.fields import read_function, write_function
 from ..interrupts import interruptible, poll
-from ..parallel.collective import anywhere
-from ..parallel.current import Derived
-from ..parallel.fields import read_function, write_function
-from ..parallel.lifetime import lasting
-from ..parallel.threads import one_blas_thread
+from ..la.cached_value import Derived
+from ..la.collective import anywhere
+from ..la.lifetime import lasting
+from ..la.threads import one_blas_thread
 from .base import Problem
 from .diagnosis import require_finite
 from .krylov import Krylov

@@ -14,21 +14,21 @@ from dolfinx.common import Timer
 
 from ..arrays import Bools, Floats
 from ..compat import variable_bounds
-from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
-from ..coupling.forms import SplicedForm, as_spliced, jacobian, space_of
-from ..coupling.linear import VectorAssembler
-from ..coupling.operator import Operator
+from ..forms.dirichlet import Conditions, Dirichlet, read_conditions
+from ..forms.forms import SplicedForm, as_spliced, jacobian, space_of
+from ..forms.linear import VectorAssembler
+from ..forms.operator import Operator
+from ..geometry.fields import read_function, write_function
 from ..interrupts import held, interruptible, poll
-from ..parallel.collective import reduce_array, reduce_number
-from ..parallel.fields import read_function, write_function
-from ..parallel.lifetime import Context, lasting
-from ..parallel.threads import one_blas_thread
+from ..la.collective import reduce_array, reduce_number
+from ..la.lifetime import Context, lasting
+from ..la.threads import one_blas_thread
 from .base import Problem, solution_function
 from .diagnosis import require_finite
 from .krylov import MEANINGLESS, Krylov, Residual, explain_failure
 from .monitor import watched
 from .options import Options, SolverOptions, require_convergence
-from .preconditioner import Preconditioner
+from .preconditioners.choice import Preconditioner
 from .system import System
 
 _SLACK = 1000  # times snes_rtol: what the scaled residual may be

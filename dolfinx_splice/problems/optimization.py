@@ -10,22 +10,22 @@ import ufl
 from dolfinx import fem
 
 from ..arrays import Bools, Floats
-from ..coupling.assemble import assemble_matrix
-from ..coupling.bilinear import MatrixAssembler
-from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
-from ..coupling.forms import SplicedForm, as_spliced, local_model
-from ..coupling.linear import VectorAssembler
-from ..coupling.operator import Operator
-from ..coupling.spliced_term import SplicedTerm
 from ..errors import MismatchError
+from ..forms.assemble import assemble_matrix
+from ..forms.bilinear import MatrixAssembler
+from ..forms.dirichlet import Conditions, Dirichlet, read_conditions
+from ..forms.forms import SplicedForm, as_spliced, local_model
+from ..forms.linear import VectorAssembler
+from ..forms.operator import Operator
+from ..forms.spliced_term import SplicedTerm
+from ..geometry.fields import write_function
 from ..interrupts import interruptible, is_interrupted
-from ..parallel.collective import anywhere, reduce_number
-from ..parallel.current import Derived
-from ..parallel.fields import write_function
-from ..parallel.lifetime import Callback, collect_garbage, lasting
-from ..parallel.matrices import create_matrix, multiply
-from ..parallel.sparse import keep_rows
-from ..parallel.threads import one_blas_thread
+from ..la.cached_value import Derived
+from ..la.collective import anywhere, reduce_number
+from ..la.lifetime import Callback, collect_garbage, lasting
+from ..la.matrices import create_matrix, multiply
+from ..la.sparse import keep_rows
+from ..la.threads import one_blas_thread
 from .base import solution_function
 from .diagnosis import require_finite
 from .options import Options, SolverOptions, require_convergence

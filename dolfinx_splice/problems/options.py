@@ -9,7 +9,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from ..interrupts import held
-from ..parallel.collective import anywhere
+from ..la.collective import anywhere
 
 Options = Mapping[str, Any]
 

@@ -11,24 +11,24 @@ from dolfinx import fem
 from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats
-from ..coupling.bilinear import MatrixAssembler
-from ..coupling.dirichlet import Conditions, Dirichlet, read_conditions
-from ..coupling.forms import SplicedForm, as_spliced
-from ..coupling.linear import VectorAssembler
-from ..coupling.operator import Operator
-from ..coupling.p0p1 import P0P1Coupling
-from ..coupling.spliced_term import SplicedTerm
+from ..forms.bilinear import MatrixAssembler
+from ..forms.dirichlet import Conditions, Dirichlet, read_conditions
+from ..forms.forms import SplicedForm, as_spliced
+from ..forms.linear import VectorAssembler
+from ..forms.operator import Operator
+from ..forms.p0p1 import P0P1Coupling
+from ..forms.spliced_term import SplicedTerm
+from ..geometry.boundary import open_walls, require_enclosed
+from ..geometry.fields import write_function
+from ..geometry.space import Nodes
 from ..interrupts import interruptible
-from ..parallel.boundary import open_walls, require_enclosed
-from ..parallel.collective import Ownership, anywhere
-from ..parallel.current import Derived
-from ..parallel.fields import write_function
-from ..parallel.lifetime import collect_garbage, lasting
-from ..parallel.matrices import Layout, create_matrix, from_petsc, multiply, view
-from ..parallel.space import Nodes
-from ..parallel.sparse import add_rows, as_csr, keep_rows, thin
-from ..parallel.threads import one_blas_thread
-from ..quadrature.csr import row_norms
+from ..la.cached_value import Derived
+from ..la.collective import Ownership, anywhere
+from ..la.lifetime import collect_garbage, lasting
+from ..la.loops.csr import row_norms
+from ..la.matrices import Layout, create_matrix, from_petsc, multiply, view
+from ..la.sparse import add_rows, as_csr, keep_rows, thin
+from ..la.threads import one_blas_thread
 from .base import solution_function
 from .diagnosis import orthonormalise, require_finite, require_regular
 from .krylov import Krylov

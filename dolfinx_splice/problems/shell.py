@@ -6,8 +6,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..coupling.operator import Operator
-from ..parallel.lifetime import Context
+from ..forms.operator import Operator
+from ..la.lifetime import Context
 
 
 class _Shell(Context):

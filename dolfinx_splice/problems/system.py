@@ -8,17 +8,17 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..arrays import Floats
-from ..coupling.bilinear import MatrixAssembler
-from ..coupling.dirichlet import Dirichlet
-from ..coupling.forms import SplicedForm
-from ..coupling.operator import Operator
 from ..errors import MismatchError
-from ..parallel.capacity import GO_MATRIX_FREE
-from ..parallel.collective import warn
-from ..parallel.current import Derived
-from ..parallel.lifetime import collect_garbage
-from ..parallel.matrices import convert, create_matrix
-from ..parallel.sparse import identity_rows
+from ..forms.bilinear import MatrixAssembler
+from ..forms.dirichlet import Dirichlet
+from ..forms.forms import SplicedForm
+from ..forms.operator import Operator
+from ..la.cached_value import Derived
+from ..la.capacity import GO_MATRIX_FREE
+from ..la.collective import warn
+from ..la.lifetime import collect_garbage
+from ..la.matrices import convert, create_matrix
+from ..la.sparse import identity_rows
 from .shell import create_shell
 
 _NULL_SPACES = ("NullSpace", "TransposeNullSpace", "NearNullSpace")

@@ -1,0 +1,1 @@
+"""The general back end: rows as sums over pairs of cells."""

@@ -1,0 +1,130 @@
+"""Rows of a convolution whose kernel is a Python function of two points.
+
+The compiled loop runs twice. It first records its quadrature points, the kernel is evaluated
+there, and it then reads those values. The degree rises until two rules in turn agree, and until
+probes show that both have not missed the same narrow feature.
+"""
+
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...arrays import Bools, Floats
+from ...geometry.space import Space
+from ...interrupts import in_background
+from ...kernels.families import TwoPointKernel
+from ...kernels.pairs import evaluate_pairs
+from ...la.collective import reduce_number
+from ...progress import Progress
+from .assembler import CellLoop, create_job
+from .jobs import indicator
+from .loops.degree_table import with_kink
+from .loops.integrals import PRODUCT, RECORD, REPLAY, SAMPLED, Job, Work
+from .loops.pairs import Pairs, Sums, add_some_pairs
+from .loops.tables import MAX_NODES
+from .patch import CellPatch
+from .probes import missed_elsewhere, missed_on_diagonal
+
+# By dimension, the degrees that are allowed for the kernel, in the order in which they are tried.
+_ALLOWANCES = ((), (3, 5, 9, 15, 25, 41), (1, 3, 5, 8, 12, 17), (1, 2, 4, 6, 9))
+_SAMPLES = 1 << 20  # pairs of points that are held at once
+
+
+class TwoPointAssembler(CellLoop):
+    """Rows for the functions of one scalar space, and columns for those of another."""
+
+    def __init__(
+        self,
+        rows: Space,
+        columns: Space,
+        kernel: TwoPointKernel,
+        unit: float,
+        tol: float,
+        progress: bool | None,
+    ) -> None:
+        super().__init__(rows, columns, unit, tol, progress)
+        self._kernel = kernel
+
+    def _evaluate(self, samples: Floats) -> None:
+        x, y = (self.space.to_mesh_coordinates(self.unit * samples[k : k + 3].T).T for k in (0, 3))
+        samples[6] = evaluate_pairs("kernel k", self._kernel.k, x, y)
+
+    def _add_batch(self, job: Job, work: Work, pairs: Pairs, sums: Sums, first: int) -> int:
+        """Add pairs from ``first`` on, and return the position reached.
+
+        One pair may have more points than there is room for. It is then run for each part of them.
+        """
+
+        def run(mode: int, skipped: int, end: int, budget: float = np.inf) -> int:
+            work.sampling[0], work.counts[SAMPLED] = mode, -skipped
+            return in_background(add_some_pairs, job, work, pairs, sums, first, end, budget)
+
+        end = run(RECORD, 0, len(pairs.partners), _SAMPLES / 4)
+        count = int(work.counts[SAMPLED])
+        for skipped in range(0, count, _SAMPLES):
+            if skipped:
+                run(RECORD, skipped, end)
+            self._evaluate(work.samples[:, : count - skipped])
+            run(REPLAY, skipped, end)
+        return end
+
+    def _compute(self, allowance: int, patch: CellPatch, progress: Progress) -> csr_array:
+        case = self._case._replace(degree=self._case.degree + allowance, varies=True)
+        sides, sums = (patch.first, patch.second), patch.create_sums(mirrored=False)
+        job, work = create_job(indicator(), indicator(), case, PRODUCT, sides)
+        # The rules on cones are made for a strong singularity, and the rising degree checks them.
+        demands = with_kink(job.demands)._replace(singular=job.demands.singular // case.dim)
+        job = job._replace(demands=demands)
+        work = work._replace(samples=np.zeros((7, _SAMPLES)))
+        for pairs in patch.pairs(mirrored=False):
+            done = 0
+            while done < len(pairs.partners):
+                done = self._add_batch(job, work, pairs, sums, done)
+                progress(pairs.share_before(done))
+        self._note(work)
+        return patch.finish(sums, self.unit ** (2 * self.space.dim))
+
+    def _probe(self, wanted: Bools, norms: Floats, allowance: int) -> float:
+        """The largest share of a row that the rules for this allowance seem to miss."""
+        space, kernel = self.space, self._kernel
+        points = min((self._case.degree + allowance) // 2 + 1, MAX_NODES)
+        cells = space.cells_of(wanted)
+        # About the integral of |k| over y, from the cell's largest row, since some rows cancel.
+        by_node = space.nodes.with_ghosts(norms / space.sum_at_nodes(space.volumes))
+        sizes = by_node[space.cell_nodes[cells]].max(axis=1) * space.cell_nodes.shape[1]
+        sizes = np.maximum(sizes, _floor(space.comm, sizes))
+        ratios = missed_on_diagonal(space, kernel, cells, points) / sizes
+        worst = reduce_number(space.comm, ratios.max(initial=0.0), MPI.MAX)
+        return max(worst, missed_elsewhere(space, kernel, points))
+
+    def rows(self, wanted: Bools, copies: float = 1.0) -> csr_array:
+        """This rank's part of the matrix, with the rows of the owned nodes not wanted empty."""
+        comm, tol, last = self.space.comm, self._case.tol, None
+        changes: list[float] = []
+        for allowance in _ALLOWANCES[self.space.dim]:
+            rows = self._run(wanted, max(copies, 3.0), partial(self._compute, allowance))
+            if last is not None:
+                norms: Floats = abs(rows).sum(axis=1)
+                ratios = abs(rows - last).sum(axis=1) / np.maximum(norms, _floor(comm, norms))
+                changes.append(reduce_number(comm, ratios.max(initial=0.0), MPI.MAX))
+                # Where the changes fall fast, the last error is well below the last change.
+                falling = len(changes) > 1 and changes[-1] < changes[-2] / 10
+                error = changes[-1] / (3 if falling else 1)
+                if error < tol and (error := self._probe(wanted, norms, allowance)) < tol:
+                    return rows
+            last = rows
+        raise ValueError(
+            f"The TwoPointKernel cannot be integrated to tol = {tol:g}: with the finest rules its "
+            f"rows are still off by about {min(error, 1.0):.0e}. It is singular, jumps, or has a "
+            "peak that is much narrower than a cell. Write a function of the distance as "
+            "RadialKernel(profile, horizon, alpha=..., normalize=False), which may do all of "
+            "that. Otherwise give a cut-off as the horizon, refine the mesh, or use a larger tol."
+        )
+
+
+def _floor(comm: MPI.Comm, sizes: Floats) -> float:
+    """Below this, one of these sizes counts as zero."""
+    return 1e-9 * reduce_number(comm, sizes.max(initial=0.0), MPI.MAX) + 1e-300

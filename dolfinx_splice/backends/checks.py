@@ -1,0 +1,42 @@
+"""Checks that a kernel goes with a space, and of the tolerance."""
+
+from dolfinx import fem
+
+from ..errors import MismatchError
+from ..geometry.checks import check_space
+from ..kernels.families import BondBasedKernel, Kernel, TwoPointKernel, real_number
+from ..kernels.potentials import check_kernel
+from ..la.collective import shared_errors
+
+
+def check_pairing(V: fem.FunctionSpace, kernel: Kernel) -> None:
+    """Refuse a kernel that does not go with the space."""
+    degree, dim = check_space(V), V.mesh.topology.dim
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"Expected a kernel, such as ConstantKernel(horizon), got {kernel!r}.")
+    if isinstance(kernel, TwoPointKernel):
+        raise MismatchError(
+            "A TwoPointKernel is for convolutions. In a splice, multiply a radial kernel by a "
+            "function of two points with weight=lambda x, y: ...."
+        )
+    shape = tuple(V.value_shape)
+    if isinstance(kernel, BondBasedKernel):
+        if shape != (dim,) or degree == 0 or dim == 1:
+            raise MismatchError(
+                "BondBasedKernel needs vector P1 or higher in 2D or 3D, with one component for "
+                f'each dimension: ("Lagrange", 1, (d,)). Got P{degree} of shape {shape} in {dim}D.'
+            )
+    elif shape != ():
+        raise MismatchError(
+            f"{type(kernel).__name__} needs a scalar space, but got one of shape {shape}. Use a "
+            "scalar space, or BondBasedKernel for a vector field."
+        )
+    with shared_errors(V.mesh.comm):
+        check_kernel(kernel.truncated(), dim, degree)
+
+
+def check_tolerance(tol: float) -> float:
+    """``tol`` as a float, if it is a possible relative error."""
+    if not 0 < real_number("tol", tol) < 1:
+        raise ValueError(f"tol must lie in (0, 1), got {tol}.")
+    return float(tol)

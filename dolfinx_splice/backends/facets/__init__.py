@@ -1,0 +1,1 @@
+"""The fast back end: rows as sums over pairs of facets."""

@@ -1,0 +1,1 @@
+"""The matrix-free back end: products by FFT on a uniform grid."""

@@ -1,0 +1,1 @@
+"""The compiled loops between a mesh and its grid."""

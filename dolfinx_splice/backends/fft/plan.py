@@ -1,0 +1,103 @@
+"""The cheapest grid and near part that hold the tolerance, or none if the matrix is cheaper."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...geometry.space import Space
+from ...kernels.families import sphere_area
+from ...kernels.splitting import Splitting
+from .estimate import Estimate, Problem
+from .mesh_statistics import Census, take_census
+from .sampling import SPILL
+
+NEAR_SHARE = 0.55  # of tol, for the rows of the near part
+_FAR_SHARES = 0.65, 0.35  # of tol, for the grid alone and beside a near part
+_RADII = (0.0, 2.5, 3.0, 3.5, 4.0, 4.5, 5.2, 6.0, 7.0, 8.5, 10.0, 12.0, 15.0, 19.0)  # in steps
+# What a solve pays for each of these, in time and memory. A moment counts one.
+_ENTRY, _GRID_POINT, _RULE_POINT = (0.0, 1.0, 2.5, 20.0), 12.0, 0.5
+
+
+class Plan(NamedTuple):
+    """Lengths are in the splitting's unit.
+
+    Attributes:
+        step: The spacing of the splines.
+        radius: The horizon of the near part, or zero if there is none.
+        nbytes: Roughly the memory of all ranks, without the near part.
+    """
+
+    step: float
+    radius: float
+    tol: float
+    nbytes: float = 0.0
+
+    def degrees(self, diameters: Floats) -> Ints:
+        """What the splines add to the degree of the rule, on cells of these sizes."""
+        digits, steps = max(-math.log10(self.tol), 3.5), diameters / self.step
+        # A lattice that beats with the grid adds the rules' errors up, most beside a singularity.
+        least = max(digits - 3.3, 1.7 * digits - 6.1) + 1.5 * (self.radius > 0)
+        # Beside much smaller cells, the rule must resolve the splines themselves.
+        return np.ceil(np.maximum(1.3 * steps, 2.6 * steps - 5) + least).astype(np.int64)
+
+
+class _Costs:
+    def __init__(self, space: Space, census: Census, unit: float, neutral: bool) -> None:
+        self._space, self._census, self._extent = space, census, space.extent[: space.dim] / unit
+        self._entry = _ENTRY[space.dim] * (1 if space.is_linear else 3) * space.block_size
+        self._derivatives = space.dim if neutral else 1
+
+    def matrix(self, radius: float) -> float:
+        census, dim = self._census, self._space.dim
+        rows = sphere_area(dim) / dim * ((radius + 2 * census.widths) / census.spacings) ** dim
+        entries = census.counts @ np.minimum(rows, census.counts.sum()) if radius else 0.0
+        least = census.counts.sum() * min(rows.min(), census.counts.sum())
+        return self._entry * min(entries, max(census.entries, least))
+
+    def sizes(self, plan: Plan) -> tuple[float, float]:
+        """The number of moments, and of the grid's points with their padding."""
+        census, space, extent = self._census, self._space, self._extent
+        sides = (1 + space.is_continuous) * census.widths / plan.step + 4
+        points = np.prod((extent + np.minimum(extent, 1.0)) / plan.step + SPILL + 4)
+        moments = census.counts @ sides**space.dim
+        return self._derivatives * moments, self._derivatives * space.block_size * float(points)
+
+    def grid(self, plan: Plan) -> float:
+        census, dim = self._census, self._space.dim
+        moments, points = self.sizes(plan)
+        rules = math.factorial(dim) * (plan.degrees(census.widths * dim**0.5) / 2 + 1) ** dim / 2
+        return moments + _GRID_POINT * points + _RULE_POINT * dim * census.counts @ rules
+
+
+def choose_plan(space: Space, splitting: Splitting, problem: Problem, tol: float) -> Plan | None:
+    """The plan for a space's rows. It does not depend on the ranks."""
+    census = take_census(space, splitting.unit, problem.confined)
+    costs = _Costs(space, census, splitting.unit, splitting.neutral)
+    estimate = Estimate(splitting, problem, census)
+    largest = min(4 * census.spacings.max(), 0.2, problem.extent.max() / 4)
+
+    def holds(step: float, radius: float) -> bool:
+        return estimate(step, radius) <= _FAR_SHARES[radius > 0] * tol
+
+    def improve(step: float, best: Plan | None, lowest: float) -> tuple[Plan | None, float]:
+        """This step's plan and its cost, if that is lower."""
+        plan = Plan(step, 0.0, tol)
+        radii, cost = [step * n for n in _RADII[splitting.needs_near_part :]], costs.grid(plan)
+        radii = [r for r in radii if r < 0.7 and cost + costs.matrix(r) < lowest]
+        if not any(holds(step, r) for r in radii[-1:] + [r for r in radii[:1] if r == 0]):
+            return best, lowest
+        radius, (moments, points) = next(r for r in radii if holds(step, r)), costs.sizes(plan)
+        return Plan(step, radius, tol, 8 * moments + 64 * points), cost + costs.matrix(radius)
+
+    best, lowest = None, costs.matrix(1.0)
+    for k in range(math.floor(6 * math.log2(largest)), -1000, -1):
+        step = 1.0123 * 2 ** (k / 6)
+        if costs.grid(Plan(step, 0.0, tol)) > lowest:
+            break
+        best, lowest = improve(step, best, lowest)
+    for octaves in (1 / 12, 1 / 24):  # The error changes by 70% from one step to the next.
+        if best is not None and best.step * 2**octaves < largest:
+            best, lowest = improve(best.step * 2**octaves, best, lowest)
+    return best

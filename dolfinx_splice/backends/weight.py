@@ -1,0 +1,86 @@
+"""The ``exterior`` and the ``weight`` that a user passes."""
+
+import numbers
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from ..arrays import Floats
+from ..compat import cell_nodes
+from ..interrupts import held
+from ..kernels.pairs import PairFunction, check_pair_function
+from ..la.collective import shared_errors
+from .cells.interactions import EXTERIORS, Interactions
+
+type WeightLike = float | ufl.core.expr.Expr | PairFunction | None
+
+
+class Weight:
+    """Reads a weight again at each assembly.
+
+    Attributes:
+        expression: The weight, if it is one of a cell.
+        function: The weight, if it is one of two points.
+    """
+
+    def __init__(self, domain: mesh.Mesh, exterior: str, weight: WeightLike) -> None:
+        if not isinstance(exterior, str) or exterior not in EXTERIORS:
+            raise ValueError(f'exterior must be "zero", "free" or "opaque", got {exterior!r}.')
+        self.exterior, self._domain = exterior, domain
+        self.expression: ufl.core.expr.Expr | None = None
+        self.function: PairFunction | None = None
+        if isinstance(weight, numbers.Real):
+            weight = fem.Constant(domain, float(weight))
+        if isinstance(weight, ufl.core.expr.Expr):
+            self._compile(weight)
+        elif callable(weight):
+            check_pair_function("weight", weight)
+            self.function = weight
+        elif weight is not None:
+            raise TypeError(
+                "weight must be a Function, a UFL expression or a function of two points, got "
+                f'{type(weight).__name__}. Put values by cell into a Function on ("DG", 0).'
+            )
+
+    @property
+    def is_given(self) -> bool:
+        """Whether there is a weight of either kind."""
+        return self.expression is not None or self.function is not None
+
+    def _compile(self, weight: ufl.core.expr.Expr) -> None:
+        domain = self._domain
+        if weight.ufl_shape or weight.ufl_free_indices or ufl.algorithms.extract_arguments(weight):
+            raise ValueError("The weight must be a scalar, without a test or trial function.")
+        if any(own != domain.ufl_domain() for own in ufl.domain.extract_domains(weight)):
+            raise ValueError("The weight belongs to another mesh than the form.")
+        self.expression = weight
+        midpoint = basix.geometry(domain.basix_cell()).mean(axis=0, keepdims=True)
+        with held():
+            self._compiled = fem.Expression(
+                fem.Constant(domain, 1.0) * weight, midpoint, comm=domain.comm
+            )
+
+    def coefficient(self) -> Floats | None:
+        """The weight at each owned cell's midpoint. It does not communicate."""
+        if self.expression is None:
+            return None
+        count = self._domain.topology.index_map(self._domain.topology.dim).size_local
+        return self._compiled.eval(self._domain, np.arange(count, dtype=np.int32)).reshape(count)
+
+    def read(self) -> Interactions:
+        """The interactions as they are now."""
+        if self.expression is None:
+            return Interactions(self.exterior, weight=self.function)
+        with shared_errors(self._domain.comm):
+            values = self.coefficient()
+            assert values is not None
+            if not (valid := (values >= 0) & (values < np.inf)).all():
+                geometry, cell = self._domain.geometry, valid.argmin()
+                point = geometry.x[cell_nodes(self._domain)[cell], : geometry.dim].mean(0).round(9)
+                raise ValueError(
+                    f"The weight must not be negative, NaN or infinite, but it is "
+                    f"{values[cell]:.6g} in the cell at {tuple(point.tolist())}."
+                )
+        return Interactions(self.exterior, values)

@@ -1,0 +1,1 @@
+"""Splices, convolutions and regions, the algebra of their forms, and their assembly."""

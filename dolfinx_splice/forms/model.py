@@ -1,0 +1,189 @@
+"""A kernel on a mesh that stands still: its sources of rows, and where these rows are defined."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ..arrays import Bools, Floats
+from ..backends.cache import RowCache
+from ..backends.checks import check_pairing
+from ..backends.conservative import Penalty
+from ..backends.facets.residual import ModellingError
+from ..backends.fft.lattice import find_lattice
+from ..backends.fft.products import GridOperator, GridPenalty, split
+from ..backends.fft.stencil import StencilOperator
+from ..backends.hybrid import Mixture
+from ..backends.source import Rows
+from ..backends.weight import Weight
+from ..errors import MismatchError
+from ..geometry.boundary import cells_near, exposed_nodes, open_walls, require_enclosed
+from ..geometry.gaps import find_gaps
+from ..geometry.space import Space
+from ..kernels.families import Kernel
+from ..la.cached_value import Derived
+from ..la.collective import anywhere, reduce_number
+from .dirichlet import Dirichlet
+from .standard import StandardForms
+
+_NEGLIGIBLE = 1e-6  # on the boundary, relative to the function's largest value
+
+
+class NonlocalModel:
+    """All that a splice keeps until the mesh moves or the kernel's profile changes."""
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        kernel: Kernel,
+        weight: Weight,
+        tol: float,
+        progress: bool | None,
+    ) -> None:
+        check_pairing(V, kernel)
+        self.kernel, self.weight, self._progress = kernel.truncated(), weight, progress
+        self.space = Space(V)
+        self.assembler = Mixture(self.space, self.kernel, tol, weight.exterior, progress)
+        self.cache, self._version = RowCache(self.assembler), self.assembler.version
+        self._exposed: Derived[Bools] = Derived(self.space.comm)
+        self._is_near_gap: Derived[bool] = Derived(self.space.comm)
+        self.forms = StandardForms(V, weight.expression)
+
+    @cached_property
+    def products(self) -> RowCache | GridOperator | StencilOperator:
+        """The source of rows for a matrix-free solve. For a short horizon it is the cache."""
+        assembler, space = self.assembler, self.space
+        exterior, tol = self.weight.exterior, assembler.setting.tol
+        if self.weight.is_given or exterior == "opaque" or assembler.interactions.order is not None:
+            raise MismatchError(
+                "The matrix-free operator needs the same kernel between all points, so it has no "
+                "weight, variable order or opaque exterior. Pass matrix_free=False, or write a "
+                "constant weight as a factor of the form."
+            )
+        has_stencil = assembler.is_uniform and space.is_linear
+        if has_stencil and (lattice := find_lattice(space, self.kernel.horizon, tol)):
+            return StencilOperator(assembler.facets, lattice)
+        parts = split(space, self.kernel, tol, confined=exterior == "free")
+        return self.cache if parts is None else GridOperator(assembler, parts, self.forms)
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        """The source of the conservative coupling's rows."""
+        tol = self.assembler.setting.tol
+        return Penalty(self.space, self.kernel, tol, self._progress, self.forms)
+
+    @cached_property
+    def grid_penalty(self) -> Penalty | GridPenalty:
+        """The same for a matrix-free solve."""
+        parts = split(self.space, self.kernel, self.assembler.setting.tol, neutral=True)
+        return (
+            self.penalty
+            if parts is None
+            else GridPenalty(self.space, parts, self.forms, self._progress)
+        )
+
+    @cached_property
+    def _opaque_penalty(self) -> Penalty:
+        tol = self.assembler.setting.tol
+        return Penalty(self.space, self.kernel, tol, self._progress, self.forms, opaque=True)
+
+    @cached_property
+    def _gaps(self) -> Floats:
+        return find_gaps(self.space, self.kernel.horizon)
+
+    def penalty_on(self, cells: Bools, matrix_free: bool) -> Rows:
+        """The conservative coupling's rows, which act across no gap that these cells are near."""
+        space = self.space
+
+        def is_near_gap() -> bool:
+            if not anywhere(space.comm, len(self._gaps)):
+                return False
+            near = cells_near(space, np.flatnonzero(cells), self._gaps, self.kernel.horizon, 0.0)
+            return anywhere(space.comm, len(near))
+
+        if self._is_near_gap.get([cells], is_near_gap):
+            return self._opaque_penalty.rows(cells)
+        return (self.grid_penalty if matrix_free else self.penalty).rows(cells)
+
+    def read_weights(self, region: Bools, needed: Bools) -> None:
+        """Forget all rows if a weight or an order around the region has changed."""
+        assembler, cache = self.assembler, self.cache
+        if self.weight.is_given or assembler.interactions.order is not None:
+            assembler.require_room(needed & ~cache.valid, cache.copies)
+        assembler.read(self.weight.read(), region, needed | (cache.valid & region))
+        if self._version != assembler.version:
+            cache.forget(np.ones_like(region))
+            self._version = assembler.version
+
+    def cells_within(self, nodes: Bools) -> Bools:
+        """The owned cells whose nodes are all marked, given the marks of the owned nodes."""
+        return self.space.nodes.with_ghosts(nodes)[self.space.cell_nodes].all(axis=1)
+
+    @cached_property
+    def modelling_error(self) -> ModellingError:
+        """The operator that estimates what the local rows miss."""
+        return ModellingError(self.space.V, self.kernel)
+
+    def symbol(self, rates: Floats) -> Floats:
+        """Roughly what the kernel multiplies a wave by, given what ``limit`` multiplies it by."""
+        setting, dim, size = self.assembler.setting, self.space.dim, self.space.block_size
+        squares = rates * (dim / (dim + 2) if size > 1 else 1.0) * setting.unit**2
+        return (
+            setting.model.saturating_moment(np.sqrt(2 * dim / squares), 2) / size / setting.unit**2
+        )
+
+    def unknowns(self, nodes: Bools) -> Bools:
+        """A mask on nodes, as one on scalar unknowns."""
+        return np.repeat(nodes, self.space.block_size)
+
+    def fixed_nodes(self, dirichlet: Dirichlet) -> Bools:
+        """The owned nodes whose components are all prescribed."""
+        return dirichlet.fixed.reshape(-1, self.space.block_size).all(axis=1)
+
+    def open_nodes(self, dirichlet: Dirichlet) -> Bools:
+        """The owned nodes at which u may not be extended by zero across the boundary.
+
+        A P0 function can always be, unless the user has prescribed something else.
+        """
+        is_open = ~dirichlet.zero if self.space.degree else dirichlet.fixed & ~dirichlet.zero
+        return is_open.reshape(-1, self.space.block_size).any(axis=1)
+
+    def exposed(self, rows: Bools, is_open: Bools) -> Bools:
+        """Those of ``rows`` whose horizon leaves the mesh at an open node."""
+        if self.weight.exterior != "zero":
+            return np.zeros_like(rows)
+        space, is_open = self.space, is_open & self.space.on_boundary
+
+        def search() -> Bools:
+            return exposed_nodes(space, self.kernel.horizon, rows, open_walls(space, is_open))
+
+        return self._exposed.get([rows, is_open], search)
+
+    def free_nodes(self, nodes: Bools, dirichlet: Dirichlet, is_open: Bools) -> Bools:
+        """Those of ``nodes`` that need a nonlocal row. Raises if one of these is not defined."""
+        space, rows = self.space, nodes & ~self.fixed_nodes(dirichlet)
+        if anywhere(space.comm, self.exposed(rows, is_open).any()):
+            require_enclosed(space, self.kernel.horizon, rows, open_walls(space, is_open))
+        return rows
+
+    def rows_of_action(
+        self, nodes: Bools, w: Floats, dirichlet: Dirichlet | None
+    ) -> tuple[Bools, Bools]:
+        """Those of ``nodes`` whose rows are to be applied to w, and those that are undefined."""
+        space, is_open = self.space, np.zeros_like(nodes)
+        if space.degree > 0:
+            size = np.abs(w).reshape(-1, space.block_size).max(axis=1)
+            largest = reduce_number(space.comm, np.nan_to_num(size).max(initial=0.0), MPI.MAX)
+            is_open = size > _NEGLIGIBLE * largest
+        if dirichlet is not None:
+            is_open |= nodes & self.open_nodes(dirichlet)
+            return self.free_nodes(nodes, dirichlet, is_open), np.zeros_like(nodes)
+        undefined = self.exposed(nodes, is_open) | (nodes & ~self.assembler.has_row)
+        return nodes & ~undefined, undefined
+
+    def possible_nodes(self, dirichlet: Dirichlet) -> Bools:
+        """The owned nodes that could have a nonlocal row."""
+        free = ~self.fixed_nodes(dirichlet)
+        return free & ~self.exposed(free, self.open_nodes(dirichlet))

@@ -1,0 +1,1 @@
+"""Meshes and spaces as plain arrays: their boundary, the horizon's halo, and load balance."""

@@ -1,0 +1,1 @@
+"""Compiled geometry: distances, spatial search and the maps of cells."""

@@ -1,1 +1,0 @@
-"""Function space + kernel -> rows or products, with one subpackage for each source."""

@@ -1,1 +1,0 @@
-"""Rows from pairs of facets."""

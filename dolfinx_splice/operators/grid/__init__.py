@@ -1,1 +1,0 @@
-"""Products by FFT, without a matrix."""

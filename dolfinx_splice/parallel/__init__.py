@@ -1,1 +1,0 @@
-"""Distributed spaces and matrices: collectives, halo, balance, lifetime. Knows no kernel."""

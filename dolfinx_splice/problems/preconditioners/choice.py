@@ -1,0 +1,187 @@
+"""What the preconditioner is built from, and when it is built again."""
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from ...arrays import Floats
+from ...forms.operator import Operator
+from ...interrupts import held
+from ...la.cached_value import Derived
+from ...la.collective import reduce_array
+from ...la.lifetime import lasting
+from ..diagnosis import pin_null_space, rigid_modes
+from ..options import SolverOptions
+from ..system import System
+from .shifted import ShiftedSum, expand
+
+_MULTIGRID = ("gamg", "hypre", "ml")
+_DIRECT = ("preonly", "none")
+_UNSYMMETRIC = ("gmres", "fgmres", "lgmres", "bcgs", "gcr")
+_SYMMETRIC = ("cg", "minres")
+_DRIFT = 1.5  # of the diagonal, or of the iteration count, at which multigrid is set up again
+
+
+class Preconditioner:
+    """Gives a KSP the operators of a system.
+
+    Unless the user has chosen, a single splice gets a ``ShiftedSum``, and all else GAMG.
+
+    Attributes:
+        P: What the preconditioner was last set up from.
+        setups: How often that was.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, system: System, options: SolverOptions) -> None:
+        self._V, self._system, self._comm = V, system, lasting(V.mesh.comm)
+        self._options = options
+        self.P: PETSc.Mat = None
+        self.setups = 0
+        self._matrix: Derived[PETSc.Mat] = Derived(None)
+        self._modes: Derived[Floats] = Derived(self._comm)
+        self._local: Derived[Operator] = Derived(self._comm)
+        self._sum: ShiftedSum | None = None
+        self._ours = not any(key.startswith(("pc_", "mg_")) for key in options.given)
+        self._source: Operator | None = None  # of a hierarchy, which may outlive it
+        self._iterations_then: int | None = None
+        self._is_old = False
+
+    def modes(self) -> Floats:
+        """The constants and rigid motions, on the mesh as it is now."""
+        return self._modes.get([self._V.mesh.geometry.x], lambda: rigid_modes(self._V))
+
+    def _still_good(self, ksp: PETSc.KSP, source: Operator) -> bool:
+        """Whether the multigrid hierarchy of an earlier operator will serve this one."""
+        if self._source is None or not self.P.handle:
+            return False
+        if source is self._source:
+            return True
+        iterations = ksp.getIterationNumber()
+        self._iterations_then = self._iterations_then or iterations
+        with np.errstate(all="ignore"):
+            ratios = np.nan_to_num(source.diagonal / self._source.diagonal)[~source.fixed]
+        ends = [(sign * ratios).max(initial=-np.inf) for sign in (-1, 1)]
+        moved = (source.fixed != self._source.fixed).any()
+        low, high, moved = reduce_array(self._comm, [*ends, moved], MPI.MAX) * [-1, 1, 1]
+        steady = high < _DRIFT * low and iterations <= _DRIFT * self._iterations_then + 1
+        return bool(steady and not moved)
+
+    def _add_near_null_space(self, P: PETSc.Mat) -> None:
+        space = self._system.A.getNearNullSpace()
+        if not space.handle and len(modes := self.modes()) > 1:
+            vectors = [P.createVecRight() for _ in modes]
+            for vector, mode in zip(vectors, modes, strict=True):
+                vector.array[:] = mode
+            space = PETSc.NullSpace().create(vectors=vectors, comm=self._comm)
+        if space.handle:
+            P.setNearNullSpace(space)
+
+    def _regular(self, P: PETSc.Mat) -> PETSc.Mat:
+        """A matrix that can be factored, as multigrid's last level is too."""
+        space = self._system.A.getNullSpace()
+        return pin_null_space(P, space) if space.handle else P
+
+    def _create(self, multigrid: bool, thinned: bool, factored: bool) -> PETSc.Mat:
+        system, matrices = self._system, self._system.matrices
+        if system.user_operator is not None:
+            P = system.user_operator.matrix(thinned=system.matrix_free)
+        elif system.matrix_free or thinned:
+            P = matrices.thinned
+        else:
+            P = matrices.A
+        if multigrid or factored:
+            P = self._regular(P)
+        if multigrid:
+            self._add_near_null_space(P)
+        self._source = matrices.operator if multigrid else None
+        self._iterations_then = None
+        self.setups += 1
+        return P
+
+    def _local_model(self, operator: Operator) -> Operator:
+        everywhere = np.ones_like(operator.fixed)
+        parts = [part._replace(mask=everywhere) for part in operator.parts if part.is_local]
+        inputs = [operator.fixed, *(item for part in parts for item in part[:2])]
+        return self._local.get(inputs, lambda: Operator(operator.layout, parts, operator.fixed))
+
+    def _attach_sum(self, ksp: PETSc.KSP, renew: bool) -> bool:
+        """Use a ``ShiftedSum``, if it serves this system."""
+        system, pc, operator = self._system, ksp.getPC(), self._system.matrices.operator
+        model = system.assembler.softened_model()
+        methods = _UNSYMMETRIC + _SYMMETRIC * operator.is_conservative
+        if model is None or system.user_operator is not None or ksp.getType() not in methods:
+            return False
+        local = self._local_model(operator)
+        source = operator if operator.is_conservative else local
+        if (
+            renew
+            or self._sum is None
+            or self._sum.model is not model
+            or not self._still_good(ksp, source)
+        ):
+            expansion = expand(model, operator, local)
+            if expansion is None:
+                return False
+            P = self._regular(local.matrix())
+            self._add_near_null_space(P)
+            self.P, self._sum = P, ShiftedSum(P, local, model, expansion, self._options.prefix)
+            self._source, self._iterations_then = source, None
+            self.setups += 1
+            pc.setType("python")
+            pc.setPythonContext(self._sum)
+        self._sum.move(operator)
+        self._is_old = source is not self._source
+        return True
+
+    def _attach_matrix(self, ksp: PETSc.KSP, renew: bool) -> None:
+        system, kind = self._system, ksp.getPC().getType()
+        operator = system.matrices.operator
+        multigrid = ksp.getType() not in _DIRECT and kind in _MULTIGRID
+        reuse = multigrid and not renew and self._still_good(ksp, operator)
+        if not reuse:
+            # Thinning is not symmetric, and loses the small difference that a penalty leaves.
+            exact = operator.is_local or operator.is_conservative or ksp.getType() in _SYMMETRIC
+            thinned = multigrid and not exact
+            factored = kind in ("lu", "cholesky")
+            inputs = [system.matrices, system.user_operator, multigrid, thinned, factored]
+            inputs += [system.A.getNullSpace().handle, self.P is None or bool(self.P.handle)]
+            self.P = self._matrix.get(inputs, lambda: self._create(multigrid, thinned, factored))
+        self._is_old = reuse and operator is not self._source
+        ksp.getPC().setReusePreconditioner(reuse)
+
+    @held()
+    def attach(self, ksp: PETSc.KSP, *, renew: bool = False, blocks: bool = False) -> None:
+        """Give the solver the system's current operators.
+
+        With ``blocks``, it will solve with parts of them.
+        """
+        pc = ksp.getPC()
+        if self._system.matrix_free and ksp.getType() in _DIRECT:
+            raise ValueError(
+                'A matrix-free operator cannot be factored, so ksp_type "preonly" would give a '
+                "wrong answer. Keep the default GMRES."
+            )
+        has_sum = (
+            self._sum is not None
+            and pc.getType() == "python"
+            and pc.getPythonContext() is self._sum
+        )
+        untouched = has_sum or (self._sum is None and pc.getType() == "gamg")
+        if not (self._ours and untouched and not blocks and self._attach_sum(ksp, renew)):
+            if self._sum is not None:
+                self._sum, self._source, self._ours = None, None, False
+            if has_sum:
+                self._options.configure(pc)
+            self._attach_matrix(ksp, renew or blocks)
+        ksp.setOperators(self._system.A, self.P)
+
+    def renew(self, ksp: PETSc.KSP) -> bool:
+        """After a failure, try a better preconditioner. Says whether there is one."""
+        if not self._is_old:
+            if self._sum is None:
+                return False
+            self._ours = False
+        self.attach(ksp, renew=True)
+        return True

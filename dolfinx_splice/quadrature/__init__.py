@@ -1,1 +1,0 @@
-"""Numba on plain arrays: neighbour search, pair integrals, rows. No DOLFINx, MPI or PETSc."""

@@ -1,0 +1,1 @@
+"""How code is compiled, and portable LLVM intrinsics for vectors of numbers."""
