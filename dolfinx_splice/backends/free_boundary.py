@@ -13,6 +13,7 @@ from ..arrays import Bools
 from ..geometry.halo import find_recipients
 from ..la.matrices import from_petsc
 from ..la.sparse import add_rows, identity_rows, on_rows
+from . import tolerance
 from .cache import RowCache
 from .cells.assembler import CellAssembler, ExteriorAssembler
 from .setting import Setting
@@ -27,7 +28,10 @@ class WallRows:
         self._space = space = cells.space
         self._unit, self._near_walls = setting.unit, near_walls
         flux = ExteriorAssembler(
-            space, cells.kernel, setting._replace(tol=setting.tol / 3), cells.progress
+            space,
+            cells.kernel,
+            setting._replace(tol=tolerance.BOUNDARY_FLUX * setting.tol),
+            cells.progress,
         )
         self._cells, self._flux = RowCache(cells), RowCache(flux)
         count = space.cell_nodes.shape[1]

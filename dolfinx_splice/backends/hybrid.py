@@ -29,6 +29,7 @@ from .cells.boundary_columns import add_boundary_jumps
 from .cells.coefficient_scan import Survey, node_weights, survey, uniform
 from .cells.exterior import ExteriorScan, scan_exterior
 from .cells.interactions import Interactions, Spread
+from .choice import Backend, choose_backend
 from .facets.assembler import RowAssembler
 from .facets.quadratic import QuadraticAssembler, is_quadratic
 from .free_boundary import WallRows
@@ -94,13 +95,7 @@ class Mixture:
         return CellAssembler(self.space, self.kernel, self.setting, self.progress)
 
     @cached_property
-    def _walls(self) -> WallRows | None:
-        """A faster way to the rows that are not plain, if a free boundary is the only cause."""
-        space, interactions = self.space, self.interactions
-        if interactions.exterior != "free" or interactions.is_weighted or self._by_cells:
-            return None
-        if space.block_size > 1 or space.dim == 1 or not space.is_linear:
-            return None
+    def _free_boundary(self) -> WallRows:
         return WallRows(self.cells, self.setting, self._near_walls)
 
     @property
@@ -191,24 +186,25 @@ class Mixture:
     def rows(self, wanted: Bools, copies: float = 1.0) -> csr_array:
         """This rank's part of the matrix, with the rows of the owned nodes not wanted empty."""
         space, is_plain = self.space, ~np.isnan(self._plain)
-        if not self.is_uniform:
+        backend = choose_backend(space, self.interactions, wanted, is_plain, self._by_cells)
+        if backend is not Backend.FACETS:
             self.cells.interactions = self.interactions
             self.cells.spread = self._last.inside.spread if self._last else Spread()
-            if self._by_cells or not (self._walls or anywhere(space.comm, is_plain.any())):
-                return self.cells.rows(wanted, copies)
-            copies = max(copies, 3.0)
+        if backend is Backend.CELLS:
+            return self.cells.rows(wanted, copies)
+        copies = copies if self.is_uniform else max(copies, 3.0)
         from_facets = self.facets.rows(wanted, copies)
-        if self.facets.has_failed:
+        if self.facets.has_failed:  # Only P2's rows tell whether rounding has spoilt them.
             del from_facets
             self._by_cells = True
             return self.rows(wanted, copies)
         if self.is_uniform:
             return from_facets
         plain = from_facets, self._plain.repeat(space.block_size)
-        if not anywhere(space.comm, (wanted & ~is_plain).any()):
+        if backend is Backend.FACETS:
             return add_rows(plain)
-        if self._walls:
-            own = self._walls.rows(wanted & ~is_plain, from_facets)
+        if backend is Backend.FACETS_AND_FLUX:
+            own = self._free_boundary.rows(wanted & ~is_plain, from_facets)
         else:
             own = self.cells.rows(wanted & ~is_plain, copies)
         sums = own.sum(axis=1)

@@ -21,6 +21,7 @@ from ...kernels.families import sphere_area
 from ...kernels.radial import RadialFunction
 from ...la.sparse import add_rows
 from ...progress import Progress
+from .. import tolerance
 from ..setting import Setting
 from .assembler import CellLoop, create_job
 from .jobs import flux_function
@@ -28,15 +29,15 @@ from .loops.integrals import LAYER
 from .loops.pairs import add_pairs
 from .patch import CellPatch
 
-_SHARE = 0.5  # of tol, for the jump's part of a row
-
 
 class _Jumps(CellLoop):
     """Scalar rows from pairs of a cell and a boundary facet."""
 
     def __init__(self, space: Space, setting: Setting, progress: bool | None) -> None:
         scalar = space.one_component()
-        super().__init__(scalar, scalar, setting.unit, _SHARE * setting.tol, progress)
+        super().__init__(
+            scalar, scalar, setting.unit, tolerance.BOUNDARY_COLUMNS * setting.tol, progress
+        )
         self._case, self._gamma = self._case._replace(inner_rows=True), setting.model.gamma
 
     def _compute(

@@ -19,13 +19,12 @@ from ...geometry.space import Space
 from ...kernels.pairs import describe_pair
 from ...la.collective import anywhere, shared_errors
 from ...progress import progress_bar
+from .. import tolerance
 from .interactions import Interactions, digest, evaluate_at
 
 _BEHIND = 1.001  # times its distance, at which a point counts as just behind a facet
 _DEPTHS = 0.03, 0.17, 0.31, 0.46, 0.62, 0.79, 0.99  # shares of a shadow's length
 _FARTHEST = 1e3  # diameters of the mesh, up to which an infinite shadow is sampled
-# Shares of tol by which the weight, relative to its size, and the order may vary in a shadow.
-_WEIGHT_SHARE, _ORDER_SHARE = 0.1, 0.01
 
 
 class ExteriorScan(NamedTuple):
@@ -63,10 +62,12 @@ def _read_shadows(
         y = np.where(ratios > 1, y, first)
         there = evaluate_at(interactions, x, y)
         name, values = "weight", (weights, there[0])
-        differs = np.abs(np.subtract(*values)) > _WEIGHT_SHARE * tol * np.maximum(*values)
+        differs = np.abs(np.subtract(*values)) > tolerance.EXTERIOR_WEIGHT * tol * np.maximum(
+            *values
+        )
         if orders is not None and there[1] is not None and not differs.any():
             name, values = "order s", (orders, there[1])
-            differs = np.abs(np.subtract(*values)) > _ORDER_SHARE * tol
+            differs = np.abs(np.subtract(*values)) > tolerance.EXTERIOR_ORDER * tol
         if differs.any():
             pair = int(differs.argmax())
             raise ValueError(

@@ -10,6 +10,7 @@ from ...arrays import Ints
 from ...geometry.patch import Patch
 from ...geometry.space import Space
 from ...la.collective import Ownership, anywhere, reduce_array, send_to
+from .. import tolerance
 
 _SMALL = 100_000  # entries of a stencil that every rank may hold, however small the mesh is
 
@@ -70,7 +71,7 @@ def find_lattice(space: Space, horizon: float, tol: float) -> Lattice | None:
         return None
     scales = steps / space.extent[:dim]
     nodes = space.points[:, :dim] * scales
-    if anywhere(comm, (np.abs(nodes - np.rint(nodes)) > tol / 100).any()):
+    if anywhere(comm, (np.abs(nodes - np.rint(nodes)) > tolerance.LATTICE_OFFSET * tol).any()):
         return None
     corners = np.rint(space.patch.corners[:, :, :dim] * scales).astype(np.int64)
     within = corners - corners.min(axis=1, keepdims=True)

@@ -9,12 +9,11 @@ from ...arrays import Floats, Ints
 from ...geometry.space import Space
 from ...kernels.families import sphere_area
 from ...kernels.splitting import Splitting
+from .. import tolerance
 from .estimate import Estimate, Problem
 from .mesh_statistics import Census, take_census
 from .sampling import SPILL
 
-NEAR_SHARE = 0.55  # of tol, for the rows of the near part
-_FAR_SHARES = 0.65, 0.35  # of tol, for the grid alone and beside a near part
 _RADII = (0.0, 2.5, 3.0, 3.5, 4.0, 4.5, 5.2, 6.0, 7.0, 8.5, 10.0, 12.0, 15.0, 19.0)  # in steps
 # What a solve pays for each of these, in time and memory. A moment counts one.
 _ENTRY, _GRID_POINT, _RULE_POINT = (0.0, 1.0, 2.5, 20.0), 12.0, 0.5
@@ -79,7 +78,8 @@ def choose_plan(space: Space, splitting: Splitting, problem: Problem, tol: float
     largest = min(4 * census.spacings.max(), 0.2, problem.extent.max() / 4)
 
     def holds(step: float, radius: float) -> bool:
-        return estimate(step, radius) <= _FAR_SHARES[radius > 0] * tol
+        share = tolerance.GRID_BESIDE_NEAR_ROWS if radius > 0 else tolerance.GRID_ALONE
+        return estimate(step, radius) <= share * tol
 
     def improve(step: float, best: Plan | None, lowest: float) -> tuple[Plan | None, float]:
         """This step's plan and its cost, if that is lower."""

@@ -16,6 +16,7 @@ from ...kernels.splitting import Splitting
 from ...la.cached_value import Derived
 from ...la.matrices import Layout
 from ...la.sparse import add_rows, empty_rows, identity_rows
+from .. import tolerance
 from ..cache import RowCache
 from ..cells.convolution import convolution_assembler
 from ..conservative import Penalty
@@ -23,7 +24,7 @@ from ..hybrid import Mixture
 from ..source import LocalForms, Rows, StoredRows
 from .estimate import Problem
 from .far import Confined, Grid
-from .plan import NEAR_SHARE, choose_plan
+from .plan import choose_plan
 
 
 class Far(NamedTuple):
@@ -106,7 +107,7 @@ def split(
     if plan is None:
         return None
     near = splitting.near(plan.radius) if plan.radius else None
-    return Split(Grid(space, splitting, plan), near, NEAR_SHARE * tol)
+    return Split(Grid(space, splitting, plan), near, tolerance.NEAR_ROWS * tol)
 
 
 def _no_rows(rows: Space, columns: Space) -> StoredRows:
