@@ -30,10 +30,10 @@ from ..loops.finishing import Sieve, add_blocks, add_transpose, compact
 from ..loops.pattern import create_pattern
 from ..setting import Setting
 from ..sharing import Share
+from . import calibration
 from .exterior import behind
 from .interactions import Interactions, Spread, evaluate, evaluate_at
 from .jobs import (
-    MOST_DISTORTION,
     Case,
     chain_degrees,
     flux_function,
@@ -55,9 +55,7 @@ from .loops.integrals import (
 from .loops.pairs import Pairs, Sums, add_pairs, add_some_pairs
 from .patch import CellPatch, channels_of, fetch
 
-_MOST_BENDING = 2.75  # of the squared speed along a ray, if its nodes follow its length
 _LESS_BENT = "Smooth or refine the mesh, or use triangles or tetrahedra."
-_ROUNDING = 3e-15  # of the terms whose differences make a row
 
 
 def create_job(
@@ -140,19 +138,19 @@ class CellLoop:
         if is_singular_and_bent(f, case):
             corners = patch.data.corners[: patch.leading]
             distortions = box_distortions(corners, case.dim)
-            if distortions.max() > MOST_DISTORTION[case.dim]:
+            if distortions.max() > calibration.MOST_DISTORTION[case.dim]:
                 place = self.space.describe(corners[distortions.argmax()].mean(axis=0))
                 raise ValueError(
                     f"The cell at {place} is too far from a parallelogram for a singular kernel: "
                     f"its Jacobian varies by a factor of {distortions.max():.3g}, and at most "
-                    f"{MOST_DISTORTION[case.dim]:g} is supported. {_LESS_BENT}"
+                    f"{calibration.MOST_DISTORTION[case.dim]:g} is supported. {_LESS_BENT}"
                 )
         sides = patch.first, patch.second
         return create_job(f, gamma, case, integrand, sides, self.space.block_size)
 
     def _note(self, work: Work) -> None:
         self.evaluations += work.counts[EVALUATIONS]
-        if work.counts[BENDING] > _MOST_BENDING:
+        if work.counts[BENDING] > calibration.MOST_BENDING:
             raise ValueError(
                 "Some cells are too far from parallelograms for a kernel whose profile jumps, "
                 f"vanishes or falls steeply within its horizon. {_LESS_BENT}"
@@ -305,7 +303,7 @@ class CellAssembler(CellLoop):
     def _check_rounding(self, sizes: Floats, rows: csr_array) -> None:
         """Refuse rows that are the small difference of terms of these sizes."""
         norms = row_norms(as_csr(rows)).reshape(len(sizes), -1).max(axis=1)
-        if (_ROUNDING * sizes > self._case.tol * norms).any():
+        if (calibration.ROUNDING * sizes > self._case.tol * norms).any():
             raise ValueError(
                 f"The horizon {self.kernel.horizon:g} is too small beside the cells, which are up "
                 f"to {self.space.sizes[1]:.3g} wide: rounding would exceed tol = "

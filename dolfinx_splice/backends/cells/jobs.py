@@ -9,34 +9,14 @@ import numpy as np
 from ...arrays import Floats
 from ...geometry.loops.elements import MAX_DEGREE
 from ...kernels.radial import RadialFunction
+from . import calibration
 from .interactions import Spread
-from .loops.degree_table import NEVER, SPREAD, Demands, create_demands, with_kink
+from .loops.degree_table import NEVER, Demands, create_demands, with_kink
 from .loops.integrals import DIFFERENCE, FLUX, LAYER, PRODUCT
 from .loops.smoothing import find_jumps
 from .loops.tables import Ray, Tables, create_tables
 
-# Where weights vary, and where they do so mildly: the part of a row's norm that far pairs may count
-# on, and the part of tol that holds, since the errors of neighbouring pairs then cancel less.
-_VARYING, _UNEVEN = (0.05, 0.25), (0.25, 0.7)
-_LONE = 0.73  # of the widest piece at a jump, where weights may make one pair much of a row
-# By how much elements of degree 2, 3 and 4 raise the error at a jump: for a form of differences,
-# and for a convolution, whose rows have no large diagonal.
-_HIGHER = {
-    "triangle": ((4.0, 5.0, 15.0), (2.0, 14.0, 45.0)),
-    "tetrahedron": ((1.0, 4.5, 15.0), (1.3, 10.0, 45.0)),
-    "box": ((5.5, 21.0, 60.0), (15.0, 90.0, 90.0)),
-}
-# By dimension, the margins for a singular kernel on cells that are not affine: the degrees added
-# along a cone's chain for each digit of tol, and those added along its rays.
-_BENT_CHAIN, _BENT_RAY = (0, 0, 3.0, 1.0), (0, 0, 12, 4)
-# The degrees added on a cone's base for each digit of tol and each unit of distortion, and by
-# dimension the distortion up to which these margins hold.
-_BENT_BASE, MOST_DISTORTION = 0.45, (0, 0, 8.0, 4.0)
 _MOST_JUMPS = 100  # Each costs a pass over all tables.
-# A wall smooths the horizon less than a cell does. Below this tol, its share falls as this power.
-_WALL_TOL, _WALL_POWER = 1e-4, 0.6
-_BEYOND = 1e-3  # of the kernel past a row's sure partners counts, in case there is none before
-_SINGULAR = 4.0  # The estimate of a row's norm is at least this much too low for such a kernel.
 
 
 class Case(NamedTuple):
@@ -98,10 +78,12 @@ def _density(gamma: RadialFunction, case: Case, integrand: int) -> float:
         orders = np.linspace(*case.spread.orders, len(case.constants))
         orders = np.minimum(orders, 0.49 * power)  # A lower order has the smaller norm.
         pairs = zip(case.constants, orders, strict=True)
-        kernels = [_SINGULAR * c * r ** -(case.dim + 2 * s) for c, s in pairs]
-    share = np.minimum(2 * r / case.sizes[1], 1) ** power * np.where(r < case.depth, 1.0, _BEYOND)
+        kernels = [calibration.SINGULAR_NORM * c * r ** -(case.dim + 2 * s) for c, s in pairs]
+    share = np.minimum(2 * r / case.sizes[1], 1) ** power * np.where(
+        r < case.depth, 1.0, calibration.UNSURE_PARTNERS
+    )
     norm = min(RadialFunction(gamma.breaks, f * share).moment(case.dim - 1) for f in kernels)
-    return norm / 2 * (_VARYING[case.spread.is_mild] if case.varies else 1.0)
+    return norm / 2 * (calibration.VARYING_NORM[case.spread.is_mild] if case.varies else 1.0)
 
 
 def bend(case: Case) -> int:
@@ -129,7 +111,9 @@ def chain_degrees(f: RadialFunction, case: Case, integrand: int) -> list[int]:
     saved = _zeros(case, integrand)[1]
     if not case.is_box:
         return [case.degree - saved] * 4
-    margin = round(_BENT_CHAIN[case.dim] * -math.log10(case.tol)) * is_singular_and_bent(f, case)
+    margin = round(
+        calibration.BENT_CHAIN_DEGREES[case.dim] * -math.log10(case.tol)
+    ) * is_singular_and_bent(f, case)
     own = (max(case.degree * m - saved * (m == case.dim), 0) for m in range(4))
     return [min(degree + bend(case) + margin, MAX_DEGREE[2]) for degree in own]
 
@@ -139,7 +123,7 @@ def _at_jumps(case: Case, integrand: int) -> float:
     if case.highest < 2 or case.dim == 1:
         return 1.0
     cell = "box" if case.is_box else "triangle" if case.dim == 2 else "tetrahedron"
-    return _HIGHER[cell][integrand == PRODUCT][case.highest - 2]
+    return calibration.HIGHER_DEGREE_ERROR[cell][integrand == PRODUCT][case.highest - 2]
 
 
 def _largest_jumps(f: RadialFunction) -> Floats:
@@ -161,23 +145,23 @@ def prepare(
     is_power = bool(np.ptp(flat) < 1e-9 * np.abs(flat).max()) and not case.powers
     along = case.degree * (dim if case.is_box else 1) + bend(case) + 3 * case.is_bent
     if is_singular_and_bent(f, case):
-        along += _BENT_RAY[dim]
+        along += calibration.BENT_RAY_DEGREES[dim]
     # A wall's dimension is one less, and (y - x) . n adds a power.
     rays = [
         [Ray(2 * dim - m + less, along + m - less) for less in _zeros(case, integrand)]
         for m in range(dim + 1 - wall)
     ]
-    tables = create_tables(f, jumps, rays, is_power, case.sizes, SPREAD[dim], dim)
+    tables = create_tables(f, jumps, rays, is_power, case.sizes, calibration.FILTER_WIDTH[dim], dim)
 
     # A direction varies as fast as the first negative powers of r do.
-    model = f.times(power=-case.bonds * max(1.5 + exponent, 0.0))
+    model = f.times(power=-case.bonds * max(calibration.BOND_POWER + exponent, 0.0))
     if case.powers:
         model = RadialFunction.sample(lambda r: r ** -(dim + 2 * case.spread.orders[1]))
 
     density, degrees = _density(gamma, case, integrand), (case.degree + wall, bend(case))
-    tol = case.tol * (_UNEVEN[case.spread.is_mild] if case.varies else 1.0)
-    tol *= 0.6 if case.bonds else 1.0
-    tol *= min(case.tol / _WALL_TOL, 1.0) ** (_WALL_POWER * wall)
+    tol = case.tol * (calibration.VARYING_SHARE[case.spread.is_mild] if case.varies else 1.0)
+    tol *= calibration.BOND_SHARE if case.bonds else 1.0
+    tol *= min(case.tol / calibration.BOUNDARY_TOL, 1.0) ** (calibration.BOUNDARY_POWER * wall)
     is_constant = is_power and bool(abs(exponent) < 1e-9)
     demands = create_demands(
         model,
@@ -193,10 +177,10 @@ def prepare(
         _at_jumps(case, integrand),
     )
     if is_singular_and_bent(f, case):
-        distortion = min(case.distortion, MOST_DISTORTION[dim]) - 1
-        margin = int(_BENT_BASE * distortion * -math.log10(case.tol))
+        distortion = min(case.distortion, calibration.MOST_DISTORTION[dim]) - 1
+        margin = int(calibration.BENT_BASE_DEGREES * distortion * -math.log10(case.tol))
         singular = np.where(demands.singular > demands.most, NEVER, demands.singular + margin)
         demands = demands._replace(singular=singular, most=demands.most + margin)
     if case.varies and not case.spread.is_mild:
-        demands = demands._replace(widest=_LONE * demands.widest)
+        demands = demands._replace(widest=calibration.VARYING_WIDEST_PIECE * demands.widest)
     return tables, with_kink(demands) if case.bonds else demands

@@ -16,13 +16,12 @@ from ...la.collective import anywhere
 from ...la.compiling import compile_once
 from ...progress import Progress
 from ..setting import Setting
+from . import calibration
 from .assembler import RowAssembler
 from .loops.quadratic_rows import compute_quadratic_rows, create_quadratic_table, point_mass
 from .loops.rows import FacetSum, Rows
 from .weights import FacetGeometry
 
-# A pair gets this times its edge's length**1.5, of the budget that it has for P1.
-_SHARE, _LONG = 0.025, 0.5
 _SLOTS = 9  # the unknowns of two cells
 _CORNERS = np.eye(3, 2, -1)
 
@@ -80,7 +79,9 @@ def create_quadratic_term(patch: Patch, setting: Setting, element: Any) -> Facet
         unknowns=unknowns,
         weights=loads[..., :3],
         normals=geometry.normals,
-        budgets=_SHARE * np.minimum(lengths, _LONG) ** 1.5 * geometry.facets.budgets,
+        budgets=calibration.P2_SHARE
+        * np.minimum(lengths, calibration.P2_LENGTH) ** calibration.P2_POWER
+        * geometry.facets.budgets,
     )
     table = create_quadratic_table(model.potential, setting.tol, setting.sizes)
     return FacetSum(

@@ -11,29 +11,9 @@ from ...geometry.patch import Patch, facet_corners, hat_gradients, support_balls
 from ...kernels.potentials import Potential
 from ..loops.tables import create_table
 from ..setting import Setting
+from . import calibration
 from .loops.groups import WeightedFacets
 from .loops.rows import FacetSum
-
-# The part of tol that one pair may use, by (dimension, degree). See quadrature/facets/orders.py.
-_SHARE = {(2, 1): 0.37, (2, 0): 0.03, (3, 1): 0.37, (3, 0): 0.024}
-# On lattices of tetrahedra, rules of high degree gain less than that model expects. So below this
-# tol, P1's part falls like its root, to this much of itself.
-_TIGHT, _LEAST = 2e-4, 0.2
-# And ever more of their errors at the horizon add up. So the part also falls with the cells' width
-# below this share of the horizon, to this much of itself.
-_NARROW, _SMALLEST = 0.27, 0.25
-# Two margins for P0 on tetrahedra. Its part falls once the mesh's largest diameter is this many
-# least heights, by at most this factor.
-_EVEN, _UNEVEN = 4.0, 8.0
-# It also falls on a needle, whose middle extent is less than this share of its length.
-_STOUT = 0.3
-_BONDS = 0.5  # of the part, for each of the two terms of bonds, whose errors add up
-# The potential of a rising kernel bends more than a singular one of its size. So the part is
-# divided by that rise, up to this. A steeper kernel counts as rough.
-_RISE = 8.0
-# Gauss rules for fluxes need a typical cell below this part of the unit, and sizes that spread by
-# more than this.
-_FINE, _IRREGULAR = 0.1, 2.5
 
 
 class _Sides(NamedTuple):
@@ -92,7 +72,10 @@ def uneven_margin(setting: Setting) -> float:
     """By how much the budget of P0 on tetrahedra falls, if the mesh is graded or has thin cells."""
     if (setting.model.dim, setting.degree) != (3, 0):
         return 1.0
-    return min(max(setting.sizes[1] / setting.sizes[0] / _EVEN, 1.0), _UNEVEN)
+    return min(
+        max(setting.sizes[1] / setting.sizes[0] / calibration.EVEN_SIZE_RATIO, 1.0),
+        calibration.UNEVEN_MARGIN,
+    )
 
 
 def _side_budgets(setting: Setting, corners: Floats, volumes: Floats, slopes: Floats) -> Floats:
@@ -102,28 +85,38 @@ def _side_budgets(setting: Setting, corners: Floats, volumes: Floats, slopes: Fl
     """
     model, dim = setting.model, setting.model.dim
     if setting.degree == 0:
-        norms = volumes * model.saturating_moment(1.5 / slopes.sum(axis=0), 1)
+        norms = volumes * model.saturating_moment(calibration.P0_WIDTH / slopes.sum(axis=0), 1)
         bearable = norms / (dim * volumes * slopes) ** 2
     else:
-        widths = 2.0 / slopes
+        widths = calibration.P1_WIDTH / slopes
         norms = volumes * model.saturating_moment(widths, 2) / (dim + 1)
         bearable = (norms / slopes).min(axis=0) / slopes.sum(axis=0) / (dim * volumes * slopes) ** 2
     # Thin cells crowd more facets into the same distance.
     roundness = np.minimum(
-        (dim + 1.5)
+        (dim + calibration.ROUND_OFFSET)
         / (math.factorial(dim) * volumes * slopes.max(axis=0) ** dim) ** (1 / max(dim - 1, 1))
-        / 1.2,
+        / calibration.ROUND_MARGIN,
         1.0,
     )
-    share = _SHARE[max(dim, 2), setting.degree] * (1.0 if model.dilatation is None else _BONDS)
-    share /= min(max(model.rise, 1.0), _RISE)
+    share = calibration.PAIR_SHARE[max(dim, 2), setting.degree] * (
+        1.0 if model.dilatation is None else calibration.BOND_SHARE
+    )
+    share /= min(max(model.rise, 1.0), calibration.MOST_RISE)
     if (dim, setting.degree) == (3, 1):
-        share *= min(max(math.sqrt(setting.tol / _TIGHT), _LEAST), 1.0)
+        share *= min(
+            max(math.sqrt(setting.tol / calibration.TIGHT_TOL), calibration.TIGHT_TOL_FLOOR), 1.0
+        )
         if not model.tail:
-            bearable *= np.clip((np.cbrt(6 * volumes) / _NARROW) ** 1.2, _SMALLEST, 1.0)
+            bearable *= np.clip(
+                (np.cbrt(6 * volumes) / calibration.NARROW_WIDTH) ** calibration.NARROW_POWER,
+                calibration.NARROW_FLOOR,
+                1.0,
+            )
     if (dim, setting.degree) == (3, 0):
         squares = ((corners[:, :, None] - corners[:, None]) ** 2).sum(axis=3).max(axis=(1, 2))
-        bearable *= np.minimum(6 * volumes * slopes.max(axis=0) / squares / _STOUT, 1.0)
+        bearable *= np.minimum(
+            6 * volumes * slopes.max(axis=0) / squares / calibration.NEEDLE_RATIO, 1.0
+        )
     return share / uneven_margin(setting) * setting.tol * bearable * roundness
 
 
@@ -148,7 +141,10 @@ def _fluxes_pay(setting: Setting) -> bool:
     least, largest = setting.sizes
     if (setting.model.dim, setting.degree) != (2, 1) or setting.tol > 1e-2:
         return False
-    return math.sqrt(least * largest) < _FINE and largest > _IRREGULAR * least
+    return (
+        math.sqrt(least * largest) < calibration.FLUX_CELL_SIZE
+        and largest > calibration.FLUX_SIZE_SPREAD * least
+    )
 
 
 def unroll(nodes: Ints, size: int) -> Ints:
@@ -183,7 +179,8 @@ class FacetGeometry:
                 "Remesh, or move its vertices less."
             )
         # The weights grow with the facet's size, and the rest is a margin for graded meshes.
-        margin = 2.0 if (self.dim, setting.degree) == (3, 1) else 0.5
+        is_p1_3d = (self.dim, setting.degree) == (3, 1)
+        margin = calibration.GRADING_POWER_3D if is_p1_3d else calibration.GRADING_POWER
         scaling = max(self.dim - 1 - setting.degree, 0) + margin
         budgets = _side_budgets(setting, patch.corners, self.volumes, self.slopes)
         budgets = budgets[sides.opposite, sides.cells]

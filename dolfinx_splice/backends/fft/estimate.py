@@ -1,8 +1,7 @@
 """The error that a grid of splines makes in a row, from the same projection along a line.
 
 A wave of the kernel is lost as far as the splines miss it, and couples to its alias. Both reach a
-row only as far as its basis function and its partner hold these waves. Lattices set the constants:
-``benchmarks/lattices.py --matrix-free`` and ``columns.py`` measure how well they hold ``tol``.
+row only as far as its basis function and its partner hold these waves.
 """
 
 import math
@@ -19,17 +18,12 @@ from ...kernels.families import sphere_area
 from ...kernels.profiles import find_details
 from ...kernels.radial import RadialFunction
 from ...kernels.splitting import Splitting
+from . import calibration
 from .mesh_statistics import Census
 from .sampling import gram
 
 _FINE, _STEPS, _EDGE = 8, 256, 140  # samples in a step, steps in a table, and where it fades out
 _ZOOM = 4  # from one table to the next
-# By dimension, the factors for the error within the horizon, and at it.
-_CLOSE, _RIM = (0.0, 1.2, 0.8, 0.7), (0.0, 0.7, 0.44, 0.125)
-# More factors: for the rows at the corners of a mesh that confines them, for bonds, and for other
-# elements than P0 and P1 on simplices.
-_CORNER, _BONDS, _HIGHER = 1.8, 1.6, 1.8
-_FEW = 8.0  # sizes in a horizon at which the error doubles, since few partners average it
 _EDGES = np.arange(_FINE * _STEPS + 1) / _FINE
 _X = _EDGES[1:] - 0.5 / _FINE
 _TILE = _STEPS // 2  # steps in the middle of a table, which count around a profile's detail
@@ -108,11 +102,11 @@ class Estimate:
         """By size, what turns the error along a line into that of a row, over its norm."""
         problem = self._problem
         kind = (
-            _CORNER**problem.confined
-            * _BONDS**self._splitting.bonds
-            * _HIGHER ** (not problem.is_linear)
+            calibration.CORNER_ERROR**problem.confined
+            * calibration.BOND_ERROR**self._splitting.bonds
+            * calibration.HIGHER_DEGREE_ERROR ** (not problem.is_linear)
         )
-        return kind * (1 + _FEW * np.minimum(self._sizes, 0.5)) / self._norms
+        return kind * (1 + calibration.FEW_CELLS * np.minimum(self._sizes, 0.5)) / self._norms
 
     def _loss(self, own: Floats, partner: Floats) -> Floats:
         """By pair of sizes in steps and by wave, the part that a row loses."""
@@ -136,8 +130,8 @@ class Estimate:
         spectrum, sizes, dim = scipy.fft.dct(values), self._sizes / step, self._splitting.dim
         opposite, errors = np.maximum(sizes, self._census.opposite / step), np.zeros(len(sizes))
         for partners, where in (
-            (sizes, _CLOSE[dim] * counted * (r < 0.8)),
-            (opposite, _RIM[dim] * counted * (r >= 0.8)),
+            (sizes, calibration.INNER_ERROR[dim] * counted * (r < calibration.NEAR_HORIZON)),
+            (opposite, calibration.HORIZON_ERROR[dim] * counted * (r >= calibration.NEAR_HORIZON)),
         ):
             if where.any():
                 lost = np.abs(scipy.fft.idct(spectrum * self._loss(sizes, partners)))

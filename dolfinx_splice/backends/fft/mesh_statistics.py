@@ -10,12 +10,11 @@ import scipy  # Its fft module loads on first use.
 from ...arrays import Floats, runs
 from ...geometry.space import Space
 from ...la.collective import anywhere, reduce_array, reduce_number
+from . import calibration
 
 _CLASSES = 4  # of size, to the octave
 _MAX_BINS = 40_000
 _CHUNK = 1 << 14  # cells
-_THIN = 11.0  # a cell's diameter over its height
-_ALONG = 0.25  # by which a thin cell counts as finer, if it is about as long as the horizon
 
 
 class Census(NamedTuple):
@@ -69,10 +68,12 @@ def _fineness(space: Space, horizon: float) -> tuple[Floats, Floats]:
     for part in runs(len(by_cell), _CHUNK):
         slopes, diameters = space.slopes[:, part].mean(axis=0), space.diameters[part]
         # Along most directions, a very thin cell is wider than its height, if the kernel spans it.
-        widening = np.cbrt(np.maximum(np.minimum(diameters, horizon) * slopes / _THIN, 1.0))
+        widening = np.cbrt(
+            np.maximum(np.minimum(diameters, horizon) * slopes / calibration.THIN_CELL, 1.0)
+        )
         # If it does not, the errors along the horizon's rim add up on the cell's long sides.
         thinness = np.clip(diameters * slopes / 4 - 1, 0, 1)
-        widening /= 1 + _ALONG * thinness * (diameters > horizon / 2)
+        widening /= 1 + calibration.LONG_THIN_CELL * thinness * (diameters > horizon / 2)
         weights[part] = space.volumes[part] / widening * max(space.degree, 1)
         by_cell[part] = weights[part] * slopes
     return by_cell, space.sum_at_nodes(weights * space.slopes if space.has_hats else by_cell)

@@ -10,13 +10,12 @@ from ...geometry.space import Space
 from ...kernels.families import sphere_area
 from ...kernels.splitting import Splitting
 from .. import tolerance
+from . import calibration
 from .estimate import Estimate, Problem
 from .mesh_statistics import Census, take_census
 from .sampling import SPILL
 
 _RADII = (0.0, 2.5, 3.0, 3.5, 4.0, 4.5, 5.2, 6.0, 7.0, 8.5, 10.0, 12.0, 15.0, 19.0)  # in steps
-# What a solve pays for each of these, in time and memory. A moment counts one.
-_ENTRY, _GRID_POINT, _RULE_POINT = (0.0, 1.0, 2.5, 20.0), 12.0, 0.5
 
 
 class Plan(NamedTuple):
@@ -35,17 +34,21 @@ class Plan(NamedTuple):
 
     def degrees(self, diameters: Floats) -> Ints:
         """What the splines add to the degree of the rule, on cells of these sizes."""
-        digits, steps = max(-math.log10(self.tol), 3.5), diameters / self.step
-        # A lattice that beats with the grid adds the rules' errors up, most beside a singularity.
-        least = max(digits - 3.3, 1.7 * digits - 6.1) + 1.5 * (self.radius > 0)
-        # Beside much smaller cells, the rule must resolve the splines themselves.
-        return np.ceil(np.maximum(1.3 * steps, 2.6 * steps - 5) + least).astype(np.int64)
+        digits, steps = max(-math.log10(self.tol), calibration.LEAST_DIGITS), diameters / self.step
+        least = max(slope * digits + offset for slope, offset in calibration.DEGREE_BY_DIGITS)
+        least += calibration.DEGREE_BESIDE_NEAR_PART * (self.radius > 0)
+        lines = [slope * steps + offset for slope, offset in calibration.DEGREE_BY_STEPS]
+        return np.ceil(np.maximum(*lines) + least).astype(np.int64)
 
 
 class _Costs:
     def __init__(self, space: Space, census: Census, unit: float, neutral: bool) -> None:
         self._space, self._census, self._extent = space, census, space.extent[: space.dim] / unit
-        self._entry = _ENTRY[space.dim] * (1 if space.is_linear else 3) * space.block_size
+        self._entry = (
+            calibration.ENTRY_COST[space.dim]
+            * (1 if space.is_linear else calibration.HIGHER_DEGREE_COST)
+            * space.block_size
+        )
         self._derivatives = space.dim if neutral else 1
 
     def matrix(self, radius: float) -> float:
@@ -67,7 +70,11 @@ class _Costs:
         census, dim = self._census, self._space.dim
         moments, points = self.sizes(plan)
         rules = math.factorial(dim) * (plan.degrees(census.widths * dim**0.5) / 2 + 1) ** dim / 2
-        return moments + _GRID_POINT * points + _RULE_POINT * dim * census.counts @ rules
+        return (
+            moments
+            + calibration.GRID_POINT_COST * points
+            + calibration.RULE_POINT_COST * dim * census.counts @ rules
+        )
 
 
 def choose_plan(space: Space, splitting: Splitting, problem: Problem, tol: float) -> Plan | None:
@@ -75,7 +82,7 @@ def choose_plan(space: Space, splitting: Splitting, problem: Problem, tol: float
     census = take_census(space, splitting.unit, problem.confined)
     costs = _Costs(space, census, splitting.unit, splitting.neutral)
     estimate = Estimate(splitting, problem, census)
-    largest = min(4 * census.spacings.max(), 0.2, problem.extent.max() / 4)
+    largest = min(4 * census.spacings.max(), calibration.LARGEST_STEP, problem.extent.max() / 4)
 
     def holds(step: float, radius: float) -> bool:
         share = tolerance.GRID_BESIDE_NEAR_ROWS if radius > 0 else tolerance.GRID_ALONE
@@ -85,7 +92,9 @@ def choose_plan(space: Space, splitting: Splitting, problem: Problem, tol: float
         """This step's plan and its cost, if that is lower."""
         plan = Plan(step, 0.0, tol)
         radii, cost = [step * n for n in _RADII[splitting.needs_near_part :]], costs.grid(plan)
-        radii = [r for r in radii if r < 0.7 and cost + costs.matrix(r) < lowest]
+        radii = [
+            r for r in radii if r < calibration.LARGEST_RADIUS and cost + costs.matrix(r) < lowest
+        ]
         if not any(holds(step, r) for r in radii[-1:] + [r for r in radii[:1] if r == 0]):
             return best, lowest
         radius, (moments, points) = next(r for r in radii if holds(step, r)), costs.sizes(plan)

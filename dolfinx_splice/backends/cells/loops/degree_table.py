@@ -3,7 +3,6 @@
 Where the kernel is smooth, the error follows its Chebyshev coefficients along a line through the
 piece and along one across it. Where it jumps, the error is a power of the degree. A piece may err
 by a share of ``tol`` relative to its own size, so that the bound holds with any weights.
-``benchmarks/accuracy.py`` measures how well the constants here hold ``tol``.
 """
 
 import math
@@ -15,37 +14,8 @@ import scipy  # Its fft module loads on first use.
 
 from ....arrays import Floats, Ints
 from ....kernels.radial import RadialFunction
+from .. import calibration
 from .smoothing import find_jumps, find_peaks, inner_ramps
-
-#: By dimension, the smoothing width times the degree, over the piece's range of distance.
-SPREAD = (0.0, 1.6, 1.25, 1.05)
-_SMOOTH = (0.0, 0.5, 0.25, 0.1)  # the error, over the first Chebyshev coefficient that is missed
-_TOUCHING = 6.0  # times that, on the base of a cone
-# The error at a smoothed jump is a factor over a power of the degree. It grows once a piece's range
-# of distance passes a share of the jump's radius. These three, by dimension, for elements that jump
-# between cells and for those that do not.
-_JUMP = (
-    (),
-    ((1.0, 2.0, 0.5), (0.5, 2.0, 0.3)),
-    ((0.35, 3.0, 0.55), (0.14, 3.3, 0.27)),
-    ((6.0, 4.0, 0.8), (0.5, 4.3, 0.5)),
-)
-_QUADRILATERAL = 0.33  # times the factor on narrow pieces: their rules have more points
-_KINK = (0.0, 1.0, 1.0, 0.5)  # the factor for the base of a cone
-_BOX_KINK = 3.0  # times that, since all cells of a uniform mesh err alike
-# A part that is smaller than its partner by more than the first factor no longer smooths the jump,
-# once the degree passes the second. The error's power then falls by the third. Laid out as above.
-_POINTLIKE = (
-    (),
-    ((1.7, 3.0, 1.0), (1.7, 3.0, 1.0)),
-    ((1.4, 2.0, 1.65), (1.3, 1.3, 2.25)),
-    ((1.5, 2.0, 2.0), (1.5, 2.0, 2.2)),
-)
-# A piece is halved if its range of distance passes this many radii of a jump. Thin cells have such
-# pieces, and a filter that is as wide as they are long would blur what lies across them.
-_WIDEST = (0.0, math.inf, 0.9123, 2.3123)
-_SAFETY = 0.5  # The factors fit well-shaped cells. On thin ones the error is up to twice as large.
-_MARGIN = 0.25  # of the radius, added to a gap: a part has little volume at its nearest corner
 
 SAMPLES, _CLASS_BITS, LEAST_GAP = 48, 2, 2.0**-4
 NEVER = 1000  # a degree that no piece gets
@@ -71,9 +41,10 @@ class Demands(NamedTuple):
         bend: What a map that is not affine adds to it.
         is_constant: Whether the kernel is constant within the horizon.
         flatness: What a zero at the horizon, if that is the only jump, adds to the error's power.
-        factors: This dimension's ``SPREAD``, ``_JUMP``, ``_KINK`` and ``_QUADRILATERAL``.
-        pointlike: Its ``_POINTLIKE``.
-        widest: Its ``_WIDEST``.
+        factors: This dimension's ``FILTER_WIDTH``, ``JUMP_ERROR``, ``CONE_JUMP_ERROR`` and
+            ``QUADRILATERAL_RELIEF``.
+        pointlike: Its ``POINTLIKE``.
+        widest: Its ``WIDEST_PIECE``.
     """
 
     extra: Ints
@@ -143,7 +114,7 @@ def _around_peaks(
     quarters = (4 * find_peaks(f, jumps) / radii[:, None]).astype(np.int64)
     size, quarter = np.unique([np.indices(quarters.shape)[0].ravel(), quarters.ravel()], axis=1)
     if len(size):
-        start = np.maximum(quarter / 4 - 0.25, _MARGIN)
+        start = np.maximum(quarter / 4 - 0.25, calibration.GAP_MARGIN)
         found = _extra_degrees(f, jumps, radii[size], radii[size] * start, floor, tol)
         nearest, farthest = 0.8 * ratios, np.append(ratios[1:], np.inf) + 4
         is_met = ((quarter[:, None] + 1) / 4 > nearest) & (quarter[:, None] / 4 < farthest)
@@ -154,7 +125,9 @@ def _around_peaks(
 def _fullness(f: RadialFunction, jumps: Floats) -> float:
     """Less than one for a thin shell, whose pieces are far smaller than its jumps."""
     means = np.abs(f(np.outer(np.linspace(0.75, 1.25, 2000), jumps[:-1, 0]))).mean(axis=0)
-    return 1 / float((np.abs(jumps[:-1, 1]) / (5 * means + 1e-300)).max(initial=1.0))
+    return 1 / float(
+        (np.abs(jumps[:-1, 1]) / (calibration.SHELL_CONTRAST * means + 1e-300)).max(initial=1.0)
+    )
 
 
 def create_demands(
@@ -187,14 +160,18 @@ def create_demands(
         at_jumps: By how much the basis functions raise the error that a smoothed jump causes.
     """
     fullness = _fullness(f, jumps)
-    tol *= _SAFETY * fullness
+    tol *= calibration.SAFETY * fullness
     first, radii = _classes(min(sizes[0], 1.0) / 64, sizes[1] * 1.1)
     ratios = _classes(LEAST_GAP, max(4 / sizes[0], 64.0))[1][:-1]
-    radius, ratio = np.meshgrid(radii[1:] / STRETCH, ratios / STRETCH + _MARGIN, indexing="ij")
-    gap, in_reach = radius * ratio, radius * (ratio - _MARGIN) < 1
-    budget = tol / _SMOOTH[dim]
+    radius, ratio = np.meshgrid(
+        radii[1:] / STRETCH, ratios / STRETCH + calibration.GAP_MARGIN, indexing="ij"
+    )
+    gap, in_reach = radius * ratio, radius * (ratio - calibration.GAP_MARGIN) < 1
+    budget = tol / calibration.SMOOTH_ERROR[dim]
     extra = np.zeros(radius.shape, dtype=np.int64)
-    gap = np.minimum(gap, np.maximum(1 - radius, 0.5 + radius * (ratio - _MARGIN) / 2))
+    gap = np.minimum(
+        gap, np.maximum(1 - radius, 0.5 + radius * (ratio - calibration.GAP_MARGIN) / 2)
+    )
 
     def floor(r: Floats) -> Floats:
         return density / 8 / r**dim
@@ -203,7 +180,12 @@ def create_demands(
     extra = np.maximum(extra, _around_peaks(f, jumps, radius[:, 0], ratios, floor, budget))
     small, steep = 1e-3 / (ratio[0] + 1), RadialFunction.sample(lambda r: r ** -(dim + 1.5))
     singular = _extra_degrees(
-        steep, find_jumps(steep), small, small * ratio[0], np.zeros_like, budget / _TOUCHING
+        steep,
+        find_jumps(steep),
+        small,
+        small * ratio[0],
+        np.zeros_like,
+        budget / calibration.CONE_ERROR,
     )
     through = np.full(len(radius), 0 if is_constant else NEVER)
     at_zero, beside = f(np.array([1e-12, 1e-6]))
@@ -216,14 +198,17 @@ def create_demands(
     around = np.minimum(np.outer([0.9, 0.97, 1 - 1e-9, 1.001], jumps[:, 0]), 1 - 1e-9)
     allowed = tol * np.abs(f(around)).max(axis=0)
     allowed[:-1] /= 2  # An inner jump can be much smaller than the cells that it cuts.
-    most = round((0, 8, 3, 3)[dim] * max(-math.log10(tol), 3))
-    ring, kink = tol * density / len(jumps), _KINK[dim] * (_BOX_KINK if is_box else 1.0)
-    relief = _QUADRILATERAL if is_box and dim == 2 and continuous else 1.0
-    error, power, growth = _JUMP[dim][continuous]
-    factors = SPREAD[dim], at_jumps * error, power, growth, kink, relief
+    most = round(calibration.MOST_DEGREES_PER_DIGIT[dim] * max(-math.log10(tol), 3))
+    ring, kink = (
+        tol * density / len(jumps),
+        calibration.CONE_JUMP_ERROR[dim] * (calibration.BOX_CONE_JUMP_ERROR if is_box else 1.0),
+    )
+    relief = calibration.QUADRILATERAL_RELIEF if is_box and dim == 2 and continuous else 1.0
+    error, power, growth = calibration.JUMP_ERROR[dim][continuous]
+    factors = calibration.FILTER_WIDTH[dim], at_jumps * error, power, growth, kink, relief
     terms = np.abs(jumps[0, 1:]) * 0.01 ** np.arange(jumps.shape[1] - 1)
     order = int(terms.argmax()) if len(jumps) == 1 else 0
-    flatness = order * (1.0 if order > 2 else 0.75)
+    flatness = order * (1.0 if order > 2 else calibration.LOW_FLATNESS)
     return Demands(
         extra,
         singular,
@@ -239,8 +224,8 @@ def create_demands(
         is_constant,
         flatness,
         factors,
-        _POINTLIKE[dim][continuous],
-        _WIDEST[dim],
+        calibration.POINTLIKE[dim][continuous],
+        calibration.WIDEST_PIECE[dim],
     )
 
 

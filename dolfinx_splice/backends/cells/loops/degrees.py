@@ -5,10 +5,9 @@ import math
 from ....arrays import Floats
 from ....simd.jit import inline
 from ....simd.packs import float_bits
+from .. import calibration
 from .degree_table import LEAST_GAP, NEVER, SAMPLES, SHIFT, STRETCH, Demands
 from .tables import BITS
-
-_PROMINENT = 30.0  # the most that a jump counts on a cone, in units of the mean along its rays
 
 
 @inline
@@ -66,7 +65,7 @@ def rough_degree(
             if level > 0:
                 own = allowed if demands.flatness else demands.allowed[k]
                 share = min(size * demands.tol / (own + 1e-300), 1.0)
-                share = max(share, min(size / demands.bulk[k], _PROMINENT))
+                share = max(share, min(size / demands.bulk[k], calibration.MOST_PROMINENT_JUMP))
                 worst += share * demands.factors[4] * min(width / place, 2.0) ** level / demands.tol
             else:
                 growth = max(min(width / place, 2.0) / demands.factors[3], 1.0)

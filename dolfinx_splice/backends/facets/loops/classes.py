@@ -18,6 +18,7 @@ from ....simd.lookup import store_keys
 from ....simd.masks import append_positions
 from ....simd.packs import Pack, at_least, at_most, below, floor, if_below, item, load_wide, root
 from ...loops.tables import Table, amplitude_at
+from .. import calibration
 from .float32 import Singles, bears_singles, create_singles
 from .groups import GROUP, Facets, by_group
 from .orders import (
@@ -41,7 +42,6 @@ _STEPS = 8  # classes of depth, or of gap, within a facet's radius
 # The first stance of each kind: by how little a pair dips into the horizon; the same if only its
 # tips do; and by its gap. Then their number.
 _DIPPING, _GRAZING, _NEAR, _STANCES = (_STEPS * k for k in range(4))
-_SHALLOW = 0.6  # of the horizon: up to this depth the potential is a power of it
 HULL = 0.83  # A triangle that is shrunk by this holds the points of its rules up to degree 5.
 _LEAST_GAP = 6  # steps, below which a near pair is measured exactly
 # The rows of the traits: the centre, what the classes of size and budget add to a key, the radius,
@@ -120,8 +120,8 @@ def decide(integrator: Integrator, singles: Singles | None, facets: Facets, key:
     if facet_dim == 0:
         return CLOSE + 1
     share, budget = stance % _STEPS / _STEPS, pair_budget(facets, budget_class, size_class, near)
-    if near >= 2.05 * radius:  # Averaging over the other facet makes it act as a smaller one.
-        gap = math.sqrt((near - 0.7 * radius) ** 2 - radius**2)
+    if near >= calibration.SEPARATED_RADII * radius:
+        gap = math.sqrt((near - calibration.AVERAGED_RADIUS * radius) ** 2 - radius**2)
     elif stance >= _NEAR + _LEAST_GAP:
         gap = effective_gap(share * radius, near - radius, radius)
     else:
@@ -130,7 +130,7 @@ def decide(integrator: Integrator, singles: Singles | None, facets: Facets, key:
     if singles is not None:
         rounding = amplitude_at(singles.table, 0, gap)
         precision = SINGLE * bears_singles(rounding, gap, far, radius, budget)
-    if stance < _NEAR and len(model.roughness) and (1 - share) * radius < _SHALLOW:
+    if stance < _NEAR and len(model.roughness) and (1 - share) * radius < calibration.SHALLOW_DEPTH:
         power = 2.0 if model.order == 4 else 0.5  # The errors fall at least so fast.
         budget /= (1 - share) ** power
     jump = jumps_between(model, near - 2 * radius, far + 2 * radius)
@@ -184,7 +184,7 @@ def _stance(squared: Pack, closing: Pack, radius: Pack) -> Pack:
     dipping = _steps(1.0 - _STRETCH * (length - gap) * scale)
     dipping = dipping + if_below(squared - HULL * closing, length, 1.0 * _DIPPING, 1.0 * _GRAZING)
     near = _steps(gap * scale * (1 / _STRETCH)) + float(_NEAR)
-    return if_below(length, 2.22 * _STRETCH * radius, near, dipping)
+    return if_below(length, calibration.NEAR_RADII * _STRETCH * radius, near, dipping)
 
 
 @inline

@@ -12,14 +12,11 @@ from ....arrays import Floats
 from ....simd.jit import inline
 from ....simd.packs import Pack, at_least, below
 from ...loops.tables import Table
+from .. import calibration
 from .rules import Rules
 
 _BITS = 9  # 512 lines to the octave, so that those in use stay in the first cache
 _KNOTS = 0.5 + np.array([-1, 0, 1]) / math.sqrt(12)  # Through the outer two, a line has no bias.
-# Factors of the errors in a pair's mean: from rounding, and from the bend that a line leaves out.
-_ROUNDING, _BEND = 6e-8, 0.3
-_SMALL = 0.25  # radius, below which the errors of ever more pairs add up in a row
-_CLOSE = 2.0  # squared gap over squared radius, below which a smaller gap does no more harm
 _RANGE = 1e25  # Between it and its inverse, no sum overflows or turns denormal.
 
 
@@ -54,7 +51,11 @@ def create_singles(table: Table, rules: Rules) -> Singles:
     lines = np.clip(np.stack([left - slopes * x[0], slopes], axis=-1) / scale, -_RANGE, _RANGE)
     lines[np.abs(lines) < 1 / _RANGE] = 0.0
 
-    errors = _ROUNDING * sizes + _BEND * np.abs((left + right) / 2 - middle) + scale / _RANGE
+    errors = (
+        calibration.FLOAT32_ROUNDING * sizes
+        + calibration.FLOAT32_BEND * np.abs((left + right) / 2 - middle)
+        + scale / _RANGE
+    )
     errors[(np.abs(lines) == _RANGE).any(axis=-1)] = np.inf
     errors = errors.reshape(len(errors), octaves, -1).max(axis=2)
     errors = np.maximum.accumulate(errors[:, ::-1], axis=1)[:, ::-1].copy()
@@ -69,5 +70,9 @@ def bears_singles(error: Pack, gap: Pack, distance: Pack, radius: Pack, budget: 
     A squared distance is rounded like its largest term, which counts the more, the smaller it is.
     But few of a close pair's distances are as small as its gap, and few pairs are close.
     """
-    error = error * (distance * distance + radius * radius) * at_least(radius, _SMALL)
-    return below(error, budget * (gap * gap + _CLOSE * radius * radius) * radius)
+    error = (
+        error
+        * (distance * distance + radius * radius)
+        * at_least(radius, calibration.FLOAT32_SMALL_RADIUS)
+    )
+    return below(error, budget * (gap * gap + calibration.FLOAT32_CLOSE * radius * radius) * radius)

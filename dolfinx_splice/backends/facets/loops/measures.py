@@ -23,6 +23,7 @@ from ....simd.packs import (
     store,
 )
 from ...loops.tables import Table, amplitude_at
+from .. import calibration
 from .float32 import Singles, bears_singles
 from .orders import ErrorModel, choose_degree, effective_gap, jumps_between
 from .pieces import DIMS, LEVEL, SIDE, WIDTH
@@ -125,7 +126,8 @@ def measure(
     axis = minus(a_centre, b_centre)
     distance = root(dot(axis, axis))
     _store_squares(a, b, axis, measures)
-    gap, enough = _separation(a, b, axis) / distance, 0.7 * at_least(a_radius, b_radius)
+    gap = _separation(a, b, axis) / distance
+    enough = calibration.EXACT_GAP * at_least(a_radius, b_radius)
     if listed & ~touching & ~below(enough, gap):
         if singles is None:
             closer = simplex_distance(a, b, False)

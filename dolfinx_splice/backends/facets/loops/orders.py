@@ -4,7 +4,6 @@ A rule of degree p on a simplex of radius R has two errors. The singularity at z
 ``amplitude * rho**-(p + 1)``, where rho is the Bernstein ellipse that the gap allows. A jump J in
 the m-th derivative of the potential gives ``J * R**m`` times a power of p.
 The compiled functions take numbers, or packs with a pair in each lane.
-``benchmarks/accuracy.py`` measures how well the constants here hold ``tol``.
 """
 
 import math
@@ -16,24 +15,8 @@ from ....arrays import Floats
 from ....kernels.potentials import Potential
 from ....simd.jit import inline
 from ....simd.packs import at_least, at_most, below, if_below, item, root
+from .. import calibration
 from .rules import MAX_DEGREE, NEARLY
-
-_SEGMENTS, _TRIANGLES = {2: 1.5, 3: 0.3}, 0.075  # factors of the singularity's error
-# Where diagonals alternate, a hat's weights on its short edges do not sum to zero. So errors add up
-# in the ring where only those have a lower degree. The lower the degree, the wider that ring is.
-_COHERENT = 3.0
-# How a triangle's rules depart from the trend. On lattices, the errors of degrees 5 to 7 add up,
-# and so do those of degree 5 at a jump.
-_ROUGH_FIVE = 1.6
-_TRIANGLE_RULES = {4: 0.65, 5: 2.4, 6: 1.4, 7: 1.4, 8: 0.5, 10: 0.6, 11: 0.5, 12: 0.4}
-
-# (factor, exponent) of p + 2 in the error at a jump, by the mesh's dimension and m.
-_ROUGH = {
-    (2, 4): (0.75, 5.0),
-    (2, 2): (0.1, 3.0),
-    (3, 4): (0.016, 5.0),
-    (3, 2): (0.04, 3.0),
-}
 
 
 class ErrorModel(NamedTuple):
@@ -54,20 +37,23 @@ class ErrorModel(NamedTuple):
 
 def create_error_model(potential: Potential, dim: int) -> ErrorModel:
     """The error model of ``potential`` on facets of a ``dim``-dimensional mesh."""
-    factor, exponent = _ROUGH[max(dim, 2), potential.order]
+    factor, exponent = calibration.JUMP_ERROR[max(dim, 2), potential.order]
     degrees = np.arange(max(MAX_DEGREE) + 1)
-    # The mean over a triangle weakens the singularity, which shows at high degrees.
-    weakening = np.minimum(7 / (degrees + 1), 1.0) * np.minimum(6 / (degrees + 1), 1.0) ** 2.5
-    weakening[list(_TRIANGLE_RULES)] *= list(_TRIANGLE_RULES.values())
-    triangles = _TRIANGLES / (degrees + 1) * weakening
-    segments = _SEGMENTS[max(dim, 2)] / (degrees + 1)
+    onsets = calibration.TRIANGLE_WEAKENING.items()
+    weakening = np.prod([np.minimum(k / (degrees + 1), 1.0) ** p for k, p in onsets], axis=0)
+    weakening[list(calibration.TRIANGLE_RULE_ERROR)] *= list(
+        calibration.TRIANGLE_RULE_ERROR.values()
+    )
+    triangles = calibration.TRIANGLE_ERROR / (degrees + 1) * weakening
+    segments = calibration.SEGMENT_ERROR[max(dim, 2)] / (degrees + 1)
     if (dim, potential.order) == (2, 4):
-        segments *= _COHERENT * np.maximum(10.5 / (degrees + 1), 1.0) ** 1.7
+        ring = np.maximum(calibration.COHERENT_DEGREE / (degrees + 1), 1.0)
+        segments *= calibration.COHERENT_ERROR * ring**calibration.COHERENT_POWER
     factors = np.column_stack(
         [
             factor
             * (degrees + 2.0) ** -exponent
-            * np.where((degrees == 5) & (dim == 3), _ROUGH_FIVE, 1.0),
+            * np.where((degrees == 5) & (dim == 3), calibration.JUMP_ERROR_AT_DEGREE_FIVE, 1.0),
             segments,
             triangles,
             np.where(degrees % 2, 0.0, np.inf),
@@ -101,8 +87,8 @@ def partners(radii: float, dim: int) -> float:
     """Among how many pairs a row's budget is shared, at a distance of this many facet radii."""
     spread = max(radii, 2.0)
     if dim < 3:
-        return spread * max(spread / 16, 1.0)
-    return spread * spread * spread * min(spread, 6.0) / 8
+        return spread * max(spread / calibration.PARTNER_RADII_2D, 1.0)
+    return spread * spread * spread * min(spread, calibration.PARTNER_RADII_3D) / 8
 
 
 @inline

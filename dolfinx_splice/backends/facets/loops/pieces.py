@@ -11,6 +11,7 @@ from ....arrays import Floats
 from ....simd.jit import inline, inner
 from ....simd.masks import lowest_bit
 from ....simd.packs import LANES, WIDE, below, item, load, load_wide, magnitude, store, total
+from .. import calibration
 
 WIDTH = 8 * LANES
 SIDE = 3 * LANES  # from one simplex's corners to the other's
@@ -18,8 +19,6 @@ SIDE = 3 * LANES  # from one simplex's corners to the other's
 #: Positions in a row: the dimension of either simplex, the budget, the number of halvings; the
 #: table's level, the share of the whole pair, and that pair.
 DIMS, BUDGET, DEPTH, LEVEL, WEIGHT, PAIR = 24, 26, 27, 28, 29, 30
-
-_TOUCHING = 0.3  # of the budget. On a lattice, the many pairs that touch a facet all err alike.
 
 
 def create_pieces(count: int) -> Floats:
@@ -71,7 +70,7 @@ def add_cones(pieces: Floats, source: int, vertices: tuple[int, int], end: int) 
             store(base, at + k * LANES, load(base, at))
         base[WEIGHT] = piece[WEIGHT] * dim / (piece[DIMS] + piece[DIMS + 1])
         base[DIMS + side], base[LEVEL] = dim - 1, piece[LEVEL] + 1
-        base[BUDGET] *= _TOUCHING if piece[LEVEL] == 0 else 1.0
+        base[BUDGET] *= calibration.TOUCHING_SHARE if piece[LEVEL] == 0 else 1.0
         end += 1
     return end
 

@@ -8,17 +8,14 @@ import numpy as np
 from ....arrays import Bools, Floats, Ints
 from ....simd.jit import entry
 from ...loops.tables import Table, table_noise
+from .. import calibration
 from .groups import GROUP, Facets, by_group
 from .orders import ErrorModel, partners
 
 #: The rows of the traits: the centre and the half edge have two each.
 CENTRE, HALF_EDGE, RADIUS, DEMAND, SMOOTH, FLOOR = (GROUP * k for k in (0, 2, 4, 5, 6, 7))
 
-# Factors of the errors from the singularity, from a jump of the kernel, and from the table.
-_SINGULAR, _ROUGH, _NOISE = 0.01, 1.5e-7, 10.0
-_NEAREST = 3.5  # radii between two centres, below which that model does not hold
 _LARGEST = 0.1  # radius, up to which the table holds all points of a pair in reach
-_STEEPEST = 0.3  # sine. A facet that needs more even from distant partners takes no part.
 
 
 class Vertices(NamedTuple):
@@ -57,15 +54,26 @@ def _limits(facets: Facets, model: ErrorModel, table: Table) -> Floats:
     _, ends, jumps, slopes = model.roughness.T
     jumps = jumps + np.outer(4 * radii, slopes)
     sharers = np.vectorize(partners)(np.append(ends, 1.0) / radii[:, None], 2)
-    in_sight = ends > (_NEAREST - 2) * radii[:, None]
+    in_sight = ends > (calibration.FLUX_NEAREST - 2) * radii[:, None]
     rough = (sharers[:, :-1] * jumps * in_sight).max(axis=1, initial=0.0) * radii**4
-    floors = _ROUGH * rough + _NOISE * table_noise(table) * sharers[:, -1] / radii
+    floors = (
+        calibration.FLUX_JUMP_ERROR * rough
+        + calibration.FLUX_TABLE_ERROR * table_noise(table) * sharers[:, -1] / radii
+    )
 
-    demands, smooth = 1 / facets.budgets[budgets], _SINGULAR * amplitudes / facets.size_factors
-    smooth = np.maximum(smooth[sizes], _NEAREST**8 / demands) * (radii**8)[sizes]
+    demands, smooth = (
+        1 / facets.budgets[budgets],
+        calibration.FLUX_SINGULAR_ERROR * amplitudes / facets.size_factors,
+    )
+    smooth = np.maximum(smooth[sizes], calibration.FLUX_NEAREST**8 / demands) * (radii**8)[sizes]
     floors = np.where(radii > _LARGEST, np.inf, floors / facets.size_factors)[sizes]
     return np.array(
-        [facets.spokes[0], demands, smooth, np.where(demands * floors > _STEEPEST, np.inf, floors)]
+        [
+            facets.spokes[0],
+            demands,
+            smooth,
+            np.where(demands * floors > calibration.FLUX_STEEPEST, np.inf, floors),
+        ]
     )
 
 
