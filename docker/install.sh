@@ -22,7 +22,7 @@ package)
     fi
     # Numba's cache notes the sources' exact times, and an image's layers keep only whole seconds.
     package=$(python3 -c 'import importlib.util as u; print(*u.find_spec("dolfinx_splice").submodule_search_locations)')
-    for file in "$package"/quadrature/*.py "$package"/quadrature/*/*.py; do
+    find "$package" -name '*.py' | while read -r file; do
         touch -d "@$(stat -c %Y "$file")" "$file"
     done
     ;;

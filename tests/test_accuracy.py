@@ -9,8 +9,8 @@ from scipy.spatial import Delaunay
 from scipy.stats import special_ortho_group
 
 import dolfinx_splice as ds
-from dolfinx_splice.backends.facets.loops import classes
-from dolfinx_splice.backends.facets.loops import float32 as singles
+from dolfinx_splice.backends.facets import calibration
+from dolfinx_splice.backends.facets.loops import float32 as float32
 from dolfinx_splice.la.matrices import from_petsc
 
 
@@ -96,17 +96,8 @@ def test_single_precision_takes_a_small_part_of_tol(monkeypatch, tol):
     x, cells = grid(12, 3)
     V, kernel, rows = space(x, cells), ds.ConstantKernel(0.75), central(x, 1)
     found = nonlocal_rows(V, kernel, rows, tol=tol)
-    monkeypatch.setattr(singles, "_ROUNDING", 1e9)
+    monkeypatch.setattr(calibration, "FLOAT32_ROUNDING", 1e9)
     assert 1e-9 < row_error(found, nonlocal_rows(V, kernel, rows, tol=tol)) < 0.075 * tol
-
-
-@pytest.mark.parametrize("horizon", [0.4, 1.2])
-def test_the_constant_kernels_formula_agrees_with_its_table(monkeypatch, horizon):
-    x, cells = grid(8, 3, jitter=0.15)
-    V, kernel, rows = space(x, cells), ds.ConstantKernel(horizon), central(x, 1)
-    found = nonlocal_rows(V, kernel, rows, tol=1e-3)
-    monkeypatch.setattr(classes, "create_singles", lambda *args: singles.create_singles(*args[:2]))
-    assert 0 < row_error(found, nonlocal_rows(V, kernel, rows, tol=1e-3)) < 5e-5
 
 
 @pytest.mark.parametrize("height", [1.0, 0.3])

@@ -161,7 +161,7 @@ def test_long_work_shows_its_progress_on_a_terminal(
 
 @alone
 def test_only_a_first_compilation_says_so(folder):
-    code = "import numpy; from dolfinx_splice.quadrature import search as s\n"
+    code = "import numpy; from dolfinx_splice.geometry.loops import search as s\n"
     code += "s.sort_boxes(s.bounding_boxes(numpy.ones((2, 2, 3))))"
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(folder)}
     for lines in (1, 0):

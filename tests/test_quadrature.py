@@ -11,10 +11,10 @@ from scipy.spatial.transform import Rotation
 
 from dolfinx_splice.backends.facets.loops.classes import HULL
 from dolfinx_splice.backends.facets.loops.far_pairs import far_means
-from dolfinx_splice.backends.facets.loops.float32 import create_singles
+from dolfinx_splice.backends.facets.loops.float32 import create_float32_tables
 from dolfinx_splice.backends.facets.loops.groups import GROUP, WeightedFacets, arrange_facets
 from dolfinx_splice.backends.facets.loops.measures import rough_distance
-from dolfinx_splice.backends.facets.loops.pair_workspace import create_room, gather_frames
+from dolfinx_splice.backends.facets.loops.pair_workspace import create_pair_workspace, gather_frames
 from dolfinx_splice.backends.facets.loops.rules import MAX_DEGREE, NEARLY, create_rules
 from dolfinx_splice.backends.loops.tables import (
     create_queue,
@@ -77,16 +77,16 @@ def test_a_table_of_singles_keeps_to_its_errors(factor):
     def potential(r):
         return factor * np.maximum(1 - r, 0) ** 4 * (1 + 4 / r)
 
-    singles = create_singles(tabulate([potential], 7, (-24, 2), True), create_rules(2))
+    float32 = create_float32_tables(tabulate([potential], 7, (-24, 2), True), create_rules(2))
     x = (2 ** np.random.default_rng(0).uniform(-24, 2, 4000)).astype(np.float32)
     wide, full = np.zeros((2, len(x)))
-    look_up(singles.table, x, create_queue(1), wide, full)
-    errors = singles.table.amplitude[0, np.frexp(x)[1] + 23]
+    look_up(float32.table, x, create_queue(1), wide, full)
+    errors = float32.table.amplitude[0, np.frexp(x)[1] + 23]
     assert np.array_equal(wide, full)
     assert not wide[x >= 1].any()
     assert (errors < 5e-6 * factor / np.sqrt(x.astype(float))).all()
     # A single value errs more than the mean that they stand for.
-    assert (np.abs(singles.scale * wide - potential(np.sqrt(x.astype(float)))) < 8 * errors).all()
+    assert (np.abs(float32.scale * wide - potential(np.sqrt(x.astype(float)))) < 8 * errors).all()
 
 
 @inline
@@ -161,13 +161,13 @@ def test_the_hilbert_order_steps_from_neighbour_to_neighbour(dim, side):
 
 
 @numba.njit
-def means_of_list(table, rules, singles, rule, frames, reached, pairs, room, means):
+def means_of_list(table, rules, float32, rule, frames, reached, pairs, room, means):
     gather_frames(frames, 0, reached, room)
-    far_means(table, rules, singles, rule, pairs, room, means)
+    far_means(table, rules, float32, rule, pairs, room, means)
 
 
 @pytest.mark.parametrize("is_single", [False, True])
-def test_lists_of_separated_triangles_of_any_length_and_rule(is_single):
+def test_lists_of_separated_triangles_of_any_length_and_rule(is_float32):
     def potential(r):
         return np.maximum(1 - r, 0) ** 4 * (1 + 4 / r)
 
@@ -180,16 +180,19 @@ def test_lists_of_separated_triangles_of_any_length_and_rule(is_single):
         WeightedFacets(corners, ones, ones, ones[:0], ones[:, 0], 1), leading
     )
     table, corners = tabulate([potential], 10, (-24, 4), True), corners[facets.source]
-    singles, room = create_singles(table, rules), create_room(rules.points.shape[-1])
+    float32, room = (
+        create_float32_tables(table, rules),
+        create_pair_workspace(rules.points.shape[-1]),
+    )
     reached = np.arange(GROUP, count, dtype=np.uint32)
     for degree, length in itertools.product((1, 2, 6, 11), (1, 8, 15, 16, 17, 50)):
         pairs, found = rng.permutation(GROUP**2)[:length].astype(np.uint32), np.zeros(GROUP**2)
-        rule = 2, degree, is_single
-        means_of_list(table, rules, singles, rule, facets.frames, reached, pairs, room, found)
+        rule = 2, degree, is_float32
+        means_of_list(table, rules, float32, rule, facets.frames, reached, pairs, room, found)
         s, t, weights = rules.points[2, degree]
         points = np.column_stack([1 / 3 - s - t, 1 / 3 + s, 1 / 3 + t]) @ corners
         x, y = points[pairs % GROUP, :, None], points[GROUP + pairs // GROUP, None]
         exact = potential(np.linalg.norm(x - y, axis=-1)) @ weights @ weights
-        error = 3e-6 if is_single else 1e-11
+        error = 3e-6 if is_float32 else 1e-11
         assert found[pairs] == pytest.approx(exact, rel=error, abs=error)
         assert np.count_nonzero(found) <= length

@@ -99,11 +99,11 @@ def test_a_sweep_needs_room_for_one_problem_only(monkeypatch, watch, nonlinear):
     """Each problem is created while the name still holds the last one."""
     V, grids, peaks = box(200, 1, 0.2), watch(far.Grid), []
 
-    def require_room(comm, _):
+    def require_memory(comm, _):
         if comm.allreduce(len(grids)):
             raise MemoryError("Another grid has the memory.")
 
-    monkeypatch.setattr(far, "require_grid_memory", require_room)
+    monkeypatch.setattr(far, "require_grid_memory", require_memory)
     for horizon in (0.4, 0.5, 0.6):
         problem = problem_on(V, ds.ConstantKernel(horizon), nonlinear, matrix_free=True)
         peaks.append(max(COMM.allgather(problem.solve().x.array.max(initial=0.0))))

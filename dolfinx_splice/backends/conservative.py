@@ -3,7 +3,7 @@
 from ..arrays import Bools
 from ..geometry.space import Space
 from ..kernels.families import Kernel
-from ..la.cached_value import Derived
+from ..la.cached_value import CachedValue
 from .cache import RowCache
 from .cells.penalty import GradientPenalty
 from .facets.penalty import PenaltyAssembler
@@ -27,7 +27,7 @@ class Penalty:
         matrix_free: bool = False,
         opaque: bool = False,
     ) -> None:
-        self._rows: Derived[StoredRows] = Derived(space.comm)
+        self._rows: CachedValue[StoredRows] = CachedValue(space.comm)
         self._gradients: GradientPenalty | None = None
         if space.is_linear and not opaque:
             self._assembler = PenaltyAssembler(space, kernel, tol, progress)

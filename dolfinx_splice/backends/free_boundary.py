@@ -21,12 +21,12 @@ from .setting import Setting
 _OUTSIDE = 0.8  # of a row's bonds, up to which their removal leaves it accurate
 
 
-class WallRows:
+class FreeBoundaryRows:
     """Keeps what it has computed along the boundary, where a region may return."""
 
-    def __init__(self, cells: CellAssembler, setting: Setting, near_walls: Bools) -> None:
+    def __init__(self, cells: CellAssembler, setting: Setting, near_boundary: Bools) -> None:
         self._space = space = cells.space
-        self._unit, self._near_walls = setting.unit, near_walls
+        self._unit, self._near_boundary = setting.unit, near_boundary
         flux = ExteriorAssembler(
             space,
             cells.kernel,
@@ -42,16 +42,16 @@ class WallRows:
 
     def _in_reach(self, wanted: Bools) -> Bools:
         space = self._space
-        cells, targets = space.cells_of(self._near_walls), space.boxes[space.cells_of(wanted)]
+        cells, targets = space.cells_of(self._near_boundary), space.boxes[space.cells_of(wanted)]
         near = find_recipients(space.comm, space.boxes[cells], targets, self._unit)[0]
-        return self._near_walls & space.nodes.mark(space.patch.nodes[cells[near]].ravel())
+        return self._near_boundary & space.nodes.mark(space.patch.nodes[cells[near]].ravel())
 
     def rows(self, wanted: Bools, from_facets: csr_array) -> csr_array:
         """The rows of these owned nodes, given those that they have with the zero exterior."""
         space, around = self._space, self._in_reach(wanted)
-        flux = self._flux.get(around & space.has_row, self._near_walls)
+        flux = self._flux.get(around & space.has_row, self._near_boundary)
         special = ~space.has_row | (flux.norms > self._limits)
-        own = self._cells.get(around & special, self._near_walls)
+        own = self._cells.get(around & special, self._near_boundary)
         ordinary = on_rows(wanted & ~special)
         rows = add_rows((from_facets, ordinary), (flux.matrix, -ordinary))
         rows.data[space.nodes.read(special, rows.indices)] = 0.0

@@ -19,20 +19,20 @@ from ..geometry.balance import count_neighbours
 from ..geometry.boundary import exposed_nodes
 from ..geometry.space import Space
 from ..kernels.families import FractionalKernel, Kernel
-from ..la.cached_value import Derived
+from ..la.cached_value import CachedValue
 from ..la.capacity import UNCHECKED_ENTRIES, check_capacity
 from ..la.collective import anywhere
 from ..la.matrices import Layout, create_matrix
 from ..la.sparse import add_rows, identity_rows, keep_rows
 from .cells.assembler import CellAssembler
 from .cells.boundary_columns import add_boundary_jumps
-from .cells.coefficient_scan import Survey, node_weights, survey, uniform
+from .cells.coefficient_scan import CoefficientScan, node_weights, scan_coefficients, uniform
 from .cells.exterior import ExteriorScan, scan_exterior
 from .cells.interactions import Interactions, Spread
 from .choice import Backend, choose_backend
 from .facets.assembler import RowAssembler
 from .facets.quadratic import QuadraticAssembler, is_quadratic
-from .free_boundary import WallRows
+from .free_boundary import FreeBoundaryRows
 from .setting import create_setting
 
 _SURE = 0.5  # of the histogram's count of entries, which the rows are sure to have
@@ -41,7 +41,7 @@ _SURE = 0.5  # of the histogram's count of entries, which the rows are sure to h
 class _Scan(NamedTuple):
     """The weights and orders of the pairs within the mesh, and of those that leave it."""
 
-    inside: Survey
+    inside: CoefficientScan
     outside: ExteriorScan
 
     @property
@@ -60,7 +60,7 @@ class _Scan(NamedTuple):
         return changed or self.inside.spread != last.inside.spread
 
 
-class Mixture:
+class HybridAssembler:
     """The nonlocal matrix of a kernel on a space, row by row.
 
     Attributes:
@@ -78,7 +78,7 @@ class Mixture:
         self._plain = np.ones(space.nodes.count)  # the weight of each plain node, and NaN elsewhere
         self._by_cells = not (space.is_linear or is_quadratic(space)) or order is not None
         self._last: _Scan | None = None
-        self._scans: Derived[_Scan] = Derived(space.comm)
+        self._scans: CachedValue[_Scan] = CachedValue(space.comm)
         self.version = 0
 
     @cached_property
@@ -95,8 +95,8 @@ class Mixture:
         return CellAssembler(self.space, self.kernel, self.setting, self.progress)
 
     @cached_property
-    def _free_boundary(self) -> WallRows:
-        return WallRows(self.cells, self.setting, self._near_walls)
+    def _free_boundary(self) -> FreeBoundaryRows:
+        return FreeBoundaryRows(self.cells, self.setting, self._near_boundary)
 
     @property
     def has_row(self) -> Bools:
@@ -110,7 +110,7 @@ class Mixture:
         return interactions.exterior == "zero" and not (self._by_cells or interactions.is_weighted)
 
     @cached_property
-    def _near_walls(self) -> Bools:
+    def _near_boundary(self) -> Bools:
         space, exterior = self.space, self.interactions.exterior
         if exterior == "zero":
             return ~space.has_row
@@ -120,7 +120,7 @@ class Mixture:
             return everything
         return exposed_nodes(space, reach, everything, space.boundary[0], slack=-1e-6)
 
-    def require_room(self, wanted: Bools, copies: float = 1.0) -> None:
+    def require_memory(self, wanted: Bools, copies: float = 1.0) -> None:
         """Refuse rows that clearly cannot fit, before the weights of all their pairs are read."""
         space, size = self.space, self.space.block_size**2
         if anywhere(space.comm, float(wanted.sum()) * space.nodes.total * size > UNCHECKED_ENTRIES):
@@ -130,7 +130,7 @@ class Mixture:
     def _scan(self, interactions: Interactions, region: Bools, needed: Bools) -> _Scan:
         space, setting, horizon = self.space, self.setting, self.kernel.horizon
         return _Scan(
-            survey(space, interactions, region, needed, setting.unit),
+            scan_coefficients(space, interactions, region, needed, setting.unit),
             scan_exterior(space, interactions, needed, horizon, setting.unit, setting.tol),
         )
 
@@ -153,7 +153,7 @@ class Mixture:
         self.interactions = interactions
         if self.is_uniform:
             return
-        plain = np.where(self._near_walls, np.nan, weights)
+        plain = np.where(self._near_boundary, np.nan, weights)
         if space.block_size > 1 and space.is_linear:
             # Mixed rows of bonds could be symmetric or free of rigid rotations, but not both.
             by_cells = anywhere(space.comm, np.isnan(plain[region & self.has_row]).any())

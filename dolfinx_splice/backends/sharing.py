@@ -34,7 +34,7 @@ class Share:
     """This rank's share in computing the rows of the owned nodes ``wanted``.
 
     Attributes:
-        names: The ascending global nodes whose rows it computes.
+        global_indices: The ascending global nodes whose rows it computes.
         targets: Boxes around their supports.
     """
 
@@ -52,16 +52,16 @@ class Share:
         node, cells = np.nonzero(by_node >= 0)
         boxes = space.boxes.take(served[cells], axis=0)
         (self.targets,) = send_to(comm, by_node[node, cells], boxes)
-        self.names = np.sort(send_to(comm, workers, owned + space.nodes.start)[0])
+        self.global_indices = np.sort(send_to(comm, workers, owned + space.nodes.start)[0])
         self._owned, self._moved = len(owned), anywhere(comm, (workers != comm.rank).any())
 
     def check_size(
-        self, balls: Floats, rows: Ints, size: int, copies: float, turns: int = 1
+        self, balls: Floats, rows: Ints, size: int, copies: float, batches: int = 1
     ) -> None:
         """Raise ``MemoryError`` unless these rows of the nodes with these supports fit.
 
         An entry is a block of ``size`` squared, and the caller will hold it ``copies`` times.
-        As many rows again will come in each further one of the ``turns``.
+        As many rows again will come in each further one of the ``batches``.
         """
         comm = self.space.comm
         if not anywhere(comm, len(rows) * len(balls) * size**2 > UNCHECKED_ENTRIES):
@@ -70,16 +70,16 @@ class Share:
         entries = length * len(rows)
         all_entries, all_rows = reduce_array(comm, [entries, len(rows)], MPI.SUM)
         working = 3.0 if size > 1 else 1.0  # Blocks are summed from parts.
-        copies = max(copies, 1 + (max(working, 2.0 if self._moved else 1.0) - 1) / turns)
-        owned = turns * self._owned * all_entries / all_rows
+        copies = max(copies, 1 + (max(working, 2.0 if self._moved else 1.0) - 1) / batches)
+        owned = batches * self._owned * all_entries / all_rows
         check_capacity(comm, entries * working, owned, copies)
 
     def return_rows(self, matrix: csr_array, size: int) -> csr_array:
-        """The owned rows, from the computed ones, which are ``size`` for each of ``names``.
+        """Send the computed rows to their owners, and return the owned ones.
 
-        That uses up ``matrix``.
+        ``matrix`` has ``size`` rows for each of ``global_indices``, and must not be used again.
         """
-        unknowns = (size * self.names[:, None] + np.arange(size)).ravel()
+        unknowns = (size * self.global_indices[:, None] + np.arange(size)).ravel()
         owners = self.space.nodes.unrolled(size)
         if self._moved:
             return send_to_owners(matrix, unknowns, owners)

@@ -17,7 +17,7 @@ from dolfinx import fem
 from ..backends.source import StoredRows
 from ..compat import assemble_new_vector
 from ..interrupts import interruptible
-from ..la.cached_value import Derived
+from ..la.cached_value import CachedValue
 from ..la.collective import shared_errors
 from ..la.lifetime import collect_garbage, create_vector
 from ..la.matrices import Layout, add_into, check_kind, convert, create_matrix, from_petsc
@@ -48,7 +48,7 @@ def _assembler(form: SplicedForm, rank: int, packed: Sequence[Any], options: dic
             "A spliced form packs its own constants and coefficients. Leave those arguments out."
         )
     if as_spliced(form, rank).compiled is None:
-        form.compiled = Derived(None), {}
+        form.compiled = CachedValue(None), {}
     derived, known = form.compiled
     known.update(options)  # Like a compiled form, it remembers them.
     inputs = [*(known.get("entity_maps") or ()), *(repr(known.get(key)) for key in _OPTIONS[1:])]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import IllPosedError
-from ..la.cached_value import Derived
+from ..la.cached_value import CachedValue
 from ..la.collective import anywhere, shared_errors
 from ..la.matrices import Layout
 from .dirichlet import Dirichlet
@@ -24,7 +24,7 @@ class MatrixAssembler:
         self._plain = None
         if form.plain is not None:
             self._plain = LocalMatrix(form.plain, layout, Layout.of(form.trial_space), **options)
-        self._operator: Derived[Operator] = Derived(layout.comm)
+        self._operator: CachedValue[Operator] = CachedValue(layout.comm)
 
     def inputs(self) -> list[object]:
         """What the user may change, as far as this rank can tell without the others."""

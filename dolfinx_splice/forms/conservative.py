@@ -31,10 +31,10 @@ class ConservativeTerm(SplicedTerm):
 
     def compile(self, **options: Any) -> CompiledTerm:
         """The term, with its UFL part compiled."""
-        return _Compiled(self, options)
+        return _CompiledConservative(self, options)
 
 
-class _Compiled(CompiledSplice):
+class _CompiledConservative(CompiledSplice):
     def softened_model(self) -> NonlocalModel | None:
         return (
             None

@@ -38,7 +38,7 @@ from ..geometry.fields import same_space
 from ..geometry.space import Space
 from ..interrupts import interruptible
 from ..kernels.families import Kernel, TwoPointKernel
-from ..la.cached_value import Derived
+from ..la.cached_value import CachedValue
 from ..la.collective import shared_errors
 from ..la.matrices import Layout
 from .dirichlet import Dirichlet
@@ -58,8 +58,8 @@ class Convolution:
 
     def __init__(self, kernel: Kernel, tol: float, spaces: Spaces) -> None:
         self.kernel, self._tol, self.spaces = kernel, tol, spaces
-        self._geometry: Derived[dict[int, Space]] = Derived(spaces.mesh.comm)
-        self._matrices: dict[tuple[int, int, bool], Derived[Rows]] = {}
+        self._geometry: CachedValue[dict[int, Space]] = CachedValue(spaces.mesh.comm)
+        self._matrices: dict[tuple[int, int, bool], CachedValue[Rows]] = {}
 
     def _compute(self, rows: Space, columns: Space, matrix_free: bool) -> Rows:
         if matrix_free and isinstance(self.kernel, TwoPointKernel):
@@ -85,7 +85,7 @@ class Convolution:
             if id(space) not in known:
                 known[id(space)] = Space(space, broken=True)
         rows, columns = known[id(V)], known[id(W)]
-        derived = self._matrices.setdefault((id(V), id(W), matrix_free), Derived(rows.comm))
+        derived = self._matrices.setdefault((id(V), id(W), matrix_free), CachedValue(rows.comm))
         return derived.get(
             [rows, *fingerprint(self.kernel, rows)],
             partial(self._compute, rows, columns, matrix_free),
@@ -119,13 +119,13 @@ class ConvolutionTerm(Term):
 
     def compile(self, **options: Any) -> CompiledTerm:
         """The term, with its factors compiled."""
-        return _Compiled(self, options)
+        return _CompiledConvolution(self, options)
 
     def __str__(self) -> str:
         return f"{self.scale} * convolution({self.state.kernel})"
 
 
-class _Compiled(CompiledTerm):
+class _CompiledConvolution(CompiledTerm):
     term: ConvolutionTerm
 
     def __init__(self, term: ConvolutionTerm, options: dict[str, Any]) -> None:
@@ -134,7 +134,7 @@ class _Compiled(CompiledTerm):
         W = trials[0].ufl_function_space() if trials else term.V
         self._u = Factor(term.u, term.u_space, term.rules[0], W, options)
         self._v = Factor(term.v, term.v_space, term.rules[1], term.V, options)
-        self._rows: Derived[Rows] = Derived(None)
+        self._rows: CachedValue[Rows] = CachedValue(None)
 
     def inputs(self) -> list[object]:
         return [*super().inputs(), *self._u.inputs(), *self._v.inputs()]

@@ -78,9 +78,9 @@ def dual_triangles(rings: Rings) -> Ints:
     if (_cross(offsets[earlier], offsets[later]) <= 0).any():
         raise ValueError("The cells at a re-entrant corner are too wide to join their centroids.")
     fans = np.column_stack([vertex[later], centroid[earlier], centroid[later]])
-    rims = np.column_stack([vertex[leads], others[leads, 0], centroid[leads]])
+    at_boundary = np.column_stack([vertex[leads], others[leads, 0], centroid[leads]])
     inner = _fill_polygons(vertex[~on_boundary], centroid[~on_boundary], offsets[~on_boundary])
-    return np.concatenate([fans, rims, *inner])
+    return np.concatenate([fans, at_boundary, *inner])
 
 
 def dual_intervals(rings: Rings) -> Ints:

@@ -20,7 +20,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ..arrays import Floats
 from ..backends.source import StoredRows
 from ..geometry.checks import check_space
-from ..la.cached_value import Derived
+from ..la.cached_value import CachedValue
 from ..la.matrices import Layout
 from ..la.sparse import add_rows
 from .embedding import selection
@@ -112,8 +112,8 @@ class Factor:
     ) -> None:
         self._space, self._V, self._layout = space, V, Layout.of(space)
         self._slots = _slots(expression, space)
-        self._matrix: Derived[StoredRows | None] = Derived(None)
-        self._inverse: Derived[sparse.csr_array] = Derived(None)
+        self._matrix: CachedValue[StoredRows | None] = CachedValue(None)
+        self._inverse: CachedValue[sparse.csr_array] = CachedValue(None)
         if self._slots is None:
             q, dx = ufl.TestFunction(space), ufl.dx(V.mesh, degree=rule)
             mass = ufl.TrialFunction(space) * q * ufl.dx

@@ -10,7 +10,7 @@ from ..arrays import Floats
 from ..backends.source import StoredRows
 from ..compat import packed_data
 from ..interrupts import held
-from ..la.cached_value import Derived
+from ..la.cached_value import CachedValue
 from ..la.matrices import Layout
 from .workspace import Workspace
 
@@ -32,7 +32,7 @@ class LocalMatrix:
 
     def __init__(self, form: PlainForm, rows: Layout, columns: Layout, **options: Any) -> None:
         self._form, self._columns = compile_form(form, options), columns
-        self._rows: Derived[StoredRows] = Derived(rows.comm)
+        self._rows: CachedValue[StoredRows] = CachedValue(rows.comm)
         self.workspace = Workspace(rows, columns)
 
     def inputs(self) -> list[object]:

@@ -9,7 +9,7 @@ from dolfinx import fem
 from ..arrays import Bools
 from ..backends.cells.convolution import convolution_assembler
 from ..backends.checks import check_pairing, check_tolerance
-from ..backends.hybrid import Mixture
+from ..backends.hybrid import HybridAssembler
 from ..backends.weight import Weight, WeightLike
 from ..errors import MismatchError
 from ..geometry.checks import check_indices
@@ -25,8 +25,10 @@ def _wanted_nodes(space: Space, dofs: npt.ArrayLike | None, defined: Bools) -> B
     if not anywhere(space.comm, dofs is not None):
         return defined
     with shared_errors(space.comm):
-        listed = check_indices("dofs", [] if dofs is None else dofs, len(space.nodes.names))
-    wanted = space.nodes.mark(space.nodes.names[listed])
+        listed = check_indices(
+            "dofs", [] if dofs is None else dofs, len(space.nodes.global_indices)
+        )
+    wanted = space.nodes.mark(space.nodes.global_indices[listed])
     with shared_errors(space.comm):
         if (wanted & ~defined).any():
             point = space.describe(space.points[wanted & ~defined][0])
@@ -79,10 +81,10 @@ def assemble_nonlocal_matrix(
     check_pairing(V, kernel)
     weights, tol = Weight(V.mesh, exterior, weight), check_tolerance(tol)
     collect_garbage(V.mesh.comm)
-    assembler = Mixture(Space(V), kernel.truncated(), tol, exterior, progress)
+    assembler = HybridAssembler(Space(V), kernel.truncated(), tol, exterior, progress)
     wanted = _wanted_nodes(assembler.space, dofs, assembler.has_row)
     if weights.is_given or assembler.interactions.order is not None:
-        assembler.require_room(wanted)
+        assembler.require_memory(wanted)
     assembler.read(weights.read(), wanted, wanted)
     return assembler.matrix(wanted, boundary_columns)
 

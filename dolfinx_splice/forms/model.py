@@ -15,15 +15,15 @@ from ..backends.facets.residual import ModellingError
 from ..backends.fft.lattice import find_lattice
 from ..backends.fft.products import GridOperator, GridPenalty, split
 from ..backends.fft.stencil import StencilOperator
-from ..backends.hybrid import Mixture
+from ..backends.hybrid import HybridAssembler
 from ..backends.source import Rows
 from ..backends.weight import Weight
 from ..errors import MismatchError
-from ..geometry.boundary import cells_near, exposed_nodes, open_walls, require_enclosed
+from ..geometry.boundary import cells_near, exposed_nodes, open_facets, require_enclosed
 from ..geometry.gaps import find_gaps
 from ..geometry.space import Space
 from ..kernels.families import Kernel
-from ..la.cached_value import Derived
+from ..la.cached_value import CachedValue
 from ..la.collective import anywhere, reduce_number
 from .dirichlet import Dirichlet
 from .standard import StandardForms
@@ -45,10 +45,10 @@ class NonlocalModel:
         check_pairing(V, kernel)
         self.kernel, self.weight, self._progress = kernel.truncated(), weight, progress
         self.space = Space(V)
-        self.assembler = Mixture(self.space, self.kernel, tol, weight.exterior, progress)
+        self.assembler = HybridAssembler(self.space, self.kernel, tol, weight.exterior, progress)
         self.cache, self._version = RowCache(self.assembler), self.assembler.version
-        self._exposed: Derived[Bools] = Derived(self.space.comm)
-        self._is_near_gap: Derived[bool] = Derived(self.space.comm)
+        self._exposed: CachedValue[Bools] = CachedValue(self.space.comm)
+        self._is_near_gap: CachedValue[bool] = CachedValue(self.space.comm)
         self.forms = StandardForms(V, weight.expression)
 
     @cached_property
@@ -111,7 +111,7 @@ class NonlocalModel:
         """Forget all rows if a weight or an order around the region has changed."""
         assembler, cache = self.assembler, self.cache
         if self.weight.is_given or assembler.interactions.order is not None:
-            assembler.require_room(needed & ~cache.valid, cache.copies)
+            assembler.require_memory(needed & ~cache.valid, cache.copies)
         assembler.read(self.weight.read(), region, needed | (cache.valid & region))
         if self._version != assembler.version:
             cache.forget(np.ones_like(region))
@@ -157,7 +157,7 @@ class NonlocalModel:
         space, is_open = self.space, is_open & self.space.on_boundary
 
         def search() -> Bools:
-            return exposed_nodes(space, self.kernel.horizon, rows, open_walls(space, is_open))
+            return exposed_nodes(space, self.kernel.horizon, rows, open_facets(space, is_open))
 
         return self._exposed.get([rows, is_open], search)
 
@@ -165,7 +165,7 @@ class NonlocalModel:
         """Those of ``nodes`` that need a nonlocal row. Raises if one of these is not defined."""
         space, rows = self.space, nodes & ~self.fixed_nodes(dirichlet)
         if anywhere(space.comm, self.exposed(rows, is_open).any()):
-            require_enclosed(space, self.kernel.horizon, rows, open_walls(space, is_open))
+            require_enclosed(space, self.kernel.horizon, rows, open_facets(space, is_open))
         return rows
 
     def rows_of_action(

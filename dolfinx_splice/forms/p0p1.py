@@ -11,7 +11,7 @@ from ..compat import cell_nodes, create_mesh
 from ..errors import MismatchError
 from ..geometry.space import Nodes, Space
 from ..interrupts import interruptible
-from ..la.cached_value import Derived
+from ..la.cached_value import CachedValue
 from ..la.collective import Ownership, anywhere, send_to, shared_errors
 from .dual_mesh import Rings, dual_intervals, dual_triangles
 from .region import Marker, NonlocalRegion, check_region
@@ -66,12 +66,14 @@ class P0P1Coupling:
         domain = ufl.Mesh(element("Lagrange", V.mesh.basix_cell(), 1, shape=(space.dim,)))
         local_mesh = create_mesh(space.comm, self._cells, domain, x)
         nodes = space.nodes
-        cell_of_point = np.append(np.full(len(x) - nodes.count, -1), nodes.names[: nodes.count])
-        self._current: Derived[Space] = Derived(space.comm)
+        cell_of_point = np.append(
+            np.full(len(x) - nodes.count, -1), nodes.global_indices[: nodes.count]
+        )
+        self._current: CachedValue[Space] = CachedValue(space.comm)
         self._current.get([V.mesh.geometry.x], lambda: space)
         self.local_space = fem.functionspace(local_mesh, ("Lagrange", 1))
 
-        numbers = np.zeros(len(Nodes(self.local_space).names), dtype=np.int64)
+        numbers = np.zeros(len(Nodes(self.local_space).global_indices), dtype=np.int64)
         geometry = local_mesh.geometry
         numbers[self.local_space.dofmap.list] = geometry.input_global_indices[
             cell_nodes(local_mesh)

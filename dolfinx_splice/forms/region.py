@@ -18,7 +18,7 @@ from ..geometry.fields import dof_coordinates, positions
 from ..geometry.space import Nodes, Space
 from ..interrupts import interruptible
 from ..kernels.families import Kernel, horizon_of
-from ..la.cached_value import Derived
+from ..la.cached_value import CachedValue
 from ..la.collective import reduce_number, shared_errors
 
 Marker = Callable[[Floats], npt.ArrayLike]
@@ -52,8 +52,10 @@ class NonlocalRegion:
         check_space(V)
         self.space, self._nodes = V, Nodes(V)
         self._margin: float | None = None
-        self._inner: Derived[Bools] = Derived(V.mesh.comm)
-        self._points: Derived[Floats] = Derived(None)  # Only a region that moves keeps them.
+        self._inner: CachedValue[Bools] = CachedValue(V.mesh.comm)
+        self._points: CachedValue[Floats] = CachedValue(
+            None
+        )  # Only a region that moves keeps them.
         self.allowed = np.ones(self._nodes.count, dtype=bool)
         self.empty_on_purpose = marker is None
         self.select(self._evaluate(_nowhere if marker is None else marker))
@@ -65,7 +67,9 @@ class NonlocalRegion:
         with shared_errors(V.mesh.comm):
             listed = check_indices("cells", cells, len(region.space.dofmap.list))
         region.select(
-            region._nodes.mark(region._nodes.names[region.space.dofmap.list[listed].ravel()])
+            region._nodes.mark(
+                region._nodes.global_indices[region.space.dofmap.list[listed].ravel()]
+            )
         )
         return region
 

@@ -13,7 +13,7 @@ from dolfinx import fem
 from ..arrays import Bools, Floats
 from ..backends.source import Rows
 from ..geometry.fields import positions
-from ..la.cached_value import Derived
+from ..la.cached_value import CachedValue
 from ..la.collective import anywhere
 from ..la.matrices import Layout
 from .dirichlet import Dirichlet
@@ -103,7 +103,7 @@ class CompiledSplice(CompiledTerm):
             self._matrix = LocalMatrix(term.local, self._layout, self._layout, **options)
         region = term.splice.region
         self._rows = positions(region.space, region.function_space)
-        self._embedded = [Derived[Rows](None) for _ in term.slots]
+        self._embedded = [CachedValue[Rows](None) for _ in term.slots]
 
     def inputs(self) -> list[object]:
         state, local = self.term.splice, [] if self._matrix is None else self._matrix.inputs()

@@ -9,7 +9,7 @@ from ..arrays import Bools
 from ..backends.source import Rows
 from ..backends.weight import Weight
 from ..kernels.families import Kernel
-from ..la.cached_value import Derived
+from ..la.cached_value import CachedValue
 from ..la.collective import shared_errors, warn
 from ..la.lifetime import collect_garbage
 from ..la.matrices import Layout
@@ -49,9 +49,9 @@ class Splice:
         self._settings, self.kernel, self.region = settings, settings.kernel, region
         self.wrapped, self.has_more, self.gives_way_to = wrapped, has_more, gives_way_to
         self._comm, self._warned_empty = region.space.mesh.comm, False
-        self._model: Derived[NonlocalModel] = Derived(self._comm)
+        self._model: CachedValue[NonlocalModel] = CachedValue(self._comm)
         self._wrapped_matrix: LocalMatrix | None = None
-        self._comparison: Derived[Comparison] = Derived(None)
+        self._comparison: CachedValue[Comparison] = CachedValue(None)
         collect_garbage(self._comm)
         self.refresh()
 

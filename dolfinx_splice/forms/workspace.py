@@ -29,7 +29,7 @@ class Workspace:
         matrix.assemble()
         rows = from_petsc(matrix)
         if not self._matrix:
-            matrix.destroy()  # It lives on the mesh's communicator: see parallel/lifetime.py.
+            matrix.destroy()  # It lives on the mesh's communicator: see la/lifetime.py.
             self._first = rows
         return rows
 

@@ -27,7 +27,7 @@ def exercise_search() -> None:
     mark_within(faces[None], np.ones(1), *near, faces, np.zeros(1, dtype=bool))
 
 
-def open_walls(space: Space, is_open: Bools) -> Floats:
+def open_facets(space: Space, is_open: Bools) -> Floats:
     """The corners of the owned boundary facets that have an open node, given the owned nodes'."""
     if not anywhere(space.comm, is_open.any()):  # Numbering the facets is slow.
         return np.zeros((0, space.dim, 3))
@@ -35,54 +35,56 @@ def open_walls(space: Space, is_open: Bools) -> Floats:
     return corners[space.nodes.with_ghosts(is_open)[nodes].any(axis=1)]
 
 
-def fetch_walls(space: Space, boxes: Floats, walls: Floats, reach: float) -> Floats:
-    """Those of all ranks' ``walls`` that may be within ``reach`` of this rank's ``boxes``."""
-    sent, ranks = find_recipients(space.comm, bounding_boxes(walls), boxes, reach)
-    (walls,) = send_to(space.comm, ranks, walls[sent])
-    return walls[sort_boxes(bounding_boxes(walls))]
+def fetch_boundary_facets(
+    space: Space, boxes: Floats, boundary_facets: Floats, reach: float
+) -> Floats:
+    """The listed facets of all ranks that may be within ``reach`` of this rank's ``boxes``."""
+    sent, ranks = find_recipients(space.comm, bounding_boxes(boundary_facets), boxes, reach)
+    (boundary_facets,) = send_to(space.comm, ranks, boundary_facets[sent])
+    return boundary_facets[sort_boxes(bounding_boxes(boundary_facets))]
 
 
 def cells_near(
-    space: Space, cells: Ints, walls: Floats, horizon: float, slack: float = _SLACK
+    space: Space, cells: Ints, boundary_facets: Floats, horizon: float, slack: float = _SLACK
 ) -> Ints:
-    """Those of the owned ``cells`` that are within the horizon of any rank's ``walls``."""
+    """Those of the owned ``cells`` that are within the horizon of a facet that any rank lists."""
     horizon = min(horizon, 2 * float(np.linalg.norm(space.extent)))
     boxes = space.boxes[cells]
-    walls = fetch_walls(space, boxes, walls, horizon)
-    if len(walls) == 0:
+    boundary_facets = fetch_boundary_facets(space, boxes, boundary_facets, horizon)
+    if len(boundary_facets) == 0:
         return cells[:0]
-    wall_boxes = bounding_boxes(walls)
+    facet_boxes = bounding_boxes(boundary_facets)
     sides = (boxes[:, 1] - boxes[:, 0]).max(axis=1)
     reach = horizon * (1 - 1e-9) - slack * np.minimum(sides, horizon)
     found = np.zeros(len(cells), dtype=bool)
     for batch in runs(len(cells), _BATCH):
         faces = space.as_simplices(space.patch.corners[cells[batch]][:, space.facet_corners])
         faces = np.ascontiguousarray(faces.reshape(len(boxes[batch]), -1, space.dim, 3))
-        near = boxes_in_reach(boxes[batch], wall_boxes, horizon)
-        mark_within(faces, reach[batch], *near, walls, found[batch])
+        near = boxes_in_reach(boxes[batch], facet_boxes, horizon)
+        mark_within(faces, reach[batch], *near, boundary_facets, found[batch])
     return cells[found]
 
 
 def exposed_nodes(
-    space: Space, horizon: float, rows: Bools, walls: Floats, *, slack: float = _SLACK
+    space: Space, horizon: float, rows: Bools, boundary_facets: Floats, *, slack: float = _SLACK
 ) -> Bools:
-    """Those of the owned ``rows`` whose support comes within the horizon of any rank's walls."""
-    if not anywhere(space.comm, len(walls)):
+    """The owned ``rows`` whose support is within the horizon of a facet that any rank lists."""
+    if not anywhere(space.comm, len(boundary_facets)):
         return np.zeros_like(rows)
     compile_once(space.comm, exercise_search)
-    cells = cells_near(space, space.cells_of(rows), walls, horizon, slack)
+    cells = cells_near(space, space.cells_of(rows), boundary_facets, horizon, slack)
     return rows & space.nodes.mark(space.patch.nodes[cells].ravel())
 
 
-def require_enclosed(space: Space, horizon: float, rows: Bools, walls: Floats) -> None:
-    """Raise if the horizon of one of the owned ``rows`` crosses one of any rank's walls."""
-    exposed = exposed_nodes(space, horizon, rows, walls)
+def require_enclosed(space: Space, horizon: float, rows: Bools, boundary_facets: Floats) -> None:
+    """Raise if the horizon of one of the owned ``rows`` crosses a facet that any rank lists."""
+    exposed = exposed_nodes(space, horizon, rows, boundary_facets)
     count = int(reduce_number(space.comm, int(exposed.sum()), MPI.SUM))
     if count == 0:
         return
     points = [point for point in space.comm.allgather(space.points[exposed][:1]) if len(point)]
     point = points[0][0]
-    centres = walls.mean(axis=1)
+    centres = boundary_facets.mean(axis=1)
     nearest = centres[np.argsort(np.linalg.norm(centres - point, axis=1))[:1]]
     crossing = min(
         np.concatenate(space.comm.allgather(nearest)), key=lambda x: np.linalg.norm(x - point)

@@ -21,10 +21,10 @@ def refuse_seams(mesh: Mesh, x: Floats, cells: Ints, tolerance: float) -> None:
     if vertices.size_global == mesh.geometry.index_map().size_global:
         return
     corners = mesh.topology.connectivity(mesh.topology.dim, 0).array[: cells.size]
-    names, points = vertices.local_to_global(corners), x[cells.ravel()]
+    global_indices, points = vertices.local_to_global(corners), x[cells.ravel()]
     owners = Ownership(mesh.comm, vertices.size_local)
-    highest = np.column_stack([owners.sum(names, axis, np.maximum) for axis in points.T])
-    if anywhere(mesh.comm, (owners.read(highest, names) - points > tolerance).any()):
+    highest = np.column_stack([owners.sum(global_indices, axis, np.maximum) for axis in points.T])
+    if anywhere(mesh.comm, (owners.read(highest, global_indices) - points > tolerance).any()):
         raise NotImplementedError(
             f"A vertex of this mesh lies at two places, as on a periodic seam. {_WAY_OUT}"
         )

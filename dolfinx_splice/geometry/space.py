@@ -31,8 +31,8 @@ class Nodes(Ownership):
     def __init__(self, V: fem.FunctionSpace) -> None:
         index_map = V.dofmap.index_map
         super().__init__(V.mesh.comm, index_map.size_local)
-        self.names = np.append(np.arange(self.count) + self.start, index_map.ghosts)
-        self._read_ghosts = self.reader(self.names[self.count :])
+        self.global_indices = np.append(np.arange(self.count) + self.start, index_map.ghosts)
+        self._read_ghosts = self.reader(self.global_indices[self.count :])
 
     def with_ghosts(self, values: npt.NDArray[Any]) -> npt.NDArray[Any]:
         """Extend the values of the owned nodes to all local ones."""
@@ -175,7 +175,7 @@ class Space:
     @cached_property
     def patch(self) -> Patch:
         """The owned cells, with the mesh's lowest corner moved to the origin."""
-        vertices = nodes = self.nodes.names.take(self.cell_nodes)
+        vertices = nodes = self.nodes.global_indices.take(self.cell_nodes)
         if not (self.degree == 1 and self.is_continuous):
             vertices = self.V.mesh.geometry.input_global_indices.take(self._cells)
         return Patch(self._x.take(self._cells, axis=0), vertices, nodes)
@@ -225,11 +225,13 @@ class Space:
 
     def sum_at_nodes(self, values: Floats) -> Floats:
         """The sum over each owned node's cells, of values by owned cell, or by node and cell."""
-        nodes, local = self.nodes, np.zeros(len(self.nodes.names))
+        nodes, local = self.nodes, np.zeros(len(self.nodes.global_indices))
         columns = self.cell_nodes.T
         for column, own in zip(columns, np.broadcast_to(values, columns.shape), strict=True):
             np.add.at(local, column, own)
-        return local[: nodes.count] + nodes.sum(nodes.names[nodes.count :], local[nodes.count :])
+        return local[: nodes.count] + nodes.sum(
+            nodes.global_indices[nodes.count :], local[nodes.count :]
+        )
 
     def cells_of(self, marked: Bools) -> Ints:
         """The owned cells that have a marked node, given the marks of the owned nodes."""
@@ -274,7 +276,7 @@ class Space:
     @cached_property
     def on_boundary(self) -> Bools:
         """Which owned nodes have a basis function that does not vanish on the boundary."""
-        return self.nodes.mark(self.nodes.names[self.boundary[1].ravel()])
+        return self.nodes.mark(self.nodes.global_indices[self.boundary[1].ravel()])
 
     @property
     def has_row(self) -> Bools:

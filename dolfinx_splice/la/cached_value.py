@@ -43,7 +43,7 @@ class Snapshot:
         return len(inputs) == len(self._inputs) and all(map(_same, inputs, self._inputs))
 
 
-class Derived[T]:
+class CachedValue[T]:
     """A value that is computed again when its inputs have changed on any rank.
 
     Only a computation that ended counts, so an error leaves nothing stale. Values are replaced and

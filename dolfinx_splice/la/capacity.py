@@ -25,7 +25,7 @@ _CGROUP_FILES = {
 }
 
 
-def _room_in_cgroups() -> Iterator[int]:
+def _free_in_cgroups() -> Iterator[int]:
     """The free bytes of this process's cgroup, and of each one around it, that has a limit."""
     for line in _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else ():
         _, controllers, name = line.split(":", 2)
@@ -42,7 +42,7 @@ def _room_in_cgroups() -> Iterator[int]:
 
 def available_memory() -> float:
     """The bytes that this machine, container or batch job can still give."""
-    return float(min([psutil.virtual_memory().available, *_room_in_cgroups()]))
+    return float(min([psutil.virtual_memory().available, *_free_in_cgroups()]))
 
 
 def _address_space() -> float:
@@ -65,7 +65,7 @@ def estimate_row_length(balls: Floats, rows: Ints) -> float:
     return stride * float(np.mean(counts))
 
 
-def _survey(comm: MPI.Comm, *own: float) -> tuple[Ints, Floats]:
+def _gather_memory(comm: MPI.Comm, *own: float) -> tuple[Ints, Floats]:
     """By rank, its machine; and that one's free bytes, its own limit and its ``own`` numbers."""
     here = MPI.Get_processor_name(), available_memory(), _address_space(), *own
     hosts, *numbers = zip(*comm.allgather(here), strict=True)
@@ -74,13 +74,13 @@ def _survey(comm: MPI.Comm, *own: float) -> tuple[Ints, Floats]:
 
 def share_of_memory(comm: MPI.Comm) -> float:
     """The bytes that every rank can take at the same time."""
-    host, (free, limits) = _survey(comm)
+    host, (free, limits) = _gather_memory(comm)
     return float(np.minimum(free / np.bincount(host)[host], limits).min())
 
 
 def _shortage(comm: MPI.Comm, needed: float, reserved: float) -> str | None:
     """Who lacks room, if each rank is to use and to reserve these bytes."""
-    host, (free, limits, needs, reserves) = _survey(comm, needed, reserved)
+    host, (free, limits, needs, reserves) = _gather_memory(comm, needed, reserved)
     host_needs = np.bincount(host, needs)[host]
     if (host_needs > free).any():
         k = np.argmax(host_needs - free)

@@ -118,8 +118,12 @@ def _fill(A: PETSc.Mat, rows: csr_array, inside: Ints, consume: bool) -> None:
 
 def _local_to_global(layout: Layout) -> PETSc.LGMap:
     owned = np.arange(layout.start, layout.start + layout.count, layout.block_size)
-    names = np.append(owned // layout.block_size, [] if layout.ghosts is None else layout.ghosts)
-    return PETSc.LGMap().create(names.astype(PETSc.IntType), layout.block_size, layout.comm)
+    global_indices = np.append(
+        owned // layout.block_size, [] if layout.ghosts is None else layout.ghosts
+    )
+    return PETSc.LGMap().create(
+        global_indices.astype(PETSc.IntType), layout.block_size, layout.comm
+    )
 
 
 class _Mat(PETSc.Mat):

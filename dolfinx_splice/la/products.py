@@ -25,10 +25,10 @@ class Product:
 
         places = self._find(0, self._size)
         self._ghosts = places[(places < first) | (places >= self._owned.stop)]
-        names = self._ghosts - self._shifts[pages[self._ghosts >> PAGE_BITS]]
+        global_indices = self._ghosts - self._shifts[pages[self._ghosts >> PAGE_BITS]]
         offsets = Ownership(columns.comm, columns.count).offsets
-        self._exchange = Exchange(columns.comm, np.diff(np.searchsorted(names, offsets)))
-        self._asked = self._exchange.send(names) - low
+        self._exchange = Exchange(columns.comm, np.diff(np.searchsorted(global_indices, offsets)))
+        self._asked = self._exchange.send(global_indices) - low
 
     def _find(self, bits: int, count: int) -> Ints:
         marks = np.zeros(count, dtype=bool)

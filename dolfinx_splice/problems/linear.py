@@ -15,7 +15,7 @@ from ..forms.dirichlet import Conditions
 from ..forms.forms import SplicedForm, as_spliced, space_of
 from ..geometry.fields import read_function, write_function
 from ..interrupts import interruptible, poll
-from ..la.cached_value import Derived
+from ..la.cached_value import CachedValue
 from ..la.collective import anywhere
 from ..la.lifetime import lasting
 from ..la.threads import one_blas_thread
@@ -96,7 +96,7 @@ class LinearProblem(Problem):
         options.choose_side(self._solver)
         self._solver.setOperators(self._system.A)
         self._krylov = Krylov(self._solver, options)
-        self._regular: Derived[None] = Derived(None)
+        self._regular: CachedValue[None] = CachedValue(None)
 
     @property
     def a(self) -> SplicedForm:

@@ -20,7 +20,7 @@ from ..forms.operator import Operator
 from ..forms.spliced_term import SplicedTerm
 from ..geometry.fields import write_function
 from ..interrupts import interruptible, is_interrupted
-from ..la.cached_value import Derived
+from ..la.cached_value import CachedValue
 from ..la.collective import anywhere, reduce_number
 from ..la.lifetime import Callback, collect_garbage, lasting
 from ..la.matrices import create_matrix, multiply
@@ -132,7 +132,7 @@ class OptimizationProblem:
         self._assemblers = MatrixAssembler(a), MatrixAssembler(local_model(a))
         self._vector = VectorAssembler(load)
         self._options = SolverOptions(petsc_options_prefix, petsc_options, _BFGS)
-        self._set_up: Derived[_Setup] = Derived(None)
+        self._set_up: CachedValue[_Setup] = CachedValue(None)
         self.u = solution_function(V, u)
         self.u_local, self.u_nonlocal = (fem.Function(V, name=n) for n in ("u_local", "u_nonlocal"))
         self.objective, self.iterations = np.nan, 0

@@ -100,11 +100,11 @@ class SolverOptions:
 
         The options must be active.
         """
-        room, pc = int(self._values[_ROOM]), ksp.getPC()
+        scratch, pc = int(self._values[_ROOM]), ksp.getPC()
         is_short = pc.getFailedReason() == pc.FailedReason.FACTOR_OUTMEMORY
-        if room > 1000 or not anywhere(ksp.comm.tompi4py(), is_short):
+        if scratch > 1000 or not anywhere(ksp.comm.tompi4py(), is_short):
             return False
-        self._values[_ROOM] = PETSc.Options(self.prefix)[_ROOM] = max(4 * room, 100)
+        self._values[_ROOM] = PETSc.Options(self.prefix)[_ROOM] = max(4 * scratch, 100)
         operators = ksp.getOperators()
         ksp.reset()
         ksp.setOperators(*operators)

@@ -18,11 +18,11 @@ from ..forms.linear import VectorAssembler
 from ..forms.operator import Operator
 from ..forms.p0p1 import P0P1Coupling
 from ..forms.spliced_term import SplicedTerm
-from ..geometry.boundary import open_walls, require_enclosed
+from ..geometry.boundary import open_facets, require_enclosed
 from ..geometry.fields import write_function
 from ..geometry.space import Nodes
 from ..interrupts import interruptible
-from ..la.cached_value import Derived
+from ..la.cached_value import CachedValue
 from ..la.collective import Ownership, anywhere
 from ..la.lifetime import collect_garbage, lasting
 from ..la.loops.csr import row_norms
@@ -99,7 +99,7 @@ class P0P1Problem:
         if not isinstance(term, SplicedTerm) or term.splice.region is not coupling.region:
             raise ValueError("The P0 form must hold one splice, on the coupling's own region.")
         self._splice, self._refuses_closed = term.splice, term.refuses_closed
-        self._system: Derived[_System] = Derived(None)
+        self._system: CachedValue[_System] = CachedValue(None)
         self.u = tuple(solution_function(V, u and u[k]) for k, V in enumerate(self._spaces))
         self.A: PETSc.Mat = None
         self.b: PETSc.Vec = None
@@ -109,16 +109,16 @@ class P0P1Problem:
 
         self._nodes = cells, vertices = coupling.space.nodes, Nodes(coupling.local_space)
         cell_of = coupling.cell_of[: vertices.count]
-        self._rim = cell_of < 0
-        self._unknowns = unknowns = Ownership(comm, cells.count + int(self._rim.sum()))
+        self._on_boundary = cell_of < 0
+        self._unknowns = unknowns = Ownership(comm, cells.count + int(self._on_boundary.sum()))
         own = unknowns.start + np.arange(unknowns.count)
         numbers = np.empty(vertices.count, dtype=np.int64)
-        numbers[self._rim] = own[cells.count :]
-        numbers[~self._rim] = cells.read(own, cell_of[~self._rim])
+        numbers[self._on_boundary] = own[cells.count :]
+        numbers[~self._on_boundary] = cells.read(own, cell_of[~self._on_boundary])
         #: The unknown of each owned dof of each space.
         self._numbers = own[: cells.count], numbers
-        is_local = self._rim.copy()
-        is_local[~self._rim] = cells.read(coupling.local, cell_of[~self._rim])
+        is_local = self._on_boundary.copy()
+        is_local[~self._on_boundary] = cells.read(coupling.local, cell_of[~self._on_boundary])
         #: The dofs whose rows each space supplies.
         self._supplies = ~coupling.local, is_local
 
@@ -136,9 +136,9 @@ class P0P1Problem:
         # Where the local mesh ends on the P0 mesh's boundary, its conditions are the exterior's.
         dofs, space = self._spaces[1].dofmap.list, coupling.space
         cell_of = coupling.cell_of[dofs]
-        is_open = self._nodes[1].with_ghosts(self._rim & ~vertices.zero)[dofs].any(axis=1)
+        is_open = self._nodes[1].with_ghosts(self._on_boundary & ~vertices.zero)[dofs].any(axis=1)
         along = (cell_of < 0).sum(axis=1) == space.dim
-        walls = open_walls(space, space.nodes.mark(cell_of[along & is_open].max(axis=1)))
+        boundary_facets = open_facets(space, space.nodes.mark(cell_of[along & is_open].max(axis=1)))
         if self._refuses_closed and not anywhere(
             self._comm, cells.fixed.any() or vertices.fixed.any()
         ):
@@ -149,7 +149,9 @@ class P0P1Problem:
             )
         model = self._splice.refresh()
         if model.weight.exterior == "zero":
-            require_enclosed(space, model.kernel.horizon, coupling.marked & ~cells.fixed, walls)
+            require_enclosed(
+                space, model.kernel.horizon, coupling.marked & ~cells.fixed, boundary_facets
+            )
         return [cells, vertices]
 
     def _collect(self, parts: Sequence[Floats | Bools]) -> Floats:
@@ -194,7 +196,7 @@ class P0P1Problem:
         self._matrices[0].warn_of_mistakes(conditions[0])
         system = self._system.get(operators, lambda: self._assemble(fixed, operators))
         if anywhere(self._comm, not system.A.handle or system.A.stateGet() != system.state):
-            self._system = Derived(None)  # As in DOLFINx, the user's changes to A are undone.
+            self._system = CachedValue(None)  # As in DOLFINx, the user's changes to A are undone.
             system = self._system.get(operators, lambda: self._assemble(fixed, operators))
         self.A, ksp = system.A, self.solver
         multigrid = ksp.getPC().getType() == "gamg" and ksp.getType() != "preonly"

@@ -13,7 +13,7 @@ from ..forms.bilinear import MatrixAssembler
 from ..forms.dirichlet import Dirichlet
 from ..forms.forms import SplicedForm
 from ..forms.operator import Operator
-from ..la.cached_value import Derived
+from ..la.cached_value import CachedValue
 from ..la.capacity import GO_MATRIX_FREE
 from ..la.collective import warn
 from ..la.lifetime import collect_garbage
@@ -74,7 +74,7 @@ class System:
         self._may_switch = matrix_free is None and not is_direct
         self.user_operator: Operator | None = None
         self._kind, layout = kind, self.assembler.layout
-        self._matrices: Derived[Matrices] = Derived(layout.comm)
+        self._matrices: CachedValue[Matrices] = CachedValue(layout.comm)
         self._edits = 0
         undefined = identity_rows(np.ones(layout.count, dtype=bool), layout.start, layout.total)
         undefined.data[:] = np.nan

@@ -7,17 +7,17 @@ from numba import types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import models, register_model
 
-SINGLE, DOUBLE, INT32, INT64 = ir.FloatType(), ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+FLOAT32, DOUBLE, INT32, INT64 = ir.FloatType(), ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 FUSE = ("contract",)
 
 
 class PackType(types.Type):
-    """Doubles in one vector, or singles."""
+    """Doubles in one vector, or float32 values."""
 
-    def __init__(self, lanes: int, is_single: bool = False) -> None:
-        self.lanes, self.is_single = lanes, is_single
-        self.vector = ir.VectorType(SINGLE if is_single else DOUBLE, lanes)
-        super().__init__(name=f"dolfinx_splice.{'Singles' if is_single else 'Pack'}{lanes}")
+    def __init__(self, lanes: int, is_float32: bool = False) -> None:
+        self.lanes, self.is_float32 = lanes, is_float32
+        self.vector = ir.VectorType(FLOAT32 if is_float32 else DOUBLE, lanes)
+        super().__init__(name=f"dolfinx_splice.{'Singles' if is_float32 else 'Pack'}{lanes}")
 
 
 @register_model(PackType)
@@ -45,7 +45,7 @@ def converted(builder: Any, value: Any, element: Any) -> Any:
     kind = ir.VectorType(element, value.type.count) if is_vector else element
     if kind == value.type:
         return value
-    return (builder.fptrunc if element == SINGLE else builder.fpext)(value, kind)
+    return (builder.fptrunc if element == FLOAT32 else builder.fpext)(value, kind)
 
 
 def data(context: Any, builder: Any, signature: Any, args: Any, position: int = 0) -> Any:
@@ -68,7 +68,7 @@ def call(builder: Any, name: str, *packs: Any) -> Any:
     """Apply one of LLVM's functions to each lane."""
     kind = packs[0].type
     lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
-    bits = 32 if getattr(kind, "element", kind) == SINGLE else 64
+    bits = 32 if getattr(kind, "element", kind) == FLOAT32 else 64
     signature, name = ir.FunctionType(kind, [kind] * len(packs)), f"llvm.{name}.{lanes}f{bits}"
     return builder.call(get_or_insert_function(builder.module, signature, name), packs)
 
@@ -91,22 +91,22 @@ def columns(builder: Any, rows: list[Any]) -> list[Any]:
     return [shuffle(builder, woven[j], woven[j + 2], lanes) for lanes in picks for j in (0, 1)]
 
 
-def single_columns(builder: Any, rows: list[Any]) -> list[Any]:
-    """The same for two singles from each of eight or sixteen pointers."""
+def float32_columns(builder: Any, rows: list[Any]) -> list[Any]:
+    """The same for two float32 values from each of eight or sixteen pointers."""
     lanes, halves = len(rows), []
     for first in (0, 2):  # In this order, no shuffle leaves a group of four lanes.
         half = ir.Constant(ir.VectorType(DOUBLE, lanes // 2), ir.Undefined)
         for k in range(lanes // 2):
             both = read(builder, rows[first + k // 2 * 4 + k % 2], INT64(0), DOUBLE)
             half = builder.insert_element(half, both, INT32(k))
-        halves.append(builder.bitcast(half, ir.VectorType(SINGLE, lanes)))
+        halves.append(builder.bitcast(half, ir.VectorType(FLOAT32, lanes)))
     picks = [group + k for group in range(0, lanes, 4) for k in (0, 2, lanes, lanes + 2)]
     return [shuffle(builder, halves[0], halves[1], [k + j for k in picks]) for j in (0, 1)]
 
 
-def four_single_columns(builder: Any, rows: list[Any]) -> list[Any]:
-    """The same for four singles from each of eight pointers."""
-    parts = [read(builder, row, INT64(0), ir.VectorType(SINGLE, 4)) for row in rows]
+def four_float32_columns(builder: Any, rows: list[Any]) -> list[Any]:
+    """The same for four float32 values from each of eight pointers."""
+    parts = [read(builder, row, INT64(0), ir.VectorType(FLOAT32, 4)) for row in rows]
     a, b, c, d = (shuffle(builder, parts[k], parts[k + 4], list(range(8))) for k in range(4))
     found = []
     for j in (0, 2):

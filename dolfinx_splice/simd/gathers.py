@@ -14,35 +14,17 @@ from .codegen import (
     PackType,
     columns,
     data,
-    four_single_columns,
+    four_float32_columns,
     read,
-    shuffle,
-    write,
 )
-from .packs import LANES, WIDE
+from .packs import WIDE
 
 _WIDE = PackType(WIDE)
 
 
-@intrinsic
-def store_interleaved(_: Any, array: Any, index: Any, packs: Any) -> Any:
-    """``store_interleaved(array, i, packs)``: undo ``load_strided(array, i, 4)``."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        a, b, c, d = unpack_tuple(builder, args[2])
-        low, high = (shuffle(builder, x, y, list(range(2 * WIDE))) for x, y in ((a, b), (c, d)))
-        rows = shuffle(
-            builder, low, high, [j * WIDE + k for k in range(WIDE) for j in range(LANES)]
-        )
-        write(builder, data(context, builder, signature, args), args[1], rows)
-        return context.get_dummy_value()
-
-    return types.none(array, types.int64, packs), generate
-
-
 def _transposed(context: Any, builder: Any, signature: Any, args: Any, offsets: list[Any]) -> Any:
     start = builder.gep(data(context, builder, signature, args), [args[1]])
-    transpose = four_single_columns if signature.return_type[0].is_single else columns
+    transpose = four_float32_columns if signature.return_type[0].is_float32 else columns
     packs = transpose(builder, [builder.gep(start, [offset]) for offset in offsets])
     return context.make_tuple(builder, signature.return_type, packs)
 
@@ -74,8 +56,8 @@ def _listed(kind: PackType) -> Any:
 
 #: ``load_listed(array, i, offsets, n)``: the same, at ``i + offsets[n + k] + j``.
 load_listed = _listed(_WIDE)
-#: The same for the four singles that two doubles from ``i + offsets[n + k]`` on make room for.
-load_listed_singles = _listed(PackType(WIDE, is_single=True))
+#: The same for four float32 values, stored in the two doubles from ``i + offsets[n + k]`` on.
+load_listed_float32 = _listed(PackType(WIDE, is_float32=True))
 
 
 @intrinsic

@@ -1,6 +1,6 @@
 """Look up packs in tables that are indexed by the leading bits of a number.
 
-A row is a cubic for doubles, and a line for singles.
+A row is a cubic for doubles, and a line for float32 values.
 """
 
 from typing import Any
@@ -18,10 +18,10 @@ from .codegen import (
     broadcast,
     columns,
     data,
+    float32_columns,
     horner,
     read,
     shuffle,
-    single_columns,
     write,
 )
 from .packs import LANES, WIDE
@@ -43,7 +43,7 @@ def store_argument(_: Any, array: Any, index: Any, x: Any, shift: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         rows = _leading_bits(builder, args[2], args[3])
-        if not x.is_single:
+        if not x.is_float32:
             rows = builder.trunc(rows, ir.VectorType(INT32, WIDE)) if x.lanes == WIDE else rows
             rows = builder.shl(rows, rows.type([2] * x.lanes))
         target = builder.gep(data(context, builder, signature, args), [args[1]])
@@ -89,17 +89,17 @@ def _stored_rows(builder: Any, stored: Any, lanes: int) -> list[Any]:
 
 
 def _evaluate(builder: Any, kind: PackType, table: Any, offset: Any, stored: Any) -> Any:
-    first = builder.mul(offset, INT64(1 if kind.is_single else 4))
+    first = builder.mul(offset, INT64(1 if kind.is_float32 else 4))
     base = builder.gep(builder.bitcast(table, DOUBLE.as_pointer()), [first])
     rows = [builder.gep(base, [row]) for row in _stored_rows(builder, stored, kind.lanes)]
-    factors = (single_columns if kind.is_single else columns)(builder, rows)
+    factors = (float32_columns if kind.is_float32 else columns)(builder, rows)
     return horner(builder, factors, read(builder, stored, INT64(0), kind.vector))
 
 
-def _look_up(doubles: int, singles: int) -> Any:
+def _look_up(doubles: int, float32_lanes: int) -> Any:
     @intrinsic
     def evaluate(_: Any, table: Any, offset: Any, arguments: Any, index: Any) -> Any:
-        kind = PackType(singles, True) if table.dtype == types.float32 else PackType(doubles)
+        kind = PackType(float32_lanes, True) if table.dtype == types.float32 else PackType(doubles)
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             stored = builder.gep(data(context, builder, signature, args, 2), [args[3]])

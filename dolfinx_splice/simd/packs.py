@@ -5,7 +5,7 @@ scalars. They are here because no auto-vectoriser turns table look-ups into row 
 transposition. All arrays are C-contiguous, and all indices are flat. The functions of lanes also
 take plain doubles, so that one formula can serve both.
 
-Arithmetic also works on singles. An array's type decides the precision of the packs that are
+Arithmetic also works on float32. An array's type decides the precision of the packs that are
 loaded from it or stored in it, so that one loop can serve both too.
 """
 
@@ -22,10 +22,10 @@ from numba.extending import intrinsic, overload
 from ..arrays import Floats
 from .codegen import (
     DOUBLE,
+    FLOAT32,
     FUSE,
     INT32,
     INT64,
-    SINGLE,
     PackType,
     broadcast,
     call,
@@ -46,8 +46,8 @@ _PACK, _WIDE = PackType(LANES), PackType(WIDE)
 
 def aligned(*shape: int, create: Callable[[int], Floats] = np.zeros) -> Floats:
     """An array that starts on a cache line, so that no pack straddles two."""
-    room = create(int(np.prod(shape)) + WIDE)
-    return room[-room.ctypes.data % 64 // 8 :][: len(room) - WIDE].reshape(shape)
+    scratch = create(int(np.prod(shape)) + WIDE)
+    return scratch[-scratch.ctypes.data % 64 // 8 :][: len(scratch) - WIDE].reshape(shape)
 
 
 def aligned_copy(array: Floats) -> Floats:
@@ -72,7 +72,7 @@ def _widened(builder: Any, kind: Any, args: Any) -> list[Any]:
 
 
 def _element(array: Any) -> Any:
-    return SINGLE if array.dtype == types.float32 else DOUBLE
+    return FLOAT32 if array.dtype == types.float32 else DOUBLE
 
 
 def _lane_by_lane(emit: Callable[[Any, Any, Any], Any]) -> Any:
@@ -106,9 +106,6 @@ _define_operator(operator.truediv, "fdiv")
 #: ``rounded_product(a, b)``: a product that is never fused with a sum. The flag means nothing for a
 #: product, but numba gives its own to every instruction that has none.
 rounded_product = _lane_by_lane(lambda builder, a, b: builder.fmul(a, b, flags=("afn",)))
-
-#: ``with_sign(a, b)``: the size of a with the sign of b, which a zero has too.
-with_sign = _lane_by_lane(lambda builder, a, b: call(builder, "copysign", a, b))
 
 #: ``at_most(a, b)``, ``at_least(a, b)``: the smaller and the larger, in each lane.
 at_most = _lane_by_lane(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
@@ -163,7 +160,7 @@ def _sources(kind: PackType) -> tuple[Any, Any]:
 
     @intrinsic
     def load(_: Any, array: Any, index: Any) -> Any:
-        found = PackType(kind.lanes, _element(array) == SINGLE)
+        found = PackType(kind.lanes, _element(array) == FLOAT32)
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return read(builder, data(context, builder, signature, args), args[1], found.vector)
@@ -179,28 +176,16 @@ splat_wide, load_wide = _sources(_WIDE)
 
 
 @intrinsic
-def load_numbers(_: Any, array: Any, index: Any) -> Any:
-    """``load_numbers(array, i)``: four doubles or integers from position i on, as doubles."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.VectorType(context.get_data_type(array.dtype), LANES)
-        values = read(builder, data(context, builder, signature, args), args[1], kind)
-        return values if kind == _PACK.vector else builder.sitofp(values, _PACK.vector)
-
-    return _PACK(array, types.int64), generate
-
-
-@intrinsic
 def full_lanes(_: Any, array: Any) -> Any:
     """``full_lanes(array)``: how many of its values fill a cache line."""
-    length = 2 * WIDE if _element(array) == SINGLE else WIDE
+    length = 2 * WIDE if _element(array) == FLOAT32 else WIDE
     return types.int64(array), lambda *_: INT64(length)
 
 
 @intrinsic
 def load_full(_: Any, array: Any, index: Any) -> Any:
     """``load_full(array, i)``: that many values."""
-    kind = PackType(2 * WIDE, is_single=True) if _element(array) == SINGLE else _WIDE
+    kind = PackType(2 * WIDE, is_float32=True) if _element(array) == FLOAT32 else _WIDE
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return read(builder, data(context, builder, signature, args), args[1], kind.vector)
@@ -226,10 +211,10 @@ def typed_like(_: Any, array: Any, scratch: Any) -> Any:
     return kind(array, scratch), generate
 
 
-def _rounding(is_single: bool) -> Any:
+def _rounding(is_float32: bool) -> Any:
     @intrinsic
     def convert(_: Any, pack: Any) -> Any:
-        kind = PackType(pack.lanes, is_single)
+        kind = PackType(pack.lanes, is_float32)
         element = kind.vector.element
         return kind(pack), lambda context, builder, _, args: converted(builder, args[0], element)
 
@@ -237,7 +222,7 @@ def _rounding(is_single: bool) -> Any:
 
 
 #: A pack in that precision.
-as_singles, as_doubles = _rounding(True), _rounding(False)
+as_float32, as_float64 = _rounding(True), _rounding(False)
 
 
 @intrinsic

@@ -67,13 +67,15 @@ def create_job(
     size: int = 1,
 ) -> tuple[Job, Work]:
     """The loop's input for the function f between these cells, and its scratch space."""
-    tables, demands = prepare(f, gamma, case, integrand)
+    tables, degree_table = prepare(f, gamma, case, integrand)
     rules, continuous = (
         create_rules(cells[0].shape, case.dim),
         case.continuous and integrand != PRODUCT,
     )
     degrees = np.array(chain_degrees(f, case, integrand))
-    job = Job(*cells, rules, tables, demands, integrand, channels_of(size), continuous, degrees)
+    job = Job(
+        *cells, rules, tables, degree_table, integrand, channels_of(size), continuous, degrees
+    )
     return job, create_work(job)
 
 
@@ -92,8 +94,8 @@ def exercise_cells() -> None:
     add_some_pairs(*job, Pairs(*listed, np.ones(1), np.zeros(0), 1), sums, 0, 1, np.inf)
     add_transpose(pattern)
     add_blocks(pattern, nodes.astype(np.int32), sums.blocks[0])
-    names = np.arange(2, dtype=PETSc.IntType)
-    compact(pattern, Sieve(names, 1.0, np.ones(2), 0.0, np.zeros(0)))
+    global_indices = np.arange(2, dtype=PETSc.IntType)
+    compact(pattern, Sieve(global_indices, 1.0, np.ones(2), 0.0, np.zeros(0)))
 
 
 class CellLoop:
@@ -174,14 +176,14 @@ class CellLoop:
             reach = self.unit + margin
             data = fetch(space, self._columns, share.targets, reach, coefficient, self.among)
             patch = (
-                CellPatch(data, share.names, space, self._columns, self.unit)
-                if len(share.names)
+                CellPatch(data, share.global_indices, space, self._columns, self.unit)
+                if len(share.global_indices)
                 else None
             )
         balls, rows = (
             (patch.balls, np.flatnonzero(patch.wanted))
             if patch
-            else (np.zeros((0, 4)), share.names)
+            else (np.zeros((0, 4)), share.global_indices)
         )
         share.check_size(balls, rows, space.block_size, copies)
         bar = progress_bar(comm, "nonlocal rows", self.progress)
@@ -221,12 +223,14 @@ class CellAssembler(CellLoop):
         data = patch.midpoints, patch.data.coefficient
         return self._with_constants(*evaluate(self.interactions, *data, (first, second)))
 
-    def _wall_factors(self, patch: CellPatch, cells: Ints, walls: Floats) -> tuple[Floats, Floats]:
-        """Those of pairs of a cell and a wall, which is given by its corners."""
+    def _facet_factors(
+        self, patch: CellPatch, cells: Ints, boundary_facets: Floats
+    ) -> tuple[Floats, Floats]:
+        """Those of pairs of a cell and a boundary facet, which is given by its corners."""
         if not self.interactions.reads_outside:
             return self._factors(patch, cells, cells)
         x = patch.midpoints[:, cells]
-        centres = self.space.to_mesh_coordinates(self.unit * walls.mean(axis=1)).T
+        centres = self.space.to_mesh_coordinates(self.unit * boundary_facets.mean(axis=1)).T
         weights, orders = evaluate_at(self.interactions, x, behind(x, centres))
         return self._with_constants(weights * patch.data.coefficient[cells], orders)
 
@@ -241,7 +245,11 @@ class CellAssembler(CellLoop):
 
     def _add_exterior(self, patch: CellPatch, case: Case, sums: Sums, progress: Progress) -> None:
         """Add u v times the kernel's integral beyond the mesh, as a flux through its boundary."""
-        (walls, corners), dim, gamma = patch.walls(), case.dim, self._model.gamma
+        (boundary_facets, corners), dim, gamma = (
+            patch.boundary_facets(),
+            case.dim,
+            self._model.gamma,
+        )
         f = (
             indicator()
             if case.powers
@@ -252,12 +260,12 @@ class CellAssembler(CellLoop):
             gamma,
             case._replace(spread=case.spread._replace(orders=(0.0, 1.0))),
             FLUX,
-            (patch.first, walls),
+            (patch.first, boundary_facets),
             self.space.block_size,
         )
-        for pairs in patch.pairs_with_walls(corners):
+        for pairs in patch.pairs_with_boundary(corners):
             own = pairs.cells.repeat(np.diff(pairs.starts))
-            weights, orders = self._wall_factors(patch, own, corners[pairs.partners])
+            weights, orders = self._facet_factors(patch, own, corners[pairs.partners])
             passes = [(weights, orders)]
             if case.powers:
                 passes = [(weights / (2 * orders), -dim - 2 * orders)]
@@ -280,15 +288,17 @@ class CellAssembler(CellLoop):
         f, sums = indicator() if case.powers else gamma, patch.create_sums(mirrored=True)
         own = case._replace(constants=self._constants())
         job, work = self._create_job(f, gamma, own, DIFFERENCE, patch)
-        walls = np.zeros((0, dim, 3))
+        boundary_facets = np.zeros((0, dim, 3))
         if interactions.exterior == "opaque":
-            walls = self.space.as_simplices(patch.walls()[1])
-            walls = walls[sort_boxes(bounding_boxes(walls))]
-        centres, wall_boxes = patch.first.corners.mean(axis=1), bounding_boxes(walls)
+            boundary_facets = self.space.as_simplices(patch.boundary_facets()[1])
+            boundary_facets = boundary_facets[sort_boxes(bounding_boxes(boundary_facets))]
+        centres, facet_boxes = patch.first.corners.mean(axis=1), bounding_boxes(boundary_facets)
         for pairs in patch.pairs(mirrored=True):
             cells, starts, partners = pairs[:3]
             weights, orders = self._factors(patch, cells.repeat(np.diff(starts)), partners)
-            weights *= visible(*pairs[:3], centres, walls, wall_boxes, 1 + 2 * case.sizes[1])
+            weights *= visible(
+                *pairs[:3], centres, boundary_facets, facet_boxes, 1 + 2 * case.sizes[1]
+            )
             pairs = pairs._replace(weights=weights, powers=-dim - 2 * orders)
             add_pairs(job, work, pairs, sums, progress)
         self._note(work)
@@ -314,7 +324,7 @@ class CellAssembler(CellLoop):
 
     def rows(self, wanted: Bools, copies: float = 1.0) -> csr_array:
         """This rank's part of the matrix, with the rows of the owned nodes not wanted empty."""
-        # A wall beyond the horizon may hide the midpoint of a cell that reaches into it.
+        # A boundary facet beyond the horizon may hide the midpoint of a cell that reaches into it.
         margin = self.space.sizes[1] * (self.interactions.exterior == "opaque")
         return self._run(wanted, copies, self._compute, self.interactions.coefficient, margin)
 

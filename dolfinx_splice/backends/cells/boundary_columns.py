@@ -43,13 +43,18 @@ class _Jumps(CellLoop):
     def _compute(
         self, f: RadialFunction, axes: tuple[int, int] | None, patch: CellPatch, progress: Progress
     ) -> sparse.csr_array:
-        (walls, corners), sums = patch.walls(), patch.create_sums(mirrored=False)
+        (boundary_facets, corners), sums = (
+            patch.boundary_facets(),
+            patch.create_sums(mirrored=False),
+        )
         if axes is not None:  # Turn each normal into its component m along the axis k.
-            tangents = walls.maps[:, [1, 2, 4]]
-            normals = np.linalg.solve(tangents, walls.facing[..., None])
-            walls = walls._replace(facing=tangents[:, :, axes[0]] * normals[:, axes[1]])
-        job, work = create_job(f, self._gamma, self._case, LAYER, (patch.first, walls))
-        for pairs in patch.pairs_with_walls(corners):
+            tangents = boundary_facets.maps[:, [1, 2, 4]]
+            normals = np.linalg.solve(tangents, boundary_facets.facing[..., None])
+            boundary_facets = boundary_facets._replace(
+                facing=tangents[:, :, axes[0]] * normals[:, axes[1]]
+            )
+        job, work = create_job(f, self._gamma, self._case, LAYER, (patch.first, boundary_facets))
+        for pairs in patch.pairs_with_boundary(corners):
             add_pairs(job, work, pairs, sums, progress)
         self._note(work)
         return patch.finish(sums, self.unit ** (self.space.dim - 2))

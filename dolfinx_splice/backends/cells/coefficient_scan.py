@@ -20,7 +20,7 @@ from .interactions import Interactions, Spread, digest, evaluate
 _CUT = 0.02  # of two neighbours' own weights, below which the one between them is meant as a crack
 
 
-class Survey(NamedTuple):
+class CoefficientScan(NamedTuple):
     """By owned cell.
 
     Attributes:
@@ -58,9 +58,9 @@ def _refuse_cuts(
         )
 
 
-def survey(
+def scan_coefficients(
     space: Space, interactions: Interactions, nodes: Bools, needed: Bools, unit: float
-) -> Survey:
+) -> CoefficientScan:
     """Read the cells of all nodes that the rows of the owned ``nodes`` can have an entry for.
 
     Raises if the weight tries to cut the support of one of the ``needed`` nodes.
@@ -71,16 +71,22 @@ def survey(
     )
     near = near[sort_boxes(space.boxes[near])]
     coefficient = np.ones(count) if interactions.coefficient is None else interactions.coefficient
-    names = np.arange(count) + space.V.mesh.topology.index_map(space.dim).local_range[0]
-    arrays: list[Any] = [space.boxes, space.midpoints, coefficient, names, space.patch.nodes]
+    global_indices = np.arange(count) + space.V.mesh.topology.index_map(space.dim).local_range[0]
+    arrays: list[Any] = [
+        space.boxes,
+        space.midpoints,
+        coefficient,
+        global_indices,
+        space.patch.nodes,
+    ]
     others = fetch_cells(space, space.boxes[near], unit, arrays)[0]
     order = sort_boxes(others[0])
-    boxes, midpoints, coefficient, names, cell_nodes = (
+    boxes, midpoints, coefficient, global_indices, cell_nodes = (
         np.concatenate([theirs[order], own[near]])
         for theirs, own in zip(others, arrays, strict=True)
     )
     is_needed = space.nodes.with_ghosts(needed)[space.cell_nodes[near]]
-    result = Survey(np.full(count, np.nan), np.zeros(count, dtype=np.uint64), Spread())
+    result = CoefficientScan(np.full(count, np.nan), np.zeros(count, dtype=np.uint64), Spread())
     ends = np.array([1.0, -1.0, 0.0])  # the contrast of weights, and the range of orders
     midpoints, first = np.ascontiguousarray(midpoints.T), len(order)
     read = partial(evaluate, interactions, midpoints, coefficient, both_ways=False)
@@ -97,7 +103,7 @@ def survey(
                 _refuse_cuts(space, midpoints[:, a], midpoints[:, b], sides, marks)
             low, high = (f.reduceat(weights, starts[:-1]) for f in (np.minimum, np.maximum))
             result.weights[near[cells]] = uniform(low, high)
-            result.digests[near[cells]] = digest(weights, orders, names[partners], starts)
+            result.digests[near[cells]] = digest(weights, orders, global_indices[partners], starts)
             ends[0] = max(ends[0], (np.minimum(high, 5 * low + 1e-290) / (low + 1e-300)).max())
             if orders is not None:
                 ends[1:] = np.maximum(ends[1:], [-orders.min(), orders.max()])
@@ -109,11 +115,13 @@ def survey(
 
 def node_weights(space: Space, by_cell: Floats) -> Floats:
     """For each owned node, the weight that all its cells have, or NaN."""
-    names = space.patch.nodes.ravel()
+    global_indices = space.patch.nodes.ravel()
     values = by_cell.repeat(space.cell_nodes.shape[1])
-    names, values = send_to(space.comm, space.nodes.owners(names), names, values)
+    global_indices, values = send_to(
+        space.comm, space.nodes.owners(global_indices), global_indices, values
+    )
     low, high = np.full(space.nodes.count, np.inf), np.full(space.nodes.count, -np.inf)
     with np.errstate(invalid="ignore"):
-        np.minimum.at(low, names - space.nodes.start, values)
-        np.maximum.at(high, names - space.nodes.start, values)
+        np.minimum.at(low, global_indices - space.nodes.start, values)
+        np.maximum.at(high, global_indices - space.nodes.start, values)
     return uniform(low, high)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints
-from ...geometry.boundary import cells_near, fetch_walls
+from ...geometry.boundary import cells_near, fetch_boundary_facets
 from ...geometry.loops.neighbours import pairs_in_reach
 from ...geometry.loops.search import bounding_boxes
 from ...geometry.space import Space
@@ -91,9 +91,9 @@ def scan_exterior(
     if interactions.exterior != "zero" or not interactions.has_functions:
         return scan
     exposed = cells_near(space, space.cells_of(nodes), space.boundary[0], horizon)
-    walls = fetch_walls(space, space.boxes[exposed], space.boundary[0], unit)
-    corners = space.to_mesh_coordinates(walls).transpose(1, 2, 0)
-    listed = pairs_in_reach(space.boxes[exposed] / unit, bounding_boxes(walls) / unit)
+    boundary_facets = fetch_boundary_facets(space, space.boxes[exposed], space.boundary[0], unit)
+    corners = space.to_mesh_coordinates(boundary_facets).transpose(1, 2, 0)
+    listed = pairs_in_reach(space.boxes[exposed] / unit, bounding_boxes(boundary_facets) / unit)
     with shared_errors(space.comm), progress_bar(space.comm, "weights outside") as progress:
         for cells, starts, partners in listed:
             own = exposed[cells]
@@ -103,7 +103,9 @@ def scan_exterior(
             )
             scan.lowest[own] = np.minimum.reduceat(weights, starts[:-1])
             scan.highest[own] = np.maximum.reduceat(weights, starts[:-1])
-            places = np.ascontiguousarray(walls[partners].sum(axis=1) @ [1.0, np.e, np.pi])
+            places = np.ascontiguousarray(
+                boundary_facets[partners].sum(axis=1) @ [1.0, np.e, np.pi]
+            )
             scan.digests[own] = digest(weights, orders, places.view(np.uint64), starts)
             progress((cells[-1] + 1) / len(exposed))
     return scan._replace(is_reached=anywhere(space.comm, len(exposed)))

@@ -92,11 +92,11 @@ def evaluate(
     return weights, orders
 
 
-def digest(weights: Floats, orders: Floats | None, names: Ints, starts: Ints) -> Ints:
+def digest(weights: Floats, orders: Floats | None, global_indices: Ints, starts: Ints) -> Ints:
     """For each run of pairs, a number that changes with their values. It is never zero.
 
-    ``names`` tells the pairs of a run apart, and their order does not matter.
+    ``global_indices`` tells the pairs of a run apart, and their order does not matter.
     """
     bits = (weights if orders is None else weights + np.pi * orders).view(np.uint64)
-    keys = names.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C16) + np.uint64(1)
+    keys = global_indices.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C16) + np.uint64(1)
     return np.add.reduceat((bits ^ (bits >> np.uint64(29))) * keys, starts[:-1]) | np.uint64(1)

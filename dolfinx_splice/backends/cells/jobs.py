@@ -11,7 +11,7 @@ from ...geometry.loops.elements import MAX_DEGREE
 from ...kernels.radial import RadialFunction
 from . import calibration
 from .interactions import Spread
-from .loops.degree_table import NEVER, Demands, create_demands, with_kink
+from .loops.degree_table import NEVER, DegreeTable, create_degree_table, with_kink
 from .loops.integrals import DIFFERENCE, FLUX, LAYER, PRODUCT
 from .loops.smoothing import find_jumps
 from .loops.tables import Ray, Tables, create_tables
@@ -94,7 +94,8 @@ def bend(case: Case) -> int:
 def _zeros(case: Case, integrand: int) -> tuple[int, int]:
     """The order to which the integrand vanishes where two parts touch: across a slit, and else.
 
-    A difference of continuous functions vanishes there. On a wall only the row's function does.
+    A difference of continuous functions vanishes there. On a boundary facet, only the row's
+    function does.
     """
     if not case.continuous or integrand == PRODUCT:
         return 0, 0
@@ -136,9 +137,9 @@ def _largest_jumps(f: RadialFunction) -> Floats:
 @lru_cache(maxsize=16)
 def prepare(
     f: RadialFunction, gamma: RadialFunction, case: Case, integrand: int
-) -> tuple[Tables, Demands]:
+) -> tuple[Tables, DegreeTable]:
     """The tables of f, and what it asks of the rules. The rows' norms follow from gamma."""
-    dim, wall, jumps = case.dim, int(integrand in (FLUX, LAYER)), _largest_jumps(f)
+    dim, on_facet, jumps = case.dim, int(integrand in (FLUX, LAYER)), _largest_jumps(f)
     inside = f.breaks[:-1] < 1
     exponent = np.nan_to_num(f.exponent_at_zero(), posinf=0.0)
     flat = f.times(power=-exponent).values[inside]
@@ -146,10 +147,10 @@ def prepare(
     along = case.degree * (dim if case.is_box else 1) + bend(case) + 3 * case.is_bent
     if is_singular_and_bent(f, case):
         along += calibration.BENT_RAY_DEGREES[dim]
-    # A wall's dimension is one less, and (y - x) . n adds a power.
+    # A boundary facet's dimension is one less, and (y - x) . n adds a power.
     rays = [
         [Ray(2 * dim - m + less, along + m - less) for less in _zeros(case, integrand)]
-        for m in range(dim + 1 - wall)
+        for m in range(dim + 1 - on_facet)
     ]
     tables = create_tables(f, jumps, rays, is_power, case.sizes, calibration.FILTER_WIDTH[dim], dim)
 
@@ -158,12 +159,12 @@ def prepare(
     if case.powers:
         model = RadialFunction.sample(lambda r: r ** -(dim + 2 * case.spread.orders[1]))
 
-    density, degrees = _density(gamma, case, integrand), (case.degree + wall, bend(case))
+    density, degrees = _density(gamma, case, integrand), (case.degree + on_facet, bend(case))
     tol = case.tol * (calibration.VARYING_SHARE[case.spread.is_mild] if case.varies else 1.0)
     tol *= calibration.BOND_SHARE if case.bonds else 1.0
-    tol *= min(case.tol / calibration.BOUNDARY_TOL, 1.0) ** (calibration.BOUNDARY_POWER * wall)
+    tol *= min(case.tol / calibration.BOUNDARY_TOL, 1.0) ** (calibration.BOUNDARY_POWER * on_facet)
     is_constant = is_power and bool(abs(exponent) < 1e-9)
-    demands = create_demands(
+    degree_table = create_degree_table(
         model,
         jumps,
         density,
@@ -179,8 +180,12 @@ def prepare(
     if is_singular_and_bent(f, case):
         distortion = min(case.distortion, calibration.MOST_DISTORTION[dim]) - 1
         margin = int(calibration.BENT_BASE_DEGREES * distortion * -math.log10(case.tol))
-        singular = np.where(demands.singular > demands.most, NEVER, demands.singular + margin)
-        demands = demands._replace(singular=singular, most=demands.most + margin)
+        singular = np.where(
+            degree_table.singular > degree_table.most, NEVER, degree_table.singular + margin
+        )
+        degree_table = degree_table._replace(singular=singular, most=degree_table.most + margin)
     if case.varies and not case.spread.is_mild:
-        demands = demands._replace(widest=calibration.VARYING_WIDEST_PIECE * demands.widest)
-    return tables, with_kink(demands) if case.bonds else demands
+        degree_table = degree_table._replace(
+            widest=calibration.VARYING_WIDEST_PIECE * degree_table.widest
+        )
+    return tables, with_kink(degree_table) if case.bonds else degree_table

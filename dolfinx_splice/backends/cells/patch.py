@@ -73,11 +73,11 @@ class CellPatch:
     """
 
     def __init__(
-        self, data: Fetched, names: Ints, rows: Space, columns: Space, unit: float
+        self, data: Fetched, global_indices: Ints, rows: Space, columns: Space, unit: float
     ) -> None:
         self._rows, self._columns = rows, columns
         order = sort_boxes(bounding_boxes(data.corners))
-        leads = np.isin(data.rows, names).any(axis=1)[order]
+        leads = np.isin(data.rows, global_indices).any(axis=1)[order]
         order, self.leading = np.concatenate([order[leads], order[~leads]]), int(leads.sum())
         self.data = data = Fetched._make(array[order] for array in data)
         corners, shape = data.corners / unit, BOX if rows.is_box else SIMPLEX
@@ -93,14 +93,17 @@ class CellPatch:
                 create_cells(corners, data.vertices, local + first, basis, shape, space.dim),
             )
 
-        self.names, self.balls, self.second = number(columns, data.columns, 0)
-        self.first, self.wanted = self.second, np.isin(self.names, names)
+        self.global_indices, self.balls, self.second = number(columns, data.columns, 0)
+        self.first, self.wanted = self.second, np.isin(self.global_indices, global_indices)
         if rows is not columns:
-            found, balls, self.first = number(rows, data.rows, len(self.names))
-            self.wanted = np.append(np.zeros_like(self.wanted), np.isin(found, names))
-            self.names, self.balls = np.append(self.names, found), np.vstack([self.balls, balls])
+            found, balls, self.first = number(rows, data.rows, len(self.global_indices))
+            self.wanted = np.append(np.zeros_like(self.wanted), np.isin(found, global_indices))
+            self.global_indices, self.balls = (
+                np.append(self.global_indices, found),
+                np.vstack([self.balls, balls]),
+            )
 
-    def walls(self) -> tuple[Cells, Floats]:
+    def boundary_facets(self) -> tuple[Cells, Floats]:
         """The facets on the boundary, and their corners."""
         space, first = self._rows, self.first
         cells, facets = np.nonzero(self.data.outer)
@@ -118,10 +121,10 @@ class CellPatch:
             name: getattr(first, name)[cells]
             for name in ("corners", "vertices", "maps", "bent", "nodes")
         }
-        walls = first._replace(
+        boundary_facets = first._replace(
             parts=np.ascontiguousarray(parts[facets]), facing=facing[facets], **fields
         )
-        return walls, first.corners[cells[:, None], space.facet_corners[facets]]
+        return boundary_facets, first.corners[cells[:, None], space.facet_corners[facets]]
 
     def pairs(self, mirrored: bool) -> Iterator[Pairs]:
         """Lists of the pairs that serve the wanted rows, with unit weights.
@@ -131,8 +134,8 @@ class CellPatch:
         for listed in pairs_in_reach(self.boxes[: self.leading], self.boxes, mirrored):
             yield Pairs(*listed, np.ones(len(listed[2])), np.zeros(0), self.leading)
 
-    def pairs_with_walls(self, corners: Floats) -> Iterator[Pairs]:
-        """The same for pairs of a cell and one of the walls that have these corners."""
+    def pairs_with_boundary(self, corners: Floats) -> Iterator[Pairs]:
+        """The same for pairs of a cell and one of the boundary facets that have these corners."""
         boxes = bounding_boxes(corners)
         order = sort_boxes(boxes)
         for cells, starts, found in pairs_in_reach(self.boxes[: self.leading], boxes[order]):
@@ -155,7 +158,7 @@ class CellPatch:
         )
         blocks, line = (
             np.zeros((channels, len(self.boxes), size, size)),
-            np.zeros((len(self.names), channels, size)),
+            np.zeros((len(self.global_indices), channels, size)),
         )
         return Sums(pattern, values, blocks, line, mirrored)
 
@@ -169,7 +172,10 @@ class CellPatch:
             if lower.any():
                 blocks = lower + np.tril(lower, -1).transpose(0, 2, 1)
                 add_blocks(channel, self.first.nodes[: self.leading].astype(np.int32), blocks)
-        starts, names = pattern.starts[: pattern.wanted + 1], self.names.astype(PETSc.IntType)
+        starts, global_indices = (
+            pattern.starts[: pattern.wanted + 1],
+            self.global_indices.astype(PETSc.IntType),
+        )
         if not np.isfinite(sums.values[:, : starts[-1]].sum()):
             raise ValueError(
                 "A jump has infinite energy under this kernel, and u can jump here: P0 does "
@@ -178,7 +184,10 @@ class CellPatch:
             )
         shape = size * pattern.wanted, size * self._columns.nodes.total
         if size == 1:
-            compact(pattern, Sieve(names, factor, np.ones(len(names)), 0.0, np.zeros(0)))
+            compact(
+                pattern,
+                Sieve(global_indices, factor, np.ones(len(global_indices)), 0.0, np.zeros(0)),
+            )
             return from_csr(
                 (starts, pattern.columns[: starts[-1]], pattern.values[: starts[-1]]), shape
             )
@@ -187,7 +196,7 @@ class CellPatch:
         blocks[:, k, m] = blocks[:, m, k] = factor * sums.values[:, used].T
         arrays = (
             blocks,
-            names[pattern.columns[used]],
-            np.searchsorted(used, starts).astype(names.dtype),
+            global_indices[pattern.columns[used]],
+            np.searchsorted(used, starts).astype(global_indices.dtype),
         )
         return sparse.bsr_array(arrays, shape=shape).tocsr()

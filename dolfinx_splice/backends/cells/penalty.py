@@ -50,7 +50,7 @@ class _Gradients(CellAssembler):
         self._case = self._case._replace(allowance=_RATIONAL * space.is_bent)
 
     def restrict(self, cells: Bools) -> None:
-        """Let only these owned cells interact. Walls on the others still hide them, if opaque."""
+        """Let only these owned cells interact. The others' boundary still hides them, if opaque."""
         if self.interactions.exterior == "opaque":
             self.interactions = Interactions("opaque", cells.astype(float))
         else:

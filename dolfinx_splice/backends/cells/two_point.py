@@ -76,8 +76,10 @@ class TwoPointAssembler(CellLoop):
         sides, sums = (patch.first, patch.second), patch.create_sums(mirrored=False)
         job, work = create_job(indicator(), indicator(), case, PRODUCT, sides)
         # The rules on cones are made for a strong singularity, and the rising degree checks them.
-        demands = with_kink(job.demands)._replace(singular=job.demands.singular // case.dim)
-        job = job._replace(demands=demands)
+        degree_table = with_kink(job.degree_table)._replace(
+            singular=job.degree_table.singular // case.dim
+        )
+        job = job._replace(degree_table=degree_table)
         work = work._replace(samples=np.zeros((7, _SAMPLES)))
         for pairs in patch.pairs(mirrored=False):
             done = 0

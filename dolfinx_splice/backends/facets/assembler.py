@@ -23,8 +23,8 @@ from ...la.sparse import add_rows, empty_rows, from_csr
 from ...progress import Progress, progress_bar
 from ..setting import create_setting
 from ..sharing import Share, Work, thread_count
-from .batches import count_turns, take_turns
-from .loops.rows import FacetSum, Rows, compute_rows
+from .batches import compute_in_batches, count_batches
+from .loops.rows import FacetRows, FacetSum, compute_rows
 from .warmup import EXERCISE_ROWS
 from .weights import create_terms, uneven_margin
 
@@ -64,7 +64,7 @@ class RowAssembler:
     def _fetch(self, targets: Floats) -> tuple[Patch, int]:
         return fetch_patch(self.space, targets, self.setting.unit)
 
-    def _terms_for(self, patch: Patch, names: Ints) -> list[FacetSum]:
+    def _terms_for(self, patch: Patch, global_indices: Ints) -> list[FacetSum]:
         return self.terms_on(patch)
 
     def _combine(self, matrices: list[sparse.csr_array]) -> sparse.csr_array:
@@ -72,18 +72,20 @@ class RowAssembler:
         scalar = sparse.kron(matrices[0], sparse.eye_array(self.space.block_size), format="csr")
         return add_rows((scalar, 1.0), (matrices[1], 1.0))
 
-    def _integrate(self, term: FacetSum, wanted: Bools, progress: Progress | None) -> Rows:
+    def _integrate(self, term: FacetSum, wanted: Bools, progress: Progress | None) -> FacetRows:
         return compute_rows(term, wanted, thread_count(), progress)
 
-    def _compute(self, term: FacetSum | None, wanted: Bools) -> Rows | None:
+    def _compute(self, term: FacetSum | None, wanted: Bools) -> FacetRows | None:
         """A rank with no rows has no term, but takes part in the progress bar."""
         comm = self.space.comm
         with progress_bar(comm, "nonlocal rows", self._progress) as progress, shared_errors(comm):
             if term is None:
                 return None
-            return self._integrate(term, wanted.repeat(len(term.names) // len(wanted)), progress)
+            return self._integrate(
+                term, wanted.repeat(len(term.global_indices) // len(wanted)), progress
+            )
 
-    def _join(self, parts: list[Rows], count: int) -> sparse.csr_array:
+    def _join(self, parts: list[FacetRows], count: int) -> sparse.csr_array:
         """The rows of ``count`` nodes, from those of the terms."""
         if not parts:
             return empty_rows((0, self.shape[1]))
@@ -94,7 +96,7 @@ class RowAssembler:
         ]
         return matrices[0] if len(matrices) == 1 else self._combine(matrices)
 
-    def check_accuracy(self, parts: list[Rows]) -> None:
+    def check_accuracy(self, parts: list[FacetRows]) -> None:
         """Warn, once, if the rows that any rank computed may miss the tolerance."""
         local = np.max([(0.0, 0.0)] + [(part.noise, part.shortfall) for part in parts], axis=0)
         noise, shortfall = reduce_array(self.space.comm, local, MPI.MAX)
@@ -125,36 +127,38 @@ class RowAssembler:
         self.work, self.has_failed = Work(), False
         if most == 0:
             return empty_rows(self.shape)
-        if (turns := count_turns(space, wanted, most)) > 1:
-            return take_turns(space, wanted, turns, partial(self._take_turn, copies))
+        if (batches := count_batches(space, wanted, most)) > 1:
+            return compute_in_batches(space, wanted, batches, partial(self._compute_batch, copies))
         return self._assemble(wanted, copies)
 
-    def _take_turn(self, copies: float, wanted: Bools, left: int) -> sparse.csr_array:
+    def _compute_batch(self, copies: float, wanted: Bools, left: int) -> sparse.csr_array:
         if self.has_failed or not anywhere(self.space.comm, wanted.any()):
             return empty_rows(self.shape)
         before, rows = self.work, self._assemble(wanted, copies, left)
         self.work = Work(*map(operator.add, before, self.work))
         return rows
 
-    def _assemble(self, wanted: Bools, copies: float, turns: int = 1) -> sparse.csr_array:
+    def _assemble(self, wanted: Bools, copies: float, batches: int = 1) -> sparse.csr_array:
         space, comm, size = self.space, self.space.comm, self.space.block_size
         with Timer("dolfinx_splice: balance and halo"):
             share = Share(space, wanted, self.kernel.horizon)
             patch, halo_bytes = self._fetch(share.targets)
         with Timer("dolfinx_splice: facet weights"), shared_errors(comm):
-            terms = self._terms_for(patch, share.names)
-            nodes, balls = share.names, np.zeros((0, 4))
+            terms = self._terms_for(patch, share.global_indices)
+            nodes, balls = share.global_indices, np.zeros((0, 4))
             if terms:
-                nodes, balls = terms[-1].names[::size] // size, terms[-1].balls[::size]
-            computed = np.isin(nodes, share.names)
+                nodes, balls = terms[-1].global_indices[::size] // size, terms[-1].balls[::size]
+            computed = np.isin(nodes, share.global_indices)
         del patch, share.targets
-        share.check_size(balls, np.flatnonzero(computed), size, copies, turns)
+        share.check_size(balls, np.flatnonzero(computed), size, copies, batches)
         with Timer("dolfinx_splice: pair integrals"):
             blanks = [None] * (1 if self.setting.model.dilatation is None else 2)
             parts = [p for term in terms or blanks if (p := self._compute(term, computed))]
             with shared_errors(comm):
-                matrix = self._join(parts, len(share.names))
-        self.work = Work(len(share.names), sum(part.evaluations for part in parts), halo_bytes)
+                matrix = self._join(parts, len(share.global_indices))
+        self.work = Work(
+            len(share.global_indices), sum(part.evaluations for part in parts), halo_bytes
+        )
         self.check_accuracy(parts)
         del parts
         return share.return_rows(matrix, size)

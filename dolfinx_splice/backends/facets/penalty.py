@@ -30,16 +30,18 @@ from .weights import FacetGeometry
 
 
 def _scalar_facets(geometry: FacetGeometry, facets: WeightedFacets) -> WeightedFacets:
-    """An inner facet's jump is along its normal. One on the rim counts once for each axis."""
+    """An inner facet's jump is along its normal. An outer one counts once for each axis."""
     dim, shared = geometry.dim, geometry.sides.shared > 0
-    inner, rim = np.flatnonzero(shared), np.flatnonzero(~shared)
-    listed = np.concatenate([inner, rim.repeat(dim)])
-    on_rim = geometry.gradient_jumps(facets)[rim].transpose(0, 2, 1).reshape(len(rim) * dim, -1)
-    directions = np.vstack([geometry.normals[inner], np.tile(np.eye(dim, 3), (len(rim), 1))])
+    inner, outer = np.flatnonzero(shared), np.flatnonzero(~shared)
+    listed = np.concatenate([inner, outer.repeat(dim)])
+    on_boundary = (
+        geometry.gradient_jumps(facets)[outer].transpose(0, 2, 1).reshape(len(outer) * dim, -1)
+    )
+    directions = np.vstack([geometry.normals[inner], np.tile(np.eye(dim, 3), (len(outer), 1))])
     return WeightedFacets(
         facets.corners[listed],
         facets.unknowns[listed],
-        np.vstack([facets.weights[inner], on_rim]),
+        np.vstack([facets.weights[inner], on_boundary]),
         np.hstack([geometry.normals[listed], directions]),
         facets.budgets[listed],
         facets.scaling,
@@ -50,7 +52,7 @@ def _fading(geometry: FacetGeometry, potential: Potential, cells: Bools) -> Floa
     """m_T over the cell's volume, on these cells: the mean of K * 1_N, less K's integral."""
     facets = geometry.cell_jumps()
     term = geometry.sum(facets, potential, 1, np.zeros((0, 1, 1)))
-    term = term._replace(names=np.arange(len(cells)), factor=1.0)
+    term = term._replace(global_indices=np.arange(len(cells)), factor=1.0)
     sources, targets = facets.weights.sum(axis=1), cells[facets.unknowns].any(axis=1)
     return apply_potential(term, sources, targets, thread_count())[0] / geometry.volumes
 
@@ -87,13 +89,13 @@ class PenaltyAssembler(RowAssembler):
     def _fetch(self, targets: Floats) -> tuple[Patch, int]:
         return fetch_patch(self.space, targets, self.setting.unit, np.flatnonzero(self.cells))
 
-    def _terms_for(self, patch: Patch, names: Ints) -> list[FacetSum]:
-        if len(names) == 0:
+    def _terms_for(self, patch: Patch, global_indices: Ints) -> list[FacetSum]:
+        if len(global_indices) == 0:
             return []
         setting, dim, model = self.setting, self.space.dim, self.setting.model
         scaled = patch._replace(corners=patch.corners / setting.unit)
         geometry = FacetGeometry(scaled, setting, PETSc.IntType)
-        facets, cells = geometry.hat_jumps(), np.isin(patch.nodes, names).any(axis=1)
+        facets, cells = geometry.hat_jumps(), np.isin(patch.nodes, global_indices).any(axis=1)
         if model.dilatation is None:
             size, potentials = 1, [model.potential]
             facets, blocks = _scalar_facets(geometry, facets), geometry.stiffness

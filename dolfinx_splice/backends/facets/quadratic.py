@@ -19,7 +19,7 @@ from ..setting import Setting
 from . import calibration
 from .assembler import RowAssembler
 from .loops.quadratic_rows import compute_quadratic_rows, create_quadratic_table, point_mass
-from .loops.rows import FacetSum, Rows
+from .loops.rows import FacetRows, FacetSum
 from .weights import FacetGeometry
 
 _SLOTS = 9  # the unknowns of two cells
@@ -85,7 +85,14 @@ def create_quadratic_term(patch: Patch, setting: Setting, element: Any) -> Facet
     )
     table = create_quadratic_table(model.potential, setting.tol, setting.sizes)
     return FacetSum(
-        facets, model.potential, table, geometry.balls, geometry.names, unknowns, blocks, 1.0
+        facets,
+        model.potential,
+        table,
+        geometry.balls,
+        geometry.global_indices,
+        unknowns,
+        blocks,
+        1.0,
     )
 
 
@@ -110,16 +117,16 @@ class QuadraticAssembler(RowAssembler):
         super().__init__(space.V, kernel, tol, progress=progress, space=space)
         compile_once(space.comm, exercise_quadratic)
 
-    def _terms_for(self, patch: Patch, names: Ints) -> list[FacetSum]:
+    def _terms_for(self, patch: Patch, global_indices: Ints) -> list[FacetSum]:
         if len(patch.nodes) == 0:
             return []
         scaled = patch._replace(corners=patch.corners / self.setting.unit)
         return [create_quadratic_term(scaled, self.setting, self.space.element)]
 
-    def _integrate(self, term: FacetSum, wanted: Bools, progress: Progress | None) -> Rows:
+    def _integrate(self, term: FacetSum, wanted: Bools, progress: Progress | None) -> FacetRows:
         return compute_quadratic_rows(term, wanted, progress)
 
-    def check_accuracy(self, parts: list[Rows]) -> None:
+    def check_accuracy(self, parts: list[FacetRows]) -> None:
         """Note whether the rows that any rank computed may miss the tolerance."""
         missed = any(2 * part.noise > self.setting.tol or part.shortfall for part in parts)
         self.has_failed = anywhere(self.space.comm, missed)

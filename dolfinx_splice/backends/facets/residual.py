@@ -61,9 +61,11 @@ class ModellingError:
     def __call__(self, u: Floats) -> Floats:
         """The owned entries of the estimate, from the owned entries of u."""
         space, size = self.space, self.space.block_size
-        names = self._terms[-1].names if self._terms else np.zeros(0, dtype=np.int64)
-        values = self._unknowns.read(u, names).reshape(-1, size)
-        owned = space.nodes.owners(names[::size] // size) == space.comm.rank
+        global_indices = (
+            self._terms[-1].global_indices if self._terms else np.zeros(0, dtype=np.int64)
+        )
+        values = self._unknowns.read(u, global_indices).reshape(-1, size)
+        owned = space.nodes.owners(global_indices[::size] // size) == space.comm.rank
         result = np.zeros_like(values)
         self.evaluations = 0.0
         with Timer("dolfinx_splice: modelling error"):

@@ -25,7 +25,7 @@ def _one_cell(dim: int) -> FacetSum:
 
 def _exercise_loop(dim: int) -> None:
     term = _one_cell(dim)
-    compute_rows(term, np.ones(len(term.names), dtype=bool), threads=1)
+    compute_rows(term, np.ones(len(term.global_indices), dtype=bool), threads=1)
 
 
 def _exercise_estimator(dim: int) -> None:

@@ -157,7 +157,7 @@ class FacetGeometry:
     """The facets of a patch in units, and what every form's weights are made from.
 
     Attributes:
-        names: The patch's global nodes, ascending.
+        global_indices: The patch's global nodes, ascending.
         cell_nodes: Indices into them.
         balls: Around the support of each.
         facets: Their corners and budgets, with no weights yet.
@@ -165,10 +165,10 @@ class FacetGeometry:
 
     def __init__(self, patch: Patch, setting: Setting, index_type: type) -> None:
         self._setting, self.dim = setting, patch.dim
-        names, cell_nodes = np.unique(patch.nodes, return_inverse=True)
-        self.names: Ints = names.astype(index_type)
+        global_indices, cell_nodes = np.unique(patch.nodes, return_inverse=True)
+        self.global_indices: Ints = global_indices.astype(index_type)
         self.cell_nodes = cell_nodes.astype(np.int32)
-        self.balls = support_balls(patch, self.cell_nodes, len(names))
+        self.balls = support_balls(patch, self.cell_nodes, len(global_indices))
         self.volumes, self.gradients = hat_gradients(patch.corners)
         self.slopes = np.sqrt(np.einsum("kan,kan->kn", self.gradients, self.gradients))
         self.sides = sides = _pair_sides(patch)
@@ -253,7 +253,7 @@ class FacetGeometry:
             potential,
             create_table(potential, self.dim, setting.tol, setting.sizes),
             self.balls.repeat(size, axis=0),
-            unroll(self.names, size),
+            unroll(self.global_indices, size),
             unroll(self.cell_nodes, size),
             np.ascontiguousarray(blocks),
             setting.unit ** (self.dim - 2),

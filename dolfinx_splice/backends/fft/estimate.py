@@ -19,7 +19,7 @@ from ...kernels.profiles import find_details
 from ...kernels.radial import RadialFunction
 from ...kernels.splitting import Splitting
 from . import calibration
-from .mesh_statistics import Census
+from .mesh_statistics import MeshStatistics
 from .sampling import gram
 
 _FINE, _STEPS, _EDGE = 8, 256, 140  # samples in a step, steps in a table, and where it fades out
@@ -30,7 +30,7 @@ _TILE = _STEPS // 2  # steps in the middle of a table, which count around a prof
 _ANGLES = np.pi * np.arange(len(_X)) / _STEPS
 
 
-class Problem(NamedTuple):
+class RowKind(NamedTuple):
     """What rows are meant.
 
     Attributes:
@@ -69,50 +69,52 @@ def _spectrum(x: Floats, continuous: bool, jumps: bool, dim: int) -> Floats:
 class Estimate:
     """The largest relative error of a row, for grids and near parts of any size."""
 
-    def __init__(self, splitting: Splitting, problem: Problem, census: Census) -> None:
-        self._splitting, self._problem, self._census = splitting, problem, census
-        self._reach = min(1.0, float(np.linalg.norm(problem.extent)))
-        spread = max(census.spacings.max() / census.spacings.min() / 1.5, 1.0)
-        self._sizes = census.finest * np.geomspace(1, spread, 1 + min(round(np.log2(spread)), 5))
+    def __init__(self, splitting: Splitting, row_kind: RowKind, statistics: MeshStatistics) -> None:
+        self._splitting, self._row_kind, self._statistics = splitting, row_kind, statistics
+        self._reach = min(1.0, float(np.linalg.norm(row_kind.extent)))
+        spread = max(statistics.spacings.max() / statistics.spacings.min() / 1.5, 1.0)
+        self._sizes = statistics.finest * np.geomspace(
+            1, spread, 1 + min(round(np.log2(spread)), 5)
+        )
         self._tables: dict[float, Floats] = {}
         self._outer: dict[float, Floats] = {}
 
     def _inside(self, r: Floats) -> Floats:
         """The measure of the sphere's part in the mesh, around a point at its centre."""
-        extent = self._problem.extent
+        extent = self._row_kind.extent
         share = np.prod(np.minimum(np.divide.outer(extent / 2, r), 1.0), axis=0)
         return sphere_area(len(extent)) * r ** (len(extent) - 1) * share * (r < self._reach * 1.2)
 
     @cached_property
     def _norms(self) -> Floats:
-        gamma, problem = self._splitting.gamma, self._problem
-        whole = sphere_area(len(problem.extent)) * gamma.r ** (len(problem.extent) - 1)
-        density = np.abs(gamma.values) * (self._inside(gamma.r) if problem.confined else whole)
+        gamma, row_kind = self._splitting.gamma, self._row_kind
+        whole = sphere_area(len(row_kind.extent)) * gamma.r ** (len(row_kind.extent) - 1)
+        density = np.abs(gamma.values) * (self._inside(gamma.r) if row_kind.confined else whole)
         moments = [
             RadialFunction(
-                gamma.breaks, density * np.minimum(gamma.r / size, 1) ** problem.differences
+                gamma.breaks, density * np.minimum(gamma.r / size, 1) ** row_kind.differences
             ).moment(0)
             for size in self._sizes
         ]
-        tail = self._splitting.tail * (not problem.confined)
-        return (np.array(moments) + tail) * (2 if problem.differences else 1)
+        tail = self._splitting.tail * (not row_kind.confined)
+        return (np.array(moments) + tail) * (2 if row_kind.differences else 1)
 
     @cached_property
     def _factors(self) -> Floats:
         """By size, what turns the error along a line into that of a row, over its norm."""
-        problem = self._problem
+        row_kind = self._row_kind
         kind = (
-            calibration.CORNER_ERROR**problem.confined
+            calibration.CORNER_ERROR**row_kind.confined
             * calibration.BOND_ERROR**self._splitting.bonds
-            * calibration.HIGHER_DEGREE_ERROR ** (not problem.is_linear)
+            * calibration.HIGHER_DEGREE_ERROR ** (not row_kind.is_linear)
         )
         return kind * (1 + calibration.FEW_CELLS * np.minimum(self._sizes, 0.5)) / self._norms
 
     def _loss(self, own: Floats, partner: Floats) -> Floats:
         """By pair of sizes in steps and by wave, the part that a row loses."""
         kept, mirrored, dim = _kept(), np.abs(2 * np.pi - _ANGLES), self._splitting.dim
-        test, trial = self._problem.continuous
-        is_cut = self._problem.confined and not self._splitting.neutral  # by the boundary
+        test, trial = self._row_kind.continuous
+        is_cut = self._row_kind.confined and not self._splitting.neutral  # by the boundary
         (first, first_alias), (second, second_alias) = (
             [_spectrum(np.outer(size, k), continuous, jumps, dim) for k in (_ANGLES, mirrored)]
             for size, continuous, jumps in (
@@ -128,7 +130,7 @@ class Estimate:
     def _error(self, r: Floats, values: Floats, counted: Floats, step: float) -> Floats:
         """By size, that of a table of the kernel at r, where it is ``counted``."""
         spectrum, sizes, dim = scipy.fft.dct(values), self._sizes / step, self._splitting.dim
-        opposite, errors = np.maximum(sizes, self._census.opposite / step), np.zeros(len(sizes))
+        opposite, errors = np.maximum(sizes, self._statistics.opposite / step), np.zeros(len(sizes))
         for partners, where in (
             (sizes, calibration.INNER_ERROR[dim] * counted * (r < calibration.NEAR_HORIZON)),
             (opposite, calibration.HORIZON_ERROR[dim] * counted * (r >= calibration.NEAR_HORIZON)),

@@ -33,14 +33,16 @@ class Lattice:
         # A directory, spread over the ranks, of the node at each position.
         self._directory = Ownership(comm, space.nodes.count)
         flat = np.ravel_multi_index(self.positions.T, self.shape)
-        flat, names = send_to(
-            comm, self._directory.owners(flat), flat, space.nodes.names[: len(flat)]
+        flat, global_indices = send_to(
+            comm, self._directory.owners(flat), flat, space.nodes.global_indices[: len(flat)]
         )
-        self._names = names[np.argsort(flat)]
+        self._global_indices = global_indices[np.argsort(flat)]
 
     def nodes_at(self, positions: Ints) -> Ints:
         """The global node at each position, an array with the axes first. Collective."""
-        return self._directory.read(self._names, np.ravel_multi_index(tuple(positions), self.shape))
+        return self._directory.read(
+            self._global_indices, np.ravel_multi_index(tuple(positions), self.shape)
+        )
 
     def sample_patch(self, reach: Ints) -> Patch:
         """The cells up to ``reach`` steps around a vertex. Nodes are numbered in C order."""

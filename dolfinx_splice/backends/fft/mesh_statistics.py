@@ -17,7 +17,7 @@ _MAX_BINS = 40_000
 _CHUNK = 1 << 14  # cells
 
 
-class Census(NamedTuple):
+class MeshStatistics(NamedTuple):
     """Lengths are in units. A size is the length on which a basis function smooths a kernel.
 
     Attributes:
@@ -71,7 +71,7 @@ def _fineness(space: Space, horizon: float) -> tuple[Floats, Floats]:
         widening = np.cbrt(
             np.maximum(np.minimum(diameters, horizon) * slopes / calibration.THIN_CELL, 1.0)
         )
-        # If it does not, the errors along the horizon's rim add up on the cell's long sides.
+        # If it does not, the errors along the horizon add up on the cell's long sides.
         thinness = np.clip(diameters * slopes / 4 - 1, 0, 1)
         widening /= 1 + calibration.LONG_THIN_CELL * thinness * (diameters > horizon / 2)
         weights[part] = space.volumes[part] / widening * max(space.degree, 1)
@@ -79,7 +79,7 @@ def _fineness(space: Space, horizon: float) -> tuple[Floats, Floats]:
     return by_cell, space.sum_at_nodes(weights * space.slopes if space.has_hats else by_cell)
 
 
-def take_census(space: Space, unit: float, confined: bool) -> Census:
+def gather_statistics(space: Space, unit: float, confined: bool) -> MeshStatistics:
     """The sizes of a space's cells, with the horizon as the unit.
 
     A hat's size is the volume of its support over the integral of its slope, which a sliver among
@@ -100,4 +100,6 @@ def take_census(space: Space, unit: float, confined: bool) -> Census:
     counts, volumes, widths = sums[:, sums[0] > 0]
     opposite, entries = _look_around(space, unit, fineness)
     spacings = (volumes / counts) ** (1 / dim)
-    return Census(finest, max(opposite / unit, finest), counts, spacings, widths / counts, entries)
+    return MeshStatistics(
+        finest, max(opposite / unit, finest), counts, spacings, widths / counts, entries
+    )

@@ -11,8 +11,8 @@ from ...kernels.families import sphere_area
 from ...kernels.splitting import Splitting
 from .. import tolerance
 from . import calibration
-from .estimate import Estimate, Problem
-from .mesh_statistics import Census, take_census
+from .estimate import Estimate, RowKind
+from .mesh_statistics import MeshStatistics, gather_statistics
 from .sampling import SPILL
 
 _RADII = (0.0, 2.5, 3.0, 3.5, 4.0, 4.5, 5.2, 6.0, 7.0, 8.5, 10.0, 12.0, 15.0, 19.0)  # in steps
@@ -42,8 +42,14 @@ class Plan(NamedTuple):
 
 
 class _Costs:
-    def __init__(self, space: Space, census: Census, unit: float, neutral: bool) -> None:
-        self._space, self._census, self._extent = space, census, space.extent[: space.dim] / unit
+    def __init__(
+        self, space: Space, statistics: MeshStatistics, unit: float, neutral: bool
+    ) -> None:
+        self._space, self._statistics, self._extent = (
+            space,
+            statistics,
+            space.extent[: space.dim] / unit,
+        )
         self._entry = (
             calibration.ENTRY_COST[space.dim]
             * (1 if space.is_linear else calibration.HIGHER_DEGREE_COST)
@@ -52,37 +58,43 @@ class _Costs:
         self._derivatives = space.dim if neutral else 1
 
     def matrix(self, radius: float) -> float:
-        census, dim = self._census, self._space.dim
-        rows = sphere_area(dim) / dim * ((radius + 2 * census.widths) / census.spacings) ** dim
-        entries = census.counts @ np.minimum(rows, census.counts.sum()) if radius else 0.0
-        least = census.counts.sum() * min(rows.min(), census.counts.sum())
-        return self._entry * min(entries, max(census.entries, least))
+        statistics, dim = self._statistics, self._space.dim
+        rows = (
+            sphere_area(dim) / dim * ((radius + 2 * statistics.widths) / statistics.spacings) ** dim
+        )
+        entries = statistics.counts @ np.minimum(rows, statistics.counts.sum()) if radius else 0.0
+        least = statistics.counts.sum() * min(rows.min(), statistics.counts.sum())
+        return self._entry * min(entries, max(statistics.entries, least))
 
     def sizes(self, plan: Plan) -> tuple[float, float]:
         """The number of moments, and of the grid's points with their padding."""
-        census, space, extent = self._census, self._space, self._extent
-        sides = (1 + space.is_continuous) * census.widths / plan.step + 4
+        statistics, space, extent = self._statistics, self._space, self._extent
+        sides = (1 + space.is_continuous) * statistics.widths / plan.step + 4
         points = np.prod((extent + np.minimum(extent, 1.0)) / plan.step + SPILL + 4)
-        moments = census.counts @ sides**space.dim
+        moments = statistics.counts @ sides**space.dim
         return self._derivatives * moments, self._derivatives * space.block_size * float(points)
 
     def grid(self, plan: Plan) -> float:
-        census, dim = self._census, self._space.dim
+        statistics, dim = self._statistics, self._space.dim
         moments, points = self.sizes(plan)
-        rules = math.factorial(dim) * (plan.degrees(census.widths * dim**0.5) / 2 + 1) ** dim / 2
+        rules = (
+            math.factorial(dim) * (plan.degrees(statistics.widths * dim**0.5) / 2 + 1) ** dim / 2
+        )
         return (
             moments
             + calibration.GRID_POINT_COST * points
-            + calibration.RULE_POINT_COST * dim * census.counts @ rules
+            + calibration.RULE_POINT_COST * dim * statistics.counts @ rules
         )
 
 
-def choose_plan(space: Space, splitting: Splitting, problem: Problem, tol: float) -> Plan | None:
+def choose_plan(space: Space, splitting: Splitting, row_kind: RowKind, tol: float) -> Plan | None:
     """The plan for a space's rows. It does not depend on the ranks."""
-    census = take_census(space, splitting.unit, problem.confined)
-    costs = _Costs(space, census, splitting.unit, splitting.neutral)
-    estimate = Estimate(splitting, problem, census)
-    largest = min(4 * census.spacings.max(), calibration.LARGEST_STEP, problem.extent.max() / 4)
+    statistics = gather_statistics(space, splitting.unit, row_kind.confined)
+    costs = _Costs(space, statistics, splitting.unit, splitting.neutral)
+    estimate = Estimate(splitting, row_kind, statistics)
+    largest = min(
+        4 * statistics.spacings.max(), calibration.LARGEST_STEP, row_kind.extent.max() / 4
+    )
 
     def holds(step: float, radius: float) -> bool:
         share = tolerance.GRID_BESIDE_NEAR_ROWS if radius > 0 else tolerance.GRID_ALONE

@@ -13,16 +13,16 @@ from ...geometry.boundary import exposed_nodes
 from ...geometry.space import Space
 from ...kernels.families import Kernel
 from ...kernels.splitting import Splitting
-from ...la.cached_value import Derived
+from ...la.cached_value import CachedValue
 from ...la.matrices import Layout
 from ...la.sparse import add_rows, empty_rows, identity_rows
 from .. import tolerance
 from ..cache import RowCache
 from ..cells.convolution import convolution_assembler
 from ..conservative import Penalty
-from ..hybrid import Mixture
+from ..hybrid import HybridAssembler
 from ..source import LocalForms, Rows, StoredRows
-from .estimate import Problem
+from .estimate import RowKind
 from .far import Confined, Grid
 from .plan import choose_plan
 
@@ -96,14 +96,14 @@ def split(
     splitting = Splitting(kernel, space.dim, float(np.linalg.norm(space.extent)), neutral)
     trial = columns or space
     finer = max(space, trial, key=lambda own: own.degree)
-    problem = Problem(
+    row_kind = RowKind(
         (space.is_continuous, trial.is_continuous),
         space.is_linear and trial.is_linear,
         0 if columns else 1 + space.is_continuous,
         confined,
         space.extent[: space.dim] / splitting.unit,
     )
-    plan = choose_plan(finer, splitting, problem, tol)
+    plan = choose_plan(finer, splitting, row_kind, tol)
     if plan is None:
         return None
     near = splitting.near(plan.radius) if plan.radius else None
@@ -123,7 +123,7 @@ def _integrals(mass: Rows) -> tuple[Floats, Floats]:
 class _FarRows:
     """The far part of a kernel, with the zero or the free exterior."""
 
-    def __init__(self, whole: Mixture, grid: Grid, forms: LocalForms) -> None:
+    def __init__(self, whole: HybridAssembler, grid: Grid, forms: LocalForms) -> None:
         self._space, self._whole, self._forms, self.grid = whole.space, whole, forms, grid
         space, exterior, self._mass = whole.space, whole.interactions.exterior, forms.mass.rows()
         self._confined: Confined | None = None
@@ -182,11 +182,13 @@ class _FarRows:
 class GridOperator:
     """The rows of a kernel, with the zero or the free exterior."""
 
-    def __init__(self, whole: Mixture, parts: Split, forms: LocalForms) -> None:
+    def __init__(self, whole: HybridAssembler, parts: Split, forms: LocalForms) -> None:
         space, exterior = whole.space, whole.interactions.exterior
-        self._near = parts.near and Mixture(space, parts.near, parts.tol, exterior, whole.progress)
+        self._near = parts.near and HybridAssembler(
+            space, parts.near, parts.tol, exterior, whole.progress
+        )
         self._cache = self._near and RowCache(self._near, matrix_free=True)
-        self._near_rows, self._rows = _no_rows(space, space), Derived[SplitRows](None)
+        self._near_rows, self._rows = _no_rows(space, space), CachedValue[SplitRows](None)
         far = _FarRows(whole, parts.grid, forms)
         self.grid, self.projection = far.grid, far.projection
         self._far = Far(far.apply, far.diagonal, far.norms, far.stand_in)
@@ -220,7 +222,7 @@ class GridPenalty:
             forms.mass.rows(),
         )
         self._near = Penalty(space, parts.near, parts.tol, progress, forms, matrix_free=True)
-        self._rows: Derived[SplitRows] = Derived(space.comm)
+        self._rows: CachedValue[SplitRows] = CachedValue(space.comm)
 
     def _create(self, cells: Bools) -> SplitRows:
         space, near = self._space, self._near.rows(cells)

@@ -51,9 +51,9 @@ class Projection:
     def __init__(self, space: Space, rules: CellRules, fourier: Fourier) -> None:
         self._space, self._rules, self._fourier, self.points = space, rules, fourier, 0
         compile_once(space.comm, exercise_splines)
-        low, high, room = rules.cover()
+        low, high, most = rules.cover()
         self._boxes, self._way = self._lay_out(low, high)
-        self._vector, sums = create_vector(space.V), aligned(LANES * room)
+        self._vector, sums = create_vector(space.V), aligned(LANES * most)
         self._moments = np.zeros((space.dim if rules.gradients else 1, self._boxes.starts[-1]))
         self.fields = len(self._moments) * space.block_size
         done = 0

@@ -66,14 +66,14 @@ class CellRules:
 
     def cover(self) -> tuple[Ints, Ints, int]:
         """The ends of each local node's splines, and the most splines that a cell meets."""
-        space, room = self._space, 0
-        high = np.zeros((len(space.nodes.names), 3), np.int32)
+        space, most = self._space, 0
+        high = np.zeros((len(space.nodes.global_indices), 3), np.int32)
         low = np.full_like(high, np.iinfo(np.int32).max)
         for part in runs(len(self._cells), _CHUNK):
             cells = self._cells[part]
             corners, nodes = self._in_steps(space.corners(cells)), space.cell_nodes.take(cells, 0)
-            room = max(room, splines.cover_nodes(corners, nodes, low, high))
-        return low, high, room
+            most = max(most, splines.cover_nodes(corners, nodes, low, high))
+        return low, high, most
 
     def __iter__(self) -> Iterator[Batch]:
         space, kind = self._space, self._space.V.mesh.basix_cell()

@@ -20,7 +20,7 @@ def _compute_stencil(assembler: RowAssembler, lattice: Lattice) -> Floats:
     reach = lattice.reach
     # One more layer completes the supports of the outermost nodes.
     (term,) = assembler.terms_on(lattice.sample_patch(reach + 1))
-    wanted = np.zeros(len(term.names), dtype=bool)
+    wanted = np.zeros(len(term.global_indices), dtype=bool)
     wanted[len(wanted) // 2] = True
     row = compute_rows(term, wanted, threads=1)
     assembler.check_accuracy([row])

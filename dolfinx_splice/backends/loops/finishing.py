@@ -25,14 +25,14 @@ class Sieve(NamedTuple):
     """What becomes of the entries.
 
     Attributes:
-        names: The column of each unknown in the result. Those that have entries ascend.
+        global_indices: The column of each unknown in the result. Those that have entries ascend.
         factor: By which they are scaled.
         loads: By unknown. Noise in the pair means counts in an entry by the product of two.
         noise: An entry counts as zero if pair means as small as this would explain it.
         norms: Unless it is empty, it stands in for the norm of each unknown's row.
     """
 
-    names: Ints
+    global_indices: Ints
     factor: float
     loads: Floats
     noise: float
@@ -73,7 +73,11 @@ def _add_line(pattern: Pattern, start: int, end: int, unknowns: Ints, line: Floa
 @inline
 def _sift(pattern: Pattern, row: int, start: int, sieve: Sieve) -> float:
     """Move a row from ``start`` to its new place. Returns its growth, as ``compact`` does."""
-    columns, values, (names, factor, loads, noise, norms) = pattern.columns, pattern.values, sieve
+    columns, values, (global_indices, factor, loads, noise, norms) = (
+        pattern.columns,
+        pattern.values,
+        sieve,
+    )
     kept, end, unknown = pattern.starts[row], pattern.starts[row + 1], pattern.unknown_of[row]
     least, sizes, weights = noise * loads[unknown], splat_wide(0.0), splat_wide(0.0)
     while start + WIDE <= end:
@@ -93,7 +97,7 @@ def _sift(pattern: Pattern, row: int, start: int, sieve: Sieve) -> float:
     for k in range(len(values)):
         values[k] *= factor
     for k in range(len(columns)):
-        columns[k] = names[np.uint32(columns[k])]
+        columns[k] = global_indices[np.uint32(columns[k])]
     return loads[unknown] * load / (norms[unknown] if len(norms) else norm)
 
 

@@ -127,13 +127,13 @@ def create_pattern(balls: Floats, wanted: Bools, helpers: Bools) -> Pattern:
 
     found = _find_candidates(balls, row_of >= 0)
     starts = np.zeros(len(unknown_of) + 1, dtype=np.int64)
-    room = np.diff(found.starts).max() + WIDE
+    most = np.diff(found.starts).max() + WIDE
     # Nothing is in reach of a NaN. Helper rows see the radii of wanted unknowns only.
     table = np.full((len(balls) + 1, 5), np.nan)
     table[:-1, :4], table[:-1, 4] = balls, np.where(wanted, balls[:, 3], np.nan)
-    _count(table, found, row_of, aligned(5, room), starts[1:])
+    _count(table, found, row_of, aligned(5, most), starts[1:])
     np.cumsum(starts, out=starts)
     columns = np.empty(starts[-1], dtype=np.int32)
     pattern = Pattern(starts, columns, np.zeros(len(columns)), row_of, unknown_of, count)
-    _write_columns(found, np.zeros(room, dtype=np.int32), pattern)
+    _write_columns(found, np.zeros(most, dtype=np.int32), pattern)
     return pattern

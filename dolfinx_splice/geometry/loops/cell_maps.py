@@ -13,23 +13,23 @@ from .elements import BOX, MAX_POINTS, Basis, Rules
 
 #: The length of a row of scratch space. Rows of 4096 bytes would share their place in the cache.
 WIDTH = MAX_POINTS + 8
-#: Rows of a side's scratch space: reference and physical coordinates, the weight, a wall's normal,
-#: and the basis functions, which the monomials follow.
+#: Rows of a side's scratch space: reference and physical coordinates, the weight, a boundary
+#: facet's normal, and the basis functions, which the monomials follow.
 XI, X, WEIGHT, NORMAL, PHI = (WIDTH * row for row in (0, 3, 6, 7, 10))
 
 type Triple = tuple[Pack, Pack, Pack]
 
 
 class Cells(NamedTuple):
-    """Cells, or walls, each of which is one facet of a cell.
+    """Cells, or boundary facets, each of which is one facet of a cell.
 
     Attributes:
         corners: By cell and corner, in Basix's order.
         vertices: Their global numbers, which tell a shared vertex from the two sides of a slit.
         maps: The coefficient of each product of coordinates. Bit k of the index stands for axis k.
         bent: Whether the map is not affine.
-        parts: The reference origin and its neighbours, of each wall or once for all cells.
-        facing: For walls, the reference normal times the reference facet's share of the volume.
+        parts: The reference origin and its neighbours, of each facet or once for all cells.
+        facing: For facets, the reference normal times the reference facet's share of the volume.
         nodes: The unknown of each basis function.
         rational: Empty, or a factor for each basis function. These are then divided by their sum.
     """
@@ -141,12 +141,12 @@ def _tangent(c: Floats, own: int, first: int, second: int, s: Pack, t: Pack) -> 
 
 @inline
 def _measure(cells: Cells, cell: int, side: Floats, count: int) -> None:
-    """Multiply the weights by the Jacobian, or on a wall write the normal times it."""
-    c, is_wall = cells.maps[cell], len(cells.facing) > 0
+    """Multiply the weights by the Jacobian, or on a boundary facet write the normal times it."""
+    c, is_boundary_facet = cells.maps[cell], len(cells.facing) > 0
     scale = 1.0 if cells.shape == BOX else (1.0, 1.0, 0.5, 1 / 6)[cells.dim]
     size = splat(0.0)
     for k in range(0, count, LANES):
-        if k == 0 or cells.bent[cell] or is_wall:
+        if k == 0 or cells.bent[cell] or is_boundary_facet:
             s, t, u = load3(side, XI + k)
             a, b = _tangent(c, 1, 2, 4, t, u), _tangent(c, 2, 1, 4, s, u)
             e = _tangent(c, 4, 1, 2, s, t)
@@ -154,7 +154,7 @@ def _measure(cells: Cells, cell: int, side: Floats, count: int) -> None:
             size = dot3(ab, e)
             sign = math.copysign(scale, lane(size, 0))
             size = size * sign
-            if is_wall:
+            if is_boundary_facet:
                 be, ea, n = _cross(b, e), _cross(e, a), cells.facing[cell]
                 for axis in range(3):
                     normal = be[axis] * n[0] + ea[axis] * n[1] + ab[axis] * n[2]

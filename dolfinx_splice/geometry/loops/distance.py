@@ -101,14 +101,14 @@ def _simplex(corners: Floats) -> Simplex:
 
 @entry
 def mark_within(
-    faces: Floats, reach: Floats, starts: Ints, listed: Ints, walls: Floats, found: Bools
+    faces: Floats, reach: Floats, starts: Ints, listed: Ints, boundary_facets: Floats, found: Bools
 ) -> None:
-    """Mark each cell, given by its ``faces``, that is within its reach of a listed wall."""
-    triangles = walls.shape[1] == 3
+    """Mark each cell, given by its ``faces``, that is within reach of a listed boundary facet."""
+    triangles = boundary_facets.shape[1] == 3
     for cell in range(len(faces)):
         for k in range(starts[cell], starts[cell + 1]):
             for face in range(faces.shape[1]):
-                a, b = _simplex(faces[cell, face]), _simplex(walls[listed[k]])
+                a, b = _simplex(faces[cell, face]), _simplex(boundary_facets[listed[k]])
                 if simplex_distance(a, b, triangles) < reach[cell]:
                     found[cell] = True
             if found[cell]:

@@ -52,14 +52,14 @@ def pairs_in_reach(
         return
     boxes, others = np.ascontiguousarray(boxes), np.ascontiguousarray(others)
     groups = boxes_in_reach(merge_boxes(boxes, _GROUP), merge_boxes(others, _GROUP), 1.0)
-    room = max(chunk, _GROUP * int(np.diff(groups[0]).max()))
+    scratch = max(chunk, _GROUP * int(np.diff(groups[0]).max()))
     cells = np.arange(len(boxes))
     while len(cells):
         starts, partners = (
-            np.zeros(min(len(cells), room) + 1, dtype=np.int64),
-            np.empty(room, dtype=np.int64),
+            np.zeros(min(len(cells), scratch) + 1, dtype=np.int64),
+            np.empty(scratch, dtype=np.int64),
         )
-        done = _list(boxes, others, cells[:room], groups, later, starts, partners)
+        done = _list(boxes, others, cells[:scratch], groups, later, starts, partners)
         yield cells[:done], starts[: done + 1], partners[: starts[done]]
         cells = cells[done:]
 
@@ -70,11 +70,11 @@ def _cross(a: Vector, b: Vector) -> Vector:
 
 
 @inline
-def _crosses(start: Vector, end: Vector, wall: Floats) -> bool:
-    """Whether a segment meets a point, segment or triangle, the rim included."""
-    dim, origin = len(wall), corner(wall, 0)
-    u = minus(corner(wall, 1), origin) if dim > 1 else (0.0, 1.0, 0.0)
-    v = minus(corner(wall, 2), origin) if dim > 2 else (0.0, 0.0, 1.0)
+def _crosses(start: Vector, end: Vector, boundary_facet: Floats) -> bool:
+    """Whether a segment meets a point, segment or triangle, its boundary included."""
+    dim, origin = len(boundary_facet), corner(boundary_facet, 0)
+    u = minus(corner(boundary_facet, 1), origin) if dim > 1 else (0.0, 1.0, 0.0)
+    v = minus(corner(boundary_facet, 2), origin) if dim > 2 else (0.0, 0.0, 1.0)
     normal, offset, step = _cross(u, v), minus(start, origin), minus(end, start)
     height, rise = dot(normal, offset), dot(normal, step)
     if height * (height + rise) >= 0.0:
@@ -90,13 +90,15 @@ def _hide(
     own: Floats,
     centres: Floats,
     near: tuple[Ints, Ints],
-    walls: Floats,
+    boundary_facets: Floats,
     seen: Bools,
 ) -> None:
     for cell in range(len(own)):
-        for wall in near[1][near[0][cell] : near[0][cell + 1]]:
+        for boundary_facet in near[1][near[0][cell] : near[0][cell + 1]]:
             for k in range(starts[cell], starts[cell + 1]):
-                if _crosses(corner(own, cell), corner(centres, partners[k]), walls[wall]):
+                if _crosses(
+                    corner(own, cell), corner(centres, partners[k]), boundary_facets[boundary_facet]
+                ):
                     seen[k] = False
 
 
@@ -105,13 +107,13 @@ def visible(
     starts: Ints,
     partners: Ints,
     centres: Floats,
-    walls: Floats,
-    wall_boxes: Floats,
+    boundary_facets: Floats,
+    facet_boxes: Floats,
     reach: float,
 ) -> Bools:
-    """For each listed pair, whether no wall lies between its centres, at most ``reach`` apart."""
+    """For each pair, whether no boundary facet lies between its centres, which are in ``reach``."""
     own, seen = centres[cells], np.ones(len(partners), dtype=bool)
-    if len(walls):
-        near = boxes_in_reach(np.stack([own, own], axis=1), wall_boxes, reach)
-        _hide(starts, partners, own, centres, near, walls, seen)
+    if len(boundary_facets):
+        near = boxes_in_reach(np.stack([own, own], axis=1), facet_boxes, reach)
+        _hide(starts, partners, own, centres, near, boundary_facets, seen)
     return seen

@@ -57,11 +57,13 @@ def split_columns(
     if count is None:
         count = int(count_between(source, low, high)[0].sum())
 
-    def room(size: int) -> Csr:
+    def allocate(size: int) -> Csr:
         return np.zeros_like(starts), np.empty(size, dtype=columns.dtype), np.empty(size)
 
-    inside = (np.zeros_like(starts), columns[:count], values[:count]) if in_place else room(count)
-    outside = room(len(values) - count)
+    inside = (
+        (np.zeros_like(starts), columns[:count], values[:count]) if in_place else allocate(count)
+    )
+    outside = allocate(len(values) - count)
     _split(source, low, high, inside, outside)
     return inside, outside
 
@@ -149,8 +151,10 @@ def _merge(a: Csr, a_factors: Floats, b: Csr, b_factors: Floats, result: Csr) ->
 
 def merge_rows(a: Csr, a_factors: Floats, b: Csr, b_factors: Floats) -> Csr:
     """The sum of scaled rows with sorted columns. Zeros stay, and a NaN factor leaves a row out."""
-    room = sum(int(np.diff(c[0])[~np.isnan(f)].sum()) for c, f in ((a, a_factors), (b, b_factors)))
-    result = np.zeros_like(a[0]), np.empty(room, dtype=a[1].dtype), np.empty(room)
+    allocate = sum(
+        int(np.diff(c[0])[~np.isnan(f)].sum()) for c, f in ((a, a_factors), (b, b_factors))
+    )
+    result = np.zeros_like(a[0]), np.empty(allocate, dtype=a[1].dtype), np.empty(allocate)
     _merge(a, a_factors, b, b_factors, result)
     for array in result[1:]:
         array.resize(result[0][-1], refcheck=False)

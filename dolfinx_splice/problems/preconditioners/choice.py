@@ -9,7 +9,7 @@ from dolfinx import fem
 from ...arrays import Floats
 from ...forms.operator import Operator
 from ...interrupts import held
-from ...la.cached_value import Derived
+from ...la.cached_value import CachedValue
 from ...la.collective import reduce_array
 from ...la.lifetime import lasting
 from ..diagnosis import pin_null_space, rigid_modes
@@ -39,9 +39,9 @@ class Preconditioner:
         self._options = options
         self.P: PETSc.Mat = None
         self.setups = 0
-        self._matrix: Derived[PETSc.Mat] = Derived(None)
-        self._modes: Derived[Floats] = Derived(self._comm)
-        self._local: Derived[Operator] = Derived(self._comm)
+        self._matrix: CachedValue[PETSc.Mat] = CachedValue(None)
+        self._modes: CachedValue[Floats] = CachedValue(self._comm)
+        self._local: CachedValue[Operator] = CachedValue(self._comm)
         self._sum: ShiftedSum | None = None
         self._ours = not any(key.startswith(("pc_", "mg_")) for key in options.given)
         self._source: Operator | None = None  # of a hierarchy, which may outlive it

@@ -8,7 +8,7 @@ depends on the region. For vectors, and where the kernel is far softer than L, t
 cycle of their own. Where there are none, L matters on long waves only, and its cycle may use a
 coarse grid.
 
-In a conservative splice a share omega of the local stiffness remains near the rim. Adding
+In a conservative splice a share omega of the local stiffness remains at the interface. Adding
 omega / (1 - omega) times L to each term turns it off where omega is one, and keeps symmetry.
 """
 
@@ -26,7 +26,7 @@ from ...arrays import Bools, Floats
 from ...forms.model import NonlocalModel
 from ...forms.operator import Operator, Part
 from ...interrupts import poll
-from ...la.cached_value import Derived
+from ...la.cached_value import CachedValue
 from ...la.collective import anywhere, reduce_array
 from ...la.lifetime import Context
 from .coarse import CoarseGrid, grid_shape
@@ -143,7 +143,7 @@ class _Interface(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """What one region gets: the inverse of L, the other terms with their weights, and its rim."""
+    """For one region: the inverse of L, the other terms with their weights, and its interface."""
 
     base: Inverse
     terms: Sequence[tuple[float, Inverse]]
@@ -165,7 +165,7 @@ class ShiftedSum(Context):
     ) -> None:
         self.L, self.model, self._local = L, model, local
         self._is_mild = expansion.contrast < _CONTRAST and model.space.block_size == 1
-        self._plans: Derived[_Plan] = Derived(local.layout.comm)
+        self._plans: CachedValue[_Plan] = CachedValue(local.layout.comm)
         self._weight, self._fading = expansion.weights[0], expansion.fading
         self._prefix, self._spacing = prefix + "local_", expansion.spacing
         self._in, self._out = L.createVecs()
@@ -238,13 +238,15 @@ class ShiftedSum(Context):
 
     def _create_plan(self, operator: Operator) -> _Plan:
         local, region = self._local, operator.parts[-1].mask
-        has_rim = not self._fading and anywhere(local.layout.comm, (~region & ~local.fixed).any())
-        rows = region if has_rim else None
+        has_interface = not self._fading and anywhere(
+            local.layout.comm, (~region & ~local.fixed).any()
+        )
+        rows = region if has_interface else None
         terms: list[tuple[float, Inverse]] = [
             *self._cycles,
             *((w, self._sweep(shift, rows)) for shift, w in self._swept.items()),
         ]
-        if has_rim:
+        if has_interface:
             return _Plan(self._on_mesh, terms, self._create_interface(region))
         return _Plan(self._on_grid(operator) if self._spacing > 0 else self._on_mesh, terms, None)
 

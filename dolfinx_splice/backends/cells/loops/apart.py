@@ -23,22 +23,23 @@ from .integrals import (
     EVALUATIONS,
     FLUX,
     UNUSED,
+    CellWorkspace,
     Job,
-    Work,
     add_products,
     along,
-    on_wall,
+    on_facet,
     own_terms,
     sample,
 )
 from .tables import LOGARITHM, PLAIN, amplify, small_exponential
 
-# Rows of ``Work.values``: the kernel, the same in one channel, a weight, the weighted functions.
+# Rows of ``CellWorkspace.values``: the kernel, the same in one channel, a weight, and the
+# weighted functions.
 _CHANNEL, _LINE, _LOADS = LANES * WIDTH, 2 * LANES * WIDTH, (2 * LANES + 1) * WIDTH
 
 
 @inline
-def _kernel_values(job: Job, work: Work, table: int, count: int, b: int) -> None:
+def _kernel_values(job: Job, work: CellWorkspace, table: int, count: int, b: int) -> None:
     """Fill ``work.values`` for all points of the first part, and one pack of the second."""
     tables, first, y = job.tables, work.sides[0], load3(work.sides[1], X + b)
     floor, shift, offset = tables.floors[table], tables.shifts[table], tables.offsets[table]
@@ -52,7 +53,7 @@ def _kernel_values(job: Job, work: Work, table: int, count: int, b: int) -> None
 
 @inline
 def _power_values(
-    job: Job, work: Work, table: int, count: int, b: int, power: float, centre: float
+    job: Job, work: CellWorkspace, table: int, count: int, b: int, power: float, centre: float
 ) -> None:
     """The same for a power of r, times a table that is one within the horizon.
 
@@ -71,13 +72,13 @@ def _power_values(
 
 
 @inline
-def _apply_factors(job: Job, work: Work, count: int, b: int) -> None:
+def _apply_factors(job: Job, work: CellWorkspace, count: int, b: int) -> None:
     """Multiply the kernel's values by whatever else depends on both points."""
     first, second = work.sides
     y, normal = load3(second, X + b), load3(second, NORMAL + b)
     for a in range(count):
         value = load(work.values, LANES * a)
-        if on_wall(job):
+        if on_facet(job):
             value = value * dot3(minus3(y, spread3(first, X + a)), normal)
         if work.sampling[0] != UNUSED:
             value = value * sample(work, spread3(first, X + a), y)
@@ -86,7 +87,7 @@ def _apply_factors(job: Job, work: Work, count: int, b: int) -> None:
 
 @inline
 def _sum_over_first(
-    work: Work, channel: int, start: int, count: int, b: int, functions: int
+    work: CellWorkspace, channel: int, start: int, count: int, b: int, functions: int
 ) -> None:
     """Sum the values against each function of the first cell, and against the second's weights."""
     values, sums, weights = work.values, work.sums[channel], load(work.sides[1], WEIGHT + b)
@@ -110,7 +111,7 @@ def _sum_over_first(
 
 
 @inline
-def _finish(job: Job, work: Work, channel: int, counts: tuple[int, int]) -> None:
+def _finish(job: Job, work: CellWorkspace, channel: int, counts: tuple[int, int]) -> None:
     first, second = work.sides
     sums, line, functions = work.sums[channel], work.values[_LINE:], work.cross.shape[1]
     by_function, phi, psi = sums[LANES * WIDTH :], first[PHI:], second[PHI:]
@@ -135,7 +136,7 @@ def _finish(job: Job, work: Work, channel: int, counts: tuple[int, int]) -> None
 @inline
 def add_apart(
     job: Job,
-    work: Work,
+    work: CellWorkspace,
     cells: tuple[int, int],
     top: int,
     degrees: tuple[int, int],
@@ -165,7 +166,7 @@ def add_apart(
             _power_values(job, work, table, count, b, power, centre)
         else:
             _kernel_values(job, work, table, count, b)
-        if on_wall(job) or work.sampling[0] != UNUSED:
+        if on_facet(job) or work.sampling[0] != UNUSED:
             _apply_factors(job, work, count, b)
         for channel in range(len(job.channels)):
             start = 0

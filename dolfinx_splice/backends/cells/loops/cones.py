@@ -51,11 +51,11 @@ from .integrals import (
     EVALUATIONS,
     FLUX,
     UNUSED,
+    CellWorkspace,
     Job,
-    Work,
     add_products,
     along,
-    on_wall,
+    on_facet,
     own_terms,
     sample,
 )
@@ -127,18 +127,18 @@ def _exit(thirds: tuple[Triple, Triple, Triple], length: Pack) -> Pack:
 
 @inner
 def _kernel_ratio(
-    tables: Tables, squared: Pack, straight: Pack, power: float, room: Floats
+    tables: Tables, squared: Pack, straight: Pack, power: float, scratch: Floats
 ) -> Pack:
     """The kernel at a squared distance on a bent ray, over that at the straight ray's node."""
     # Below the tables' start the kernel is a power, whose ratio a common factor leaves alone.
     lift = at_least(tables.floors[PLAIN] / at_most(squared, straight), 1.0)
     squared, straight = at_most(squared * lift, 1.0), straight * lift
     if power != 0.0:
-        logarithm = look_up(tables, LOGARITHM, squared, room)
-        logarithm = logarithm - look_up(tables, LOGARITHM, straight, room)
+        logarithm = look_up(tables, LOGARITHM, squared, scratch)
+        logarithm = logarithm - look_up(tables, LOGARITHM, straight, scratch)
         return amplify(small_exponential(logarithm * (power / 2)))
-    value = look_up(tables, PLAIN, squared, room)
-    return value / look_up(tables, PLAIN, straight, room)
+    value = look_up(tables, PLAIN, squared, scratch)
+    return value / look_up(tables, PLAIN, straight, scratch)
 
 
 @inline
@@ -151,7 +151,7 @@ def _bending(end: Triple, third: Triple) -> float:
 
 
 @inner
-def _sum_batch(job: Job, work: Work, cells: tuple[int, int], count: int) -> None:
+def _sum_batch(job: Job, work: CellWorkspace, cells: tuple[int, int], count: int) -> None:
     (first, second), line, functions = work.sides, work.values, work.cross.shape[1]
     evaluate(job.first, cells[0], first, count)
     evaluate(job.second, cells[1], second, count)
@@ -160,7 +160,7 @@ def _sum_batch(job: Job, work: Work, cells: tuple[int, int], count: int) -> None
         for k in range(0, count, LANES):
             x, y = load3(first, X + k), load3(second, X + k)
             z, weight = minus3(y, x), load(first, WEIGHT + k) * load(second, WEIGHT + k)
-            if on_wall(job):
+            if on_facet(job):
                 weight = weight * dot3(z, load3(second, NORMAL + k))
             if job.channels[channel, 0] >= 0:
                 weight = weight * along(job, channel, z, dot3(z, z))
@@ -189,7 +189,7 @@ def _power_weight(job: Job, chain: int, kind: int, node: int, power: float) -> f
 @inner
 def add_cone(
     job: Job,
-    work: Work,
+    work: CellWorkspace,
     cells: tuple[int, int],
     top: int,
     degree: int,
@@ -248,7 +248,7 @@ def add_cone(
                 )
                 if power != 0.0:
                     base = base * relative_power(
-                        tables, reach * reach, centre, power / 2, work.room
+                        tables, reach * reach, centre, power / 2, work.scratch
                     )
                 for node in range(tables.rays[chain, kind, 1]):
                     r, slope = reach * tables.nodes[chain, kind, node], 1.0 / length
@@ -259,13 +259,15 @@ def add_cone(
                     if bent and tables.is_tame:
                         t = last * tables.nodes[chain, kind, node]
                         there = _on_ray((nearer, near, z), t)
-                        ratio = _kernel_ratio(tables, dot3(there, there), r * r, power, work.room)
+                        ratio = _kernel_ratio(
+                            tables, dot3(there, there), r * r, power, work.scratch
+                        )
                         weight = base * last * ratio
                     if power != 0.0:
                         weight = weight * work.bases[2][WEIGHT + node]
                     else:
                         table = tables.rays[chain, kind, 0] + node
-                        weight = weight * look_up(tables, table, reach * reach, work.room)
+                        weight = weight * look_up(tables, table, reach * reach, work.scratch)
                     for _ in range(n - 1):
                         weight = weight * t
                     for _ in range(chain):

@@ -23,7 +23,7 @@ SHIFT = 52 - _CLASS_BITS
 STRETCH = 1.0123456789  # keeps round sizes away from the edges of the classes
 
 
-class Demands(NamedTuple):
+class DegreeTable(NamedTuple):
     """What a kernel and ``tol`` ask of the rules.
 
     Attributes:
@@ -130,7 +130,7 @@ def _fullness(f: RadialFunction, jumps: Floats) -> float:
     )
 
 
-def create_demands(
+def create_degree_table(
     f: RadialFunction,
     jumps: Floats,
     density: float,
@@ -142,8 +142,8 @@ def create_demands(
     continuous: bool,
     is_box: bool,
     at_jumps: float,
-) -> Demands:
-    """The demands of a function.
+) -> DegreeTable:
+    """The quadrature degrees that a radial function needs.
 
     Args:
         f: The function.
@@ -209,7 +209,7 @@ def create_demands(
     terms = np.abs(jumps[0, 1:]) * 0.01 ** np.arange(jumps.shape[1] - 1)
     order = int(terms.argmax()) if len(jumps) == 1 else 0
     flatness = order * (1.0 if order > 2 else calibration.LOW_FLATNESS)
-    return Demands(
+    return DegreeTable(
         extra,
         singular,
         through,
@@ -229,6 +229,8 @@ def create_demands(
     )
 
 
-def with_kink(demands: Demands) -> Demands:
-    """The demands if another factor may have a kink at zero distance."""
-    return demands._replace(is_constant=False, through=np.full_like(demands.through, NEVER))
+def with_kink(degree_table: DegreeTable) -> DegreeTable:
+    """The degrees if another factor may have a kink at zero distance."""
+    return degree_table._replace(
+        is_constant=False, through=np.full_like(degree_table.through, NEVER)
+    )

@@ -1,4 +1,4 @@
-"""The degree of the rule for one piece of a pair of cells, from a kernel's ``Demands``."""
+"""The degree of the rule for one piece of a pair of cells, from a kernel's ``DegreeTable``."""
 
 import math
 
@@ -6,28 +6,30 @@ from ....arrays import Floats
 from ....simd.jit import inline
 from ....simd.packs import float_bits
 from .. import calibration
-from .degree_table import LEAST_GAP, NEVER, SAMPLES, SHIFT, STRETCH, Demands
+from .degree_table import LEAST_GAP, NEVER, SAMPLES, SHIFT, STRETCH, DegreeTable
 from .tables import BITS
 
 
 @inline
-def size_class(demands: Demands, radius: float) -> int:
+def size_class(degree_table: DegreeTable, radius: float) -> int:
     """The position of a radius in ``extra`` and ``through``."""
-    size = (float_bits(STRETCH * radius) >> SHIFT) - demands.first_radius
-    return min(max(size, 0), len(demands.extra) - 1)
+    size = (float_bits(STRETCH * radius) >> SHIFT) - degree_table.first_radius
+    return min(max(size, 0), len(degree_table.extra) - 1)
 
 
 @inline
-def smooth_degree(demands: Demands, radius: float, gap: float, far: float, level: int) -> int:
+def smooth_degree(
+    degree_table: DegreeTable, radius: float, gap: float, far: float, level: int
+) -> int:
     """The degree that the kernel adds on a piece, its jumps aside."""
     ratio = (float_bits(STRETCH * gap / radius) >> SHIFT) - (float_bits(LEAST_GAP) >> SHIFT)
-    if demands.is_constant and (level == 0 or far < 1.0):
+    if degree_table.is_constant and (level == 0 or far < 1.0):
         return 0
     if ratio < 0:
         return SAMPLES
-    ratio = min(ratio, len(demands.singular) - 1)
-    extra = demands.extra[size_class(demands, radius), ratio]
-    return max(extra, demands.singular[ratio]) if level > 0 else extra
+    ratio = min(ratio, len(degree_table.singular) - 1)
+    extra = degree_table.extra[size_class(degree_table, radius), ratio]
+    return max(extra, degree_table.singular[ratio]) if level > 0 else extra
 
 
 @inline
@@ -39,12 +41,12 @@ def _jump_size(jumps: Floats, k: int, width: float) -> float:
 
 
 @inline
-def _spill(demands: Demands, near: float, far: float, degree: float) -> float:
+def _spill(degree_table: DegreeTable, near: float, far: float, degree: float) -> float:
     """What the filter for a degree spreads between two distances, of the jumps outside them."""
-    total, jumps = 0.0, demands.jumps
+    total, jumps = 0.0, degree_table.jumps
     for k in range(len(jumps)):
         gap = max(near - jumps[k, 0], jumps[k, 0] - far)
-        x = gap * (degree + 2) / (demands.factors[0] * (far - near))
+        x = gap * (degree + 2) / (degree_table.factors[0] * (far - near))
         if 0 < x < 9:
             total += _jump_size(jumps, k, far - near) * math.exp(-x * x / 4) / (1 + 3 * x)
     return total
@@ -52,43 +54,53 @@ def _spill(demands: Demands, near: float, far: float, degree: float) -> float:
 
 @inline
 def rough_degree(
-    demands: Demands, near: float, far: float, level: int, dims: int, depth: int, dim: int
+    degree_table: DegreeTable, near: float, far: float, level: int, dims: int, depth: int, dim: int
 ) -> float:
     """The degree that the jumps between two distances ask for, or zero if there are none."""
-    worst, cost, width, jumps = 0.0, 0.0, far - near, demands.jumps
+    worst, cost, width, jumps = 0.0, 0.0, far - near, degree_table.jumps
     for k in range(len(jumps)):
         place = jumps[k, 0]
         margin = place * 2.0**-BITS if k < len(jumps) - 1 else -1e-12
         if near < place + margin and far > place - margin:
             size = _jump_size(jumps, k, width)
-            allowed = max(demands.allowed[k], demands.ring / (width * place ** (dim - 1)))
+            allowed = max(degree_table.allowed[k], degree_table.ring / (width * place ** (dim - 1)))
             if level > 0:
-                own = allowed if demands.flatness else demands.allowed[k]
-                share = min(size * demands.tol / (own + 1e-300), 1.0)
-                share = max(share, min(size / demands.bulk[k], calibration.MOST_PROMINENT_JUMP))
-                worst += share * demands.factors[4] * min(width / place, 2.0) ** level / demands.tol
+                own = allowed if degree_table.flatness else degree_table.allowed[k]
+                share = min(size * degree_table.tol / (own + 1e-300), 1.0)
+                share = max(
+                    share, min(size / degree_table.bulk[k], calibration.MOST_PROMINENT_JUMP)
+                )
+                worst += (
+                    share
+                    * degree_table.factors[4]
+                    * min(width / place, 2.0) ** level
+                    / degree_table.tol
+                )
             else:
-                growth = max(min(width / place, 2.0) / demands.factors[3], 1.0)
-                relief = min(max((width / place) ** 2, demands.factors[5]), 1.0)
-                own = demands.factors[1] * growth * growth * relief / allowed
-                if width > demands.widest * place and own * size > 1.0:
+                growth = max(min(width / place, 2.0) / degree_table.factors[3], 1.0)
+                relief = min(max((width / place) ** 2, degree_table.factors[5]), 1.0)
+                own = degree_table.factors[1] * growth * growth * relief / allowed
+                if width > degree_table.widest * place and own * size > 1.0:
                     return NEVER
                 worst, cost = worst + own * size + 1e-300, max(cost, own)
     if worst == 0.0:
         return 0.0
     cut = 2.0 ** (-depth * (1 + level) / dims) if depth > 0 else 1.0  # ever less of the pair
-    power = (demands.factors[2] if level == 0 else level + dims / 2) + demands.flatness
+    power = (degree_table.factors[2] if level == 0 else level + dims / 2) + degree_table.flatness
     degree = (cut * worst) ** (1 / power)
     if level == 0 and len(jumps) > 1:  # One table smooths them all, and another may be far larger.
-        while degree**power < 0.99 * cut * (worst + cost * _spill(demands, near, far, degree)):
+        while degree**power < 0.99 * cut * (worst + cost * _spill(degree_table, near, far, degree)):
             degree = 1.05 * degree + 0.25
     return degree
 
 
 @inline
-def unequal_degrees(demands: Demands, rough: float, ratio: float) -> tuple[float, float]:
+def unequal_degrees(degree_table: DegreeTable, rough: float, ratio: float) -> tuple[float, float]:
     """What ``rough_degree`` becomes on the larger and the smaller part, for this ratio of sizes."""
-    (alike, unresolved, loss), power = demands.pointlike, demands.factors[2] + demands.flatness
+    (alike, unresolved, loss), power = (
+        degree_table.pointlike,
+        degree_table.factors[2] + degree_table.flatness,
+    )
     if ratio <= alike or rough == 0.0:
         return rough, rough
     most = max(rough / unresolved, 1.0) ** (loss / (power - loss))

@@ -11,19 +11,19 @@ from ....geometry.loops.elements import MAX_POINTS, Rules
 from ....simd.jit import inline
 from ....simd.packs import LANES, Pack, load, splat, store, total
 from ...loops.tables import create_queue
-from .degree_table import Demands
+from .degree_table import DegreeTable
 from .pieces import Pieces, create_pieces
 from .tables import Tables
 
 #: The integrand, for basis functions f of the first cell and g of the second.
 PRODUCT = 0  # f(x) g(y)
 DIFFERENCE = 1  # that, f(x) f(x) and g(y) g(y)
-FLUX = 2  # f(x) f(x) (y - x) . n, where the second is a wall
+FLUX = 2  # f(x) f(x) (y - x) . n, where the second is a boundary facet
 LAYER = 3  # f(x) g(y) (y - x) . n, likewise
 
-#: Positions in ``Work.counts``.
+#: Positions in ``CellWorkspace.counts``.
 EVALUATIONS, SHORTFALL, SAMPLED, BENDING = 0, 1, 2, 3
-#: What happens to ``Work.samples``: nothing, points are written, or factors are read.
+#: What happens to ``CellWorkspace.samples``: nothing, points are written, or factors are read.
 UNUSED, RECORD, REPLAY = 0, 1, 2
 
 
@@ -41,14 +41,14 @@ class Job(NamedTuple):
     second: Cells
     rules: Rules
     tables: Tables
-    demands: Demands
+    degree_table: DegreeTable
     integrand: int
     channels: Ints
     continuous: bool
     chain_degree: Ints
 
 
-class Work(NamedTuple):
+class CellWorkspace(NamedTuple):
     """Scratch space, and the results of the last pair.
 
     Attributes:
@@ -65,7 +65,7 @@ class Work(NamedTuple):
     sides: tuple[Floats, Floats]
     bases: tuple[Floats, Floats, Floats]
     queued: Floats
-    room: Floats
+    scratch: Floats
     values: Floats
     sums: Floats
     pieces: Pieces
@@ -79,11 +79,11 @@ def _padded(*shape: int) -> Floats:
     return np.zeros(math.prod(shape) + LANES)[:-LANES].reshape(shape)
 
 
-def create_work(job: Job) -> Work:
+def create_work(job: Job) -> CellWorkspace:
     """Scratch space for one thread."""
     rows, columns = (len(cells.basis.coefficients) for cells in (job.first, job.second))
     channels, size = len(job.channels), max(rows, columns)
-    return Work(
+    return CellWorkspace(
         _padded(channels, rows, columns),
         _padded(2, channels, size, size),
         (create_side(job.first.basis), create_side(job.second.basis)),
@@ -100,8 +100,8 @@ def create_work(job: Job) -> Work:
 
 
 @inline
-def on_wall(job: Job) -> bool:
-    """Whether the second part of each pair is a wall."""
+def on_facet(job: Job) -> bool:
+    """Whether the second part of each pair is a boundary facet."""
     return job.integrand >= FLUX
 
 
@@ -118,7 +118,7 @@ def along(job: Job, channel: int, z: Triple, squared: Pack) -> Pack:
 
 
 @inline
-def sample(work: Work, x: Triple, y: Triple) -> Pack:
+def sample(work: CellWorkspace, x: Triple, y: Triple) -> Pack:
     """The factor that Python gives these points. It is zero if ``samples`` has no room for them."""
     samples, start = work.samples, int(work.counts[SAMPLED])
     work.counts[SAMPLED] += LANES

@@ -16,7 +16,16 @@ from ...loops.pattern import Pattern
 from .apart import add_apart
 from .cones import add_cone
 from .degrees import rough_degree, size_class, smooth_degree, unequal_degrees
-from .integrals import DIFFERENCE, EVALUATIONS, FLUX, SHORTFALL, Job, Work, on_wall, own_terms
+from .integrals import (
+    DIFFERENCE,
+    EVALUATIONS,
+    FLUX,
+    SHORTFALL,
+    CellWorkspace,
+    Job,
+    on_facet,
+    own_terms,
+)
 from .pieces import (
     DEPTH,
     LEVEL,
@@ -75,14 +84,18 @@ class Sums(NamedTuple):
 
 
 @inline
-def _start(job: Job, work: Work, cells: tuple[int, int]) -> None:
-    pieces, is_wall = work.pieces, on_wall(job)
+def _start(job: Job, work: CellWorkspace, cells: tuple[int, int]) -> None:
+    pieces, is_boundary_facet = work.pieces, on_facet(job)
     for k in range(4):
         put(pieces.points[0, 0], k, corner(job.first.parts[0], k))
-        put(pieces.points[0, 1], k, corner(job.second.parts[cells[1] if is_wall else 0], k))
+        put(
+            pieces.points[0, 1],
+            k,
+            corner(job.second.parts[cells[1] if is_boundary_facet else 0], k),
+        )
     for k in range(5):
         pieces.state[0, k] = 0
-    pieces.state[0, 0], pieces.state[0, 1] = job.first.dim, job.first.dim - is_wall
+    pieces.state[0, 0], pieces.state[0, 1] = job.first.dim, job.first.dim - is_boundary_facet
     pieces.weights[0] = 1.0
     for k in range(0, work.cross.size, LANES):
         store(work.cross, k, splat(0.0))
@@ -91,11 +104,11 @@ def _start(job: Job, work: Work, cells: tuple[int, int]) -> None:
 
 
 @inline
-def _integrate(job: Job, work: Work, cells: tuple[int, int], power: float) -> bool:
+def _integrate(job: Job, work: CellWorkspace, cells: tuple[int, int], power: float) -> bool:
     """Fill ``work.cross`` and ``work.own``. Returns whether the cells are in reach."""
-    pieces, demands, dim = work.pieces, job.demands, job.first.dim
+    pieces, degree_table, dim = work.pieces, job.degree_table, job.first.dim
     bent = job.first.bent[cells[0]] or job.second.bent[cells[1]]
-    polynomial = demands.polynomial + (demands.bend if bent else 0)
+    polynomial = degree_table.polynomial + (degree_table.bend if bent else 0)
     _start(job, work, cells)
     top, halvings, reached = 0, 0, False
     while top >= 0:
@@ -107,8 +120,10 @@ def _integrate(job: Job, work: Work, cells: tuple[int, int], power: float) -> bo
         (a, a_radius), (b, b_radius) = ball(hulls[0], counts[0]), ball(hulls[1], counts[1])
         axis, radius, level = minus(a, b), max(a_radius, b_radius), state[LEVEL]
         distance = math.sqrt(dot(axis, axis))
-        through = demands.through[size_class(demands, radius)]
-        is_plain = level == 0 and distance + a_radius + b_radius < 1.0 and through <= demands.most
+        through = degree_table.through[size_class(degree_table, radius)]
+        is_plain = (
+            level == 0 and distance + a_radius + b_radius < 1.0 and through <= degree_table.most
+        )
         if state[DEPTH] == 0 and distance <= 1.001 * (a_radius + b_radius) and not is_plain:
             common = common_vertex(hulls, counts, radius)
             if common[0] >= 0:
@@ -121,17 +136,19 @@ def _integrate(job: Job, work: Work, cells: tuple[int, int], power: float) -> bo
             top -= 1
             continue
         dims, size = state[0] + state[1], max(state[0], state[1])
-        extra = smooth_degree(demands, radius, near, far, level) if size > 0 else 0
+        extra = smooth_degree(degree_table, radius, near, far, level) if size > 0 else 0
         extra = min(extra, through) if is_plain else extra
         rough = (
-            rough_degree(demands, near, far, level, dims, state[DEPTH], dim) if size > 0 else 0.0
+            rough_degree(degree_table, near, far, level, dims, state[DEPTH], dim)
+            if size > 0
+            else 0.0
         )
         lesser = rough
         if level == 0:
             ratio = radius / max(min(a_radius, b_radius), 1e-9 * radius + 1e-300)
-            rough, lesser = unequal_degrees(demands, rough, ratio)
+            rough, lesser = unequal_degrees(degree_table, rough, ratio)
         degree = max(polynomial + extra, int(rough + polynomial / 2))
-        if extra > demands.most or degree > max(_MOST[size], polynomial + demands.most):
+        if extra > degree_table.most or degree > max(_MOST[size], polynomial + degree_table.most):
             if state[DEPTH] < MAX_DEPTH and halvings < _MAX_HALVINGS[dim]:
                 halve(pieces, top, int(b_radius > a_radius * (1 + 1e-6)), job.first.shape)
                 top, halvings = top + 1, halvings + 1
@@ -144,7 +161,7 @@ def _integrate(job: Job, work: Work, cells: tuple[int, int], power: float) -> bo
             table = PLAIN
             if rough > 0.0:
                 width = (
-                    demands.factors[0]
+                    degree_table.factors[0]
                     * (far - near)
                     / (degree - polynomial / 2 + 2)
                     / job.tables.narrowest
@@ -161,7 +178,7 @@ def _integrate(job: Job, work: Work, cells: tuple[int, int], power: float) -> bo
 
 @inline
 def _collect(
-    job: Job, work: Work, sums: Sums, cell: int, other: int, weight: float, swapped: bool
+    job: Job, work: CellWorkspace, sums: Sums, cell: int, other: int, weight: float, swapped: bool
 ) -> None:
     channels, rows, columns = work.cross.shape
     if job.integrand != FLUX:
@@ -200,7 +217,7 @@ def _flush(job: Job, sums: Sums, cell: int, partners: Ints) -> None:
 
 @entry
 def add_some_pairs(
-    job: Job, work: Work, pairs: Pairs, sums: Sums, first: int, end: int, budget: float
+    job: Job, work: CellWorkspace, pairs: Pairs, sums: Sums, first: int, end: int, budget: float
 ) -> int:
     """Add the listed pairs from ``first`` up to ``end``, and return the position reached.
 
@@ -232,7 +249,7 @@ def add_some_pairs(
     return end
 
 
-def add_pairs(job: Job, work: Work, pairs: Pairs, sums: Sums, progress: Progress) -> None:
+def add_pairs(job: Job, work: CellWorkspace, pairs: Pairs, sums: Sums, progress: Progress) -> None:
     """Add all listed pairs, in batches. After each, ``progress`` gets the share of the cells."""
     done, count = 0, len(pairs.partners)
     while done < count:

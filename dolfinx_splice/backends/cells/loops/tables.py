@@ -154,10 +154,10 @@ def create_tables(
 
 
 @inline
-def look_up(tables: Tables, table: int, squared: Pack, room: Floats) -> Pack:
+def look_up(tables: Tables, table: int, squared: Pack, scratch: Floats) -> Pack:
     """A table's values at four squared distances."""
-    store_argument(room, 0, at_least(squared, tables.floors[table]), tables.shifts[table])
-    return piecewise_cubic(tables.cubics, tables.offsets[table], room, 0)
+    store_argument(scratch, 0, at_least(squared, tables.floors[table]), tables.shifts[table])
+    return piecewise_cubic(tables.cubics, tables.offsets[table], scratch, 0)
 
 
 @inline
@@ -180,7 +180,9 @@ def amplify(x: Pack) -> Pack:
 
 @inline
 def relative_power(
-    tables: Tables, squared: Pack, centre: float, power: float, room: Floats
+    tables: Tables, squared: Pack, centre: float, power: float, scratch: Floats
 ) -> Pack:
     """``(squared / exp(centre))**power``, for ratios within a few octaves of one."""
-    return amplify(small_exponential((look_up(tables, LOGARITHM, squared, room) - centre) * power))
+    return amplify(
+        small_exponential((look_up(tables, LOGARITHM, squared, scratch) - centre) * power)
+    )

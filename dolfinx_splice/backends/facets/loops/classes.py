@@ -19,7 +19,7 @@ from ....simd.masks import append_positions
 from ....simd.packs import Pack, at_least, at_most, below, floor, if_below, item, load_wide, root
 from ...loops.tables import Table, amplitude_at
 from .. import calibration
-from .float32 import Singles, bears_singles, create_singles
+from .float32 import Float32Tables, allows_float32, create_float32_tables
 from .groups import GROUP, Facets, by_group
 from .orders import (
     ErrorModel,
@@ -29,12 +29,12 @@ from .orders import (
     jumps_between,
     partners,
 )
-from .rules import Rules, create_rules
+from .rules import SimplexRules, create_rules
 from .vertices import Vertices, find_vertices
 
-#: A pair's list: one of these, or ``CLOSE`` plus the degree of its rule, plus ``SINGLE`` if single
+#: A pair's list: one of these, or ``CLOSE`` plus the degree of its rule, plus ``FLOAT32`` if single
 #: precision will do.
-UNDECIDED, OUT_OF_REACH, CLOSE, SINGLE = 0, 1, 2, 64
+UNDECIDED, OUT_OF_REACH, CLOSE, FLOAT32 = 0, 1, 2, 64
 
 _BIN_BITS = 5  # 32 classes of squared distance to the octave
 _STRETCH = 1.0123456789  # keeps round distances away from the edges of the classes
@@ -58,18 +58,18 @@ class Integrator(NamedTuple):
         nearest: The squared distance below which there is one class.
         traits: Shape (group, row, facet): what a key is made from.
         vertices: For the pairs that need no rule. None for triangles.
-        singles: None but for triangles. By these two, numba leaves out the other dimensions' code.
+        float32: None but for triangles. By these two, numba leaves out the other dimensions' code.
     """
 
     table: Table
     model: ErrorModel
-    rules: Rules
+    rules: SimplexRules
     choices: Ints
     distances: Floats
     nearest: float
     traits: Floats
     vertices: Vertices | None
-    singles: Singles | None
+    float32: Float32Tables | None
 
 
 def create_integrator(
@@ -93,9 +93,9 @@ def create_integrator(
     traits = by_group(facets.centres, offsets, facets.spokes)
     model, rules = create_error_model(potential, facets.dim), create_rules(facets.dim - 1)
     vertices = find_vertices(facets, model, table, use_fluxes) if facets.dim < 3 else None
-    singles = create_singles(table, rules) if facets.dim == 3 else None
+    float32 = create_float32_tables(table, rules) if facets.dim == 3 else None
     return Integrator(
-        table, model, rules, choices.ravel(), distances, nearest, traits, vertices, singles
+        table, model, rules, choices.ravel(), distances, nearest, traits, vertices, float32
     )
 
 
@@ -107,7 +107,7 @@ def pair_budget(facets: Facets, budget_class: int, size_class: int, distance: fl
 
 
 @inner
-def decide(integrator: Integrator, singles: Singles | None, facets: Facets, key: int) -> int:
+def decide(integrator: Integrator, float32: Float32Tables | None, facets: Facets, key: int) -> int:
     """The list for the worst pair of the classes that ``key`` stands for."""
     rest, distance_class = divmod(key, len(integrator.distances) - 1)
     rest, size_class = divmod(rest, len(facets.radii))
@@ -127,9 +127,9 @@ def decide(integrator: Integrator, singles: Singles | None, facets: Facets, key:
     else:
         return CLOSE
     precision = 0
-    if singles is not None:
-        rounding = amplitude_at(singles.table, 0, gap)
-        precision = SINGLE * bears_singles(rounding, gap, far, radius, budget)
+    if float32 is not None:
+        rounding = amplitude_at(float32.table, 0, gap)
+        precision = FLOAT32 * allows_float32(rounding, gap, far, radius, budget)
     if stance < _NEAR and len(model.roughness) and (1 - share) * radius < calibration.SHALLOW_DEPTH:
         power = 2.0 if model.order == 4 else 0.5  # The errors fall at least so fast.
         budget /= (1 - share) ** power
@@ -190,7 +190,7 @@ def _stance(squared: Pack, closing: Pack, radius: Pack) -> Pack:
 @inline
 def find_keys(
     integrator: Integrator,
-    singles: Singles | None,
+    float32: Float32Tables | None,
     facets: Facets,
     first: int,
     reached: Ints,
@@ -215,7 +215,7 @@ def find_keys(
         axis = minus(_vector(traits, f + _CENTRE), _wide_vector(traits, e + _CENTRE))
         offset = at_least(load_wide(traits, e + _SIZE), item(traits, f + _SIZE))
         offset = offset + at_least(load_wide(traits, e + _BUDGET), item(traits, f + _BUDGET))
-        if singles is not None:
+        if float32 is not None:
             squared = dot(axis, axis)
             span = load_wide(traits, e + _RADIUS) + (item(traits, f + _RADIUS) + 1.0)
             if not below(squared, span * span):

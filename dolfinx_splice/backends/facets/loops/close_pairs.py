@@ -17,11 +17,11 @@ from ....simd.jit import apart, inline, keep_apart
 from ....simd.masks import lowest_bit
 from ....simd.packs import WIDE, item
 from ...loops.tables import Table
-from .float32 import Singles
+from .float32 import Float32Tables
 from .groups import GROUP, PAIRS, Facets
 from .measures import COMMON, ERRORS, measure
 from .orders import ErrorModel
-from .piece_means import Sheet, create_sheet, tensor_mean
+from .piece_means import PieceWorkspace, create_piece_workspace, tensor_mean
 from .pieces import (
     DEPTH,
     LEVEL,
@@ -34,7 +34,7 @@ from .pieces import (
     create_pieces,
     start_piece,
 )
-from .rules import Rules
+from .rules import SimplexRules
 
 _MAX_DEPTH = (0, 40, 16)  # halvings of a piece, by the facets' dimension
 _MAX_HALVINGS = (0, 4096, 256)  # of all pieces of a pair
@@ -44,7 +44,7 @@ _RECYCLED = 64  # pieces, after which the queue moves back to its start
 EVALUATIONS, SHORTFALL = 0, 1
 
 
-class Bench(NamedTuple):
+class CloseWorkspace(NamedTuple):
     """Scratch space for close pairs.
 
     Attributes:
@@ -57,18 +57,18 @@ class Bench(NamedTuple):
     pieces: Floats
     halvings: Ints
     excess: Floats
-    sheet: Sheet
+    piece_work: PieceWorkspace
 
 
-def create_bench(rules: Rules, facet_dim: int) -> Bench:
+def create_close_workspace(rules: SimplexRules, facet_dim: int) -> CloseWorkspace:
     """Scratch space for one thread."""
     of_a_pair = 2 * _MAX_HALVINGS[facet_dim] + 32  # At most a pack of pairs is under way.
-    return Bench(
+    return CloseWorkspace(
         np.zeros(PAIRS + WIDE),
         create_pieces(_RECYCLED + (WIDE + 1) * of_a_pair),
         np.zeros(PAIRS, dtype=np.int64),
         np.zeros(PAIRS),
-        create_sheet(rules),
+        create_piece_workspace(rules),
     )
 
 
@@ -90,18 +90,18 @@ def _admit(
 def close_means(
     table: Table,
     model: ErrorModel,
-    rules: Rules,
-    singles: Singles | None,
+    rules: SimplexRules,
+    float32: Float32Tables | None,
     facets: Facets,
     sides: tuple[int, Ints],
     pairs: Ints,
-    bench: Bench,
+    close_work: CloseWorkspace,
     means: Floats,
     counts: Floats,
 ) -> None:
     """Add to ``means`` for ``pairs`` of a tile, given its first facet and its listed ones."""
     keep_apart()
-    pieces, measures, facet_dim = bench.pieces, bench.sheet.measures, facets.dim - 1
+    pieces, measures, facet_dim = close_work.pieces, close_work.piece_work.measures, facets.dim - 1
     head = end = admitted = evaluations = 0
     spare = len(pieces) - 1
     while admitted < len(pairs) or head < end:
@@ -112,8 +112,8 @@ def close_means(
                 head, end = 0, end - head
             while admitted < len(pairs) and end - head < WIDE:
                 pair = int(np.int64(pairs[np.uint64(admitted)]))
-                _admit(facets, sides, pair, item(bench.budgets, admitted), pieces[spare])
-                bench.halvings[pair], bench.excess[pair], admitted = 0, 0.0, admitted + 1
+                _admit(facets, sides, pair, item(close_work.budgets, admitted), pieces[spare])
+                close_work.halvings[pair], close_work.excess[pair], admitted = 0, 0.0, admitted + 1
                 common = common_vertices(pieces[spare])
                 if common < 9:  # That saves measuring it.
                     end = add_cones(pieces, spare, (common // 3, common % 3), end)
@@ -124,7 +124,7 @@ def close_means(
         count = min(end - head, WIDE)
         for k in range(count, WIDE):  # Idle lanes are measured too.
             copy_piece(pieces[head], pieces[head + k])
-        touching, remote, rounded = measure(table, model, singles, pieces, head, count, measures)
+        touching, remote, rounded = measure(table, model, float32, pieces, head, count, measures)
         separate = ((1 << count) - 1) & ~touching
         while touching:
             k, touching = lowest_bit(touching), touching & (touching - 1)
@@ -138,14 +138,16 @@ def close_means(
             pair = int(piece[PAIR])
             a_error, b_error = item(measures, ERRORS + k), item(measures, ERRORS + WIDE + k)
             if max(a_error, b_error) > 1.0:
-                is_spent = bench.halvings[pair] >= _MAX_HALVINGS[facet_dim]
+                is_spent = close_work.halvings[pair] >= _MAX_HALVINGS[facet_dim]
                 if piece[DEPTH] < _MAX_DEPTH[facet_dim] and not is_spent:
                     end = add_halves(pieces, head + k, int(a_error <= b_error * (1 + 1e-6)), end)
-                    bench.halvings[pair] += 1
+                    close_work.halvings[pair] += 1
                     continue
-                bench.excess[pair] += piece[WEIGHT] * max(a_error, b_error)
-                counts[SHORTFALL] = max(counts[SHORTFALL], bench.excess[pair])
-            mean, points = tensor_mean(table, rules, singles, rounded, piece, k, bench.sheet)
+                close_work.excess[pair] += piece[WEIGHT] * max(a_error, b_error)
+                counts[SHORTFALL] = max(counts[SHORTFALL], close_work.excess[pair])
+            mean, points = tensor_mean(
+                table, rules, float32, rounded, piece, k, close_work.piece_work
+            )
             means[pair] += piece[WEIGHT] * mean
             evaluations += points
         head += count

@@ -24,8 +24,8 @@ from ....simd.packs import (
 )
 from ...loops.tables import Table, amplitude_at, queue, queued_value
 from .orders import ErrorModel, choose_degree, effective_gap, jumps_between
-from .pair_workspace import Room, listed_frames, locate_pairs
-from .rules import Rules
+from .pair_workspace import PairWorkspace, listed_frames, locate_pairs
+from .rules import SimplexRules
 
 #: In place of a degree: the mean is done, or the pair is left.
 DONE, LEFT = -1.0, 0.0
@@ -52,11 +52,11 @@ def _degrees(
     radius: Pack,
     others: tuple[Pack, Pack, Pack],
     budget: Pack,
-    room: Room,
+    work: PairWorkspace,
 ) -> tuple[Pack, Pack]:
     """As ``choose_degree``, given the gap, the centres' distance and the other side's radius."""
     gap, distance, other = others
-    own, scratch = effective_gap(gap, distance - other, radius), room.squares
+    own, scratch = effective_gap(gap, distance - other, radius), work.squares
     store(scratch, 0, own)
     store(scratch, WIDE, levels)
     for k in range(WIDE):
@@ -67,30 +67,30 @@ def _degrees(
 
 @inline
 def _cone(
-    table: Table, rules: Rules, tip: Vector, edge: Vector, degrees: Pack, room: Room
+    table: Table, rules: SimplexRules, tip: Vector, edge: Vector, degrees: Pack, work: PairWorkspace
 ) -> tuple[Pack, int]:
     """The first radial mean, averaged between a point and an edge. Each lane has its own rule."""
     axis, count = plus_scaled(tip, -0.5, edge), 0
     for k in range(WIDE):
         degree = int(lane(degrees, k))
-        room.rules[k], count = 4 * degree * rules.by_point.shape[1], max(count, degree // 2 + 1)
+        work.rules[k], count = 4 * degree * rules.by_point.shape[1], max(count, degree // 2 + 1)
     for i in range(count):
-        t, weight, _, _ = load_listed(rules.by_point, 4 * i, room.rules, 0)
+        t, weight, _, _ = load_listed(rules.by_point, 4 * i, work.rules, 0)
         way = plus_scaled(axis, t, edge)
-        queue(table, room.queued, i, at_least(dot(way, way), table.floor))
-        store(room.squares, i * WIDE, weight)
+        queue(table, work.queued, i, at_least(dot(way, way), table.floor))
+        store(work.squares, i * WIDE, weight)
     mean = splat_wide(0.0)
     for i in range(count):
-        mean = mean + queued_value(table, 1, room.queued, i) * load_wide(room.squares, i * WIDE)
+        mean = mean + queued_value(table, 1, work.queued, i) * load_wide(work.squares, i * WIDE)
     return mean, count * WIDE
 
 
 @inline
 def _pack(
-    table: Table, model: ErrorModel, rules: Rules, k: int, budget: Pack, room: Room
+    table: Table, model: ErrorModel, rules: SimplexRules, k: int, budget: Pack, work: PairWorkspace
 ) -> tuple[Pack, Pack, int]:
     """The means and the degrees of eight pairs, and the number of look-ups."""
-    (e, f), zero = listed_frames(room, 0, k), splat_wide(0.0)
+    (e, f), zero = listed_frames(work, 0, k), splat_wide(0.0)
     origin, a = (zero, zero, zero), (e[2] - e[0], e[3] - e[1], zero)
     p, q = (f[0] - e[0], f[1] - e[1], zero), (f[2] - e[0], f[3] - e[1], zero)
     b = f[2] - f[0], f[3] - f[1], zero
@@ -113,12 +113,12 @@ def _pack(
             root(if_below(corners, _ZERO, dot(way, way), dot(axis, axis))),
             (0.5 - 0.5 * levels) * root(dot(tip, tip)),
         )
-        own, missed = _degrees(table, model, levels, 0.5 * root(length), others, budget, room)
-        cone, points = _cone(table, rules, tip, edge, at_least(own * levels, 1.0), room)
+        own, missed = _degrees(table, model, levels, 0.5 * root(length), others, budget, work)
+        cone, points = _cone(table, rules, tip, edge, at_least(own * levels, 1.0), work)
         mean, degree, error = mean + 0.5 * cone, at_least(own, degree), at_least(missed, error)
         edges, count = (tip, edge), count + points
-    queue(table, room.queued, 0, at_least(dot(a, a), table.floor))
-    mean = if_below(0.5, is_same, queued_value(table, 2, room.queued, 0), mean)
+    queue(table, work.queued, 0, at_least(dot(a, a), table.floor))
+    mean = if_below(0.5, is_same, queued_value(table, 2, work.queued, 0), mean)
     degree = if_below(corners, _ZERO, DONE, if_below(4 * table.floor, gap, degree, LEFT))
     return mean, if_below(error, 1.0, degree, LEFT), count
 
@@ -127,26 +127,26 @@ def _pack(
 def screen_segments(
     table: Table,
     model: ErrorModel,
-    rules: Rules,
+    rules: SimplexRules,
     pairs: Ints,
     budgets: Floats,
-    room: Room,
+    work: PairWorkspace,
     means: Floats,
 ) -> int:
-    """Fill ``means`` for the pairs that touch, and ``room.found`` with the degrees of all.
+    """Fill ``means`` for the pairs that touch, and ``work.found`` with the degrees of all.
 
     Returns the number of look-ups.
     """
     keep_apart()
-    locate_pairs(pairs, 4, room)
+    locate_pairs(pairs, 4, work)
     for k in range(len(pairs), len(pairs) + WIDE):
         budgets[k] = budgets[0]
     count = 0
     for k in range(0, len(pairs), WIDE):
-        mean, degree, points = _pack(table, model, rules, k, load_wide(budgets, k), room)
-        store(room.found, k, degree)
-        store(room.squares, 0, if_below(degree, LEFT, mean, 0.0))
+        mean, degree, points = _pack(table, model, rules, k, load_wide(budgets, k), work)
+        store(work.found, k, degree)
+        store(work.squares, 0, if_below(degree, LEFT, mean, 0.0))
         for j in range(min(WIDE, len(pairs) - k)):
-            means[pairs[np.uint64(k + j)]] = item(room.squares, j)
+            means[pairs[np.uint64(k + j)]] = item(work.squares, j)
         count += points
     return count

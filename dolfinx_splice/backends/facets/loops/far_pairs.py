@@ -5,10 +5,10 @@ from ....simd.jit import apart, inline, keep_apart
 from ....simd.packs import LANES, WIDE, Pack, at_least, item, splat_wide, store
 from ...loops.tables import Table, queue, queue_two, queued_value
 from .far_triangles import far_triangles, order_pairs
-from .float32 import Singles
+from .float32 import Float32Tables
 from .groups import FRAME
-from .pair_workspace import Room, listed_frames, locate_pairs
-from .rules import Rules
+from .pair_workspace import PairWorkspace, listed_frames, locate_pairs
+from .rules import SimplexRules
 
 
 @inline
@@ -52,12 +52,12 @@ def _segment_pack(
 
 
 @apart
-def _far_segments(table: Table, length: int, rule: Floats, n: int, room: Room) -> None:
+def _far_segments(table: Table, length: int, rule: Floats, n: int, work: PairWorkspace) -> None:
     """One pack's distances are found while the last one's are looked up."""
     keep_apart()
-    slots, queued = (0, n * n), room.queued
+    slots, queued = (0, n * n), work.queued
     for k in range(0, length + WIDE, WIDE):
-        pack = listed_frames(room, 0, k)
+        pack = listed_frames(work, 0, k)
         if n == 3 and 0 < k < length:  # Constants let the compiler unroll the commonest cases.
             mean = _segment_pack(table, pack, rule, 3, queued, slots, (True, True))
         elif n == 4 and 0 < k < length:
@@ -66,37 +66,37 @@ def _far_segments(table: Table, length: int, rule: Floats, n: int, room: Room) -
             mean = _segment_pack(table, pack, rule, n, queued, slots, (True, True))
         else:
             mean = _segment_pack(table, pack, rule, n, queued, slots, (k < length, k > 0))
-        store(room.found, k, mean)
+        store(work.found, k, mean)
         slots = slots[1], slots[0]
 
 
 @inline
 def far_means(
     table: Table,
-    rules: Rules,
-    singles: Singles | None,
+    rules: SimplexRules,
+    float32: Float32Tables | None,
     rule: tuple[int, int, bool],
     pairs: Ints,
-    room: Room,
+    work: PairWorkspace,
     means: Floats,
 ) -> int:
     """Fill ``means`` for these pairs of a tile, and count the look-ups.
 
-    ``rule`` is the facets' dimension, the degree, and whether singles will do.
+    ``rule`` is the facets' dimension, the degree, and whether float32 values will do.
     """
-    dim, degree, is_single = rule
-    n, scale, first = rules.counts[dim, degree], 1.0, WIDE * (1 + is_single)
-    if singles is None:
-        locate_pairs(pairs, LANES, room)
-        _far_segments(table, len(pairs), rules.points[dim, degree], n, room)
+    dim, degree, is_float32 = rule
+    n, scale, first = rules.counts[dim, degree], 1.0, WIDE * (1 + is_float32)
+    if float32 is None:
+        locate_pairs(pairs, LANES, work)
+        _far_segments(table, len(pairs), rules.points[dim, degree], n, work)
     else:
-        locate_pairs(pairs, FRAME, room)
-        order_pairs(len(pairs), room)
-        if is_single:
-            scale = singles.scale
-            far_triangles(singles.table, len(pairs), singles.points[dim, degree], n, room)
+        locate_pairs(pairs, FRAME, work)
+        order_pairs(len(pairs), work)
+        if is_float32:
+            scale = float32.scale
+            far_triangles(float32.table, len(pairs), float32.points[dim, degree], n, work)
         else:
-            far_triangles(table, len(pairs), rules.points[dim, degree], n, room)
+            far_triangles(table, len(pairs), rules.points[dim, degree], n, work)
     for k in range(len(pairs)):
-        means[pairs[k]] = scale * room.found[first + k]
+        means[pairs[k]] = scale * work.found[first + k]
     return len(pairs) * n * n

@@ -2,13 +2,13 @@
 
 from ....arrays import Floats
 from ....geometry.loops.distance import Vector, dot, minus, plus_scaled
-from ....simd.gathers import load_listed_singles, load_through
+from ....simd.gathers import load_listed_float32, load_through
 from ....simd.jit import apart, inline, keep_apart
 from ....simd.masks import swap_items
 from ....simd.packs import (
     WIDE,
     Pack,
-    as_singles,
+    as_float32,
     below,
     full_lanes,
     item,
@@ -17,15 +17,15 @@ from ....simd.packs import (
     typed_like,
 )
 from ...loops.tables import Table, queue, queued_full
-from .groups import CENTRE, CORNER, EDGES, RANK, SINGLE_EDGES
-from .pair_workspace import SECOND, TERMS, Room, listed_frames
+from .groups import CENTRE, CORNER, EDGES, FLOAT32_EDGES, RANK
+from .pair_workspace import SECOND, TERMS, PairWorkspace, listed_frames
 from .squares import Terms, evaluate, mixed_terms, own_terms
 
 
 @inline
-def order_pairs(length: int, room: Room) -> None:
+def order_pairs(length: int, work: PairWorkspace) -> None:
     """Put the triangle of lower rank first, so that a pair is rounded alike from either side."""
-    offsets, ranks = room.offsets, room.frames[RANK:]
+    offsets, ranks = work.offsets, work.frames[RANK:]
     for k in range(0, length + WIDE, WIDE):  # Pair by pair, LLVM would branch on the ranks.
         first = load_through(ranks, (offsets,), k)
         second = load_through(ranks, (offsets,), SECOND + k)
@@ -33,9 +33,9 @@ def order_pairs(length: int, room: Room) -> None:
 
 
 @inline
-def _single_edges(room: Room, k: int) -> tuple[Vector, Vector]:
-    ux, uy, uz, vx = load_listed_singles(room.frames, SINGLE_EDGES, room.offsets, k)
-    vy, vz, _, _ = load_listed_singles(room.frames, SINGLE_EDGES + 2, room.offsets, k)
+def _float32_edges(work: PairWorkspace, k: int) -> tuple[Vector, Vector]:
+    ux, uy, uz, vx = load_listed_float32(work.frames, FLOAT32_EDGES, work.offsets, k)
+    vy, vz, _, _ = load_listed_float32(work.frames, FLOAT32_EDGES + 2, work.offsets, k)
     return (ux, uy, uz), (vx, vy, vz)
 
 
@@ -48,16 +48,16 @@ def _store_others(terms: Floats, k: int, axis: Vector, edges: tuple[Vector, ...]
 
 
 @inline
-def _store_terms(room: Room, k: int, terms: Floats) -> None:
+def _store_terms(work: PairWorkspace, k: int, terms: Floats) -> None:
     """Those of the squared distance, for eight pairs from the k-th on: as in ``measures.py``."""
     if full_lanes(terms) > WIDE:  # Only the constant needs doubles. Others vanish in the mean.
-        a, b = listed_frames(room, CENTRE, k)
+        a, b = listed_frames(work, CENTRE, k)
         x, y, z = axis = minus(a, b)
-        rounded = _single_edges(room, k) + _single_edges(room, SECOND + k)
-        _store_others(terms, k, (as_singles(x), as_singles(y), as_singles(z)), rounded)
+        rounded = _float32_edges(work, k) + _float32_edges(work, SECOND + k)
+        _store_others(terms, k, (as_float32(x), as_float32(y), as_float32(z)), rounded)
     else:
-        (u, p), (v, q) = listed_frames(room, EDGES[0], k), listed_frames(room, EDGES[1], k)
-        a, b = listed_frames(room, CORNER, k)
+        (u, p), (v, q) = listed_frames(work, EDGES[0], k), listed_frames(work, EDGES[1], k)
+        a, b = listed_frames(work, CORNER, k)
         axis = plus_scaled(plus_scaled(minus(a, b), 1 / 3, minus(u, p)), 1 / 3, minus(v, q))
         _store_others(terms, k, axis, (u, v, p, q))
     store(terms, k % full_lanes(terms), dot(axis, axis))
@@ -74,11 +74,11 @@ def _side_terms(terms: Floats, at: int, stride: int) -> Terms:
 
 
 @inline
-def _prepare_pack(room: Room, k: int, rule: Floats, n: int, terms: Floats) -> None:
-    """Fill ``room.squares`` for a cache line of pairs, from the k-th on."""
+def _prepare_pack(work: PairWorkspace, k: int, rule: Floats, n: int, terms: Floats) -> None:
+    """Fill ``work.squares`` for a cache line of pairs, from the k-th on."""
     lanes, width = full_lanes(rule), rule.shape[1]
     for part in range(k, k + lanes, WIDE):
-        _store_terms(room, part, terms)
+        _store_terms(work, part, terms)
     second = _side_terms(terms, 10 * lanes, lanes)
     for j in range(n):
         square = load_full(terms, 0) + evaluate(second, item(rule, j), item(rule, width + j))
@@ -97,30 +97,30 @@ def _from_point(terms: Floats, rule: Floats, i: int) -> tuple[Pack, Pack, Pack]:
 
 
 @apart
-def far_triangles(table: Table, length: int, rule: Floats, n: int, room: Room) -> None:
+def far_triangles(table: Table, length: int, rule: Floats, n: int, work: PairWorkspace) -> None:
     """The distances from one point are found while those from the last are looked up.
 
-    The table and the rule may hold singles.
+    The table and the rule may hold float32 values.
     """
     keep_apart()
-    terms, lanes = typed_like(rule, room.squares), full_lanes(rule)
+    terms, lanes = typed_like(rule, work.squares), full_lanes(rule)
     squares, zero = terms[TERMS * lanes :], 0.0 * load_full(rule, 0)
     width, new, old, mean = rule.shape[1], 0, n, zero
     for k in range(0, length, lanes):
-        _prepare_pack(room, k, rule, n, terms)
+        _prepare_pack(work, k, rule, n, terms)
         for i in range(n):
             (own, along_p, along_q), line = _from_point(terms, rule, i), zero
             for j in range(n):
                 square = own + along_p * item(rule, j) + along_q * item(rule, width + j)
-                queue(table, room.queued, new + j, square + load_full(squares, j * lanes))
+                queue(table, work.queued, new + j, square + load_full(squares, j * lanes))
                 if i + k > 0:
-                    value = queued_full(table, room.queued, old + j)
+                    value = queued_full(table, work.queued, old + j)
                     line = line + value * item(rule, 2 * width + j)
             mean, new, old = mean + line * item(rule, 2 * width + (i or n) - 1), old, new
             if i == 0:  # That was the last point of the pack before.
-                store(room.found, k, mean)
+                store(work.found, k, mean)
                 mean = zero
     line = zero
     for j in range(n):
-        line = line + queued_full(table, room.queued, old + j) * item(rule, 2 * width + j)
-    store(room.found, -(-length // lanes) * lanes, mean + line * item(rule, 2 * width + n - 1))
+        line = line + queued_full(table, work.queued, old + j) * item(rule, 2 * width + j)
+    store(work.found, -(-length // lanes) * lanes, mean + line * item(rule, 2 * width + n - 1))

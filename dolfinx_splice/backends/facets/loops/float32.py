@@ -13,21 +13,21 @@ from ....simd.jit import inline
 from ....simd.packs import Pack, at_least, below
 from ...loops.tables import Table
 from .. import calibration
-from .rules import Rules
+from .rules import SimplexRules
 
 _BITS = 9  # 512 lines to the octave, so that those in use stay in the first cache
 _KNOTS = 0.5 + np.array([-1, 0, 1]) / math.sqrt(12)  # Through the outer two, a line has no bias.
 _RANGE = 1e25  # Between it and its inverse, no sum overflows or turns denormal.
 
 
-class Singles(NamedTuple):
+class Float32Tables(NamedTuple):
     """What stands in for the doubles.
 
     Attributes:
         table: It has lines in place of cubics. Its amplitude is their largest error from that
             octave outwards, in the units of the potential.
         scale: The factor from its values to the potential.
-        points: Those of ``Rules``.
+        points: Those of ``SimplexRules``.
     """
 
     table: Table
@@ -35,7 +35,7 @@ class Singles(NamedTuple):
     points: Floats
 
 
-def create_singles(table: Table, rules: Rules) -> Singles:
+def create_float32_tables(table: Table, rules: SimplexRules) -> Float32Tables:
     """Fit lines to the table's cubics, and round them and the rules."""
     low, octaves = round(math.log2(table.floor)), table.cubics.shape[1] >> (52 - table.shift)
     intervals = ((1023 + low) << _BITS) + np.arange((octaves << _BITS) + 1)
@@ -60,11 +60,11 @@ def create_singles(table: Table, rules: Rules) -> Singles:
     errors = errors.reshape(len(errors), octaves, -1).max(axis=2)
     errors = np.maximum.accumulate(errors[:, ::-1], axis=1)[:, ::-1].copy()
     rounded = Table(lines.astype(np.float32), (127 + low) << _BITS, 23 - _BITS, table.floor, errors)
-    return Singles(rounded, scale, rules.points.astype(np.float32))
+    return Float32Tables(rounded, scale, rules.points.astype(np.float32))
 
 
 @inline
-def bears_singles(error: Pack, gap: Pack, distance: Pack, radius: Pack, budget: Pack) -> int:
+def allows_float32(error: Pack, gap: Pack, distance: Pack, radius: Pack, budget: Pack) -> int:
     """A bit for each pair that does, given the amplitude of their table at its effective gap.
 
     A squared distance is rounded like its largest term, which counts the more, the smaller it is.

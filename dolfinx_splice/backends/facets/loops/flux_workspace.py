@@ -16,7 +16,7 @@ from .vertices import Vertices
 _SLOTS = 2 * (GROUP + REACHED) + WIDE  # for vertices
 
 
-class Ledger(NamedTuple):
+class FluxWorkspace(NamedTuple):
     """One thread's scratch space.
 
     Attributes:
@@ -38,9 +38,9 @@ class Ledger(NamedTuple):
     queued: Floats
 
 
-def create_ledger(vertices: Vertices | None) -> Ledger:
+def create_flux_workspace(vertices: Vertices | None) -> FluxWorkspace:
     """Scratch space for one thread."""
-    return Ledger(
+    return FluxWorkspace(
         np.full(vertices.ends.size if vertices else 0, _SLOTS, dtype=np.uint16),
         np.zeros(_SLOTS, dtype=np.uint32),
         aligned(2, _SLOTS),
@@ -53,31 +53,31 @@ def create_ledger(vertices: Vertices | None) -> Ledger:
 
 
 @inline
-def _enter(ends: Ints, facet: int, k: int, ledger: Ledger, used: int) -> int:
+def _enter(ends: Ints, facet: int, k: int, flux_work: FluxWorkspace, used: int) -> int:
     """Give the tile's k-th facet its slots, and count those in use."""
     for side in range(2):
         vertex = ends.flat[np.uint64(2 * facet + side)]
-        slot = min(int(np.int64(ledger.slot_of[vertex])), used)
-        ledger.slot_of[vertex] = ledger.ends[np.uint64(2 * k + side)] = slot
-        ledger.vertex_of[np.uint64(slot)], used = vertex, used + (slot == used)
+        slot = min(int(np.int64(flux_work.slot_of[vertex])), used)
+        flux_work.slot_of[vertex] = flux_work.ends[np.uint64(2 * k + side)] = slot
+        flux_work.vertex_of[np.uint64(slot)], used = vertex, used + (slot == used)
     return used
 
 
 @inline
 def enter_vertices(
-    vertices: Vertices, frames: Floats, first: int, reached: Ints, ledger: Ledger
+    vertices: Vertices, frames: Floats, first: int, reached: Ints, flux_work: FluxWorkspace
 ) -> tuple[int, int]:
     """Fill ``ends`` and ``points``, from all facets' frames. Counts the group's slots, and all."""
     own = 0
     for e in range(GROUP):
-        own = _enter(vertices.ends, first + e, e, ledger, own)
+        own = _enter(vertices.ends, first + e, e, flux_work, own)
     used = own
     for k in range(len(reached)):
-        used = _enter(vertices.ends, int(np.int64(reached[k])), GROUP + k, ledger, used)
+        used = _enter(vertices.ends, int(np.int64(reached[k])), GROUP + k, flux_work, used)
     for slot in range(used):
-        vertex = ledger.vertex_of[slot]
-        ledger.slot_of[vertex], ledger.points[0, slot] = _SLOTS, item(frames, 2 * vertex)
-        ledger.points[1, slot] = item(frames, 2 * vertex + 1)
+        vertex = flux_work.vertex_of[slot]
+        flux_work.slot_of[vertex], flux_work.points[0, slot] = _SLOTS, item(frames, 2 * vertex)
+        flux_work.points[1, slot] = item(frames, 2 * vertex + 1)
     return own, used
 
 

@@ -27,10 +27,10 @@ from ....simd.packs import (
     store,
 )
 from ...loops.tables import Table
-from .flux_workspace import Ledger, turn_into_rows
+from .flux_workspace import FluxWorkspace, turn_into_rows
 from .gauss_fluxes import POINTS, integrate_fluxes
 from .groups import GROUP
-from .vertices import CENTRE, DEMAND, FLOOR, HALF_EDGE, RADIUS, SMOOTH, Vertices
+from .vertices import CENTRE, FLOOR, HALF_EDGE, INVERSE_BUDGET, RADIUS, SMOOTH, Vertices
 
 
 @inline
@@ -38,7 +38,7 @@ def find_fluxes(
     table: Table,
     frames: Floats,
     counts: tuple[int, int, int],
-    ledger: Ledger,
+    flux_work: FluxWorkspace,
     means: Floats,
 ) -> int:
     """Prepare ``flux_means`` for a tile with these frames. Returns the number of values it took.
@@ -47,15 +47,22 @@ def find_fluxes(
     is to be divided by the cross product of two half edges.
     """
     own, used, listed = counts
-    points, ends, queued, out = ledger.points, ledger.ends, ledger.queued, ledger.returned
+    points, ends, queued, out = (
+        flux_work.points,
+        flux_work.ends,
+        flux_work.queued,
+        flux_work.returned,
+    )
     for e in range(0, GROUP, WIDE):
-        integrate_fluxes(table, frames[LANES * e :], points, used, queued, ledger.fluxes[e:], GROUP)
+        integrate_fluxes(
+            table, frames[LANES * e :], points, used, queued, flux_work.fluxes[e:], GROUP
+        )
     for k in range(GROUP, GROUP + listed, WIDE):
         integrate_fluxes(table, frames[LANES * k :], points, own, queued, out, WIDE)
         for e in range(GROUP):
             start, end = ends[2 * e] * WIDE, ends[2 * e + 1] * WIDE
-            store(ledger.packs, e * WIDE, load_wide(out, end) - load_wide(out, start))
-        turn_into_rows(ledger.packs, means, k - GROUP)
+            store(flux_work.packs, e * WIDE, load_wide(out, end) - load_wide(out, start))
+        turn_into_rows(flux_work.packs, means, k - GROUP)
     return POINTS * (used * GROUP + own * listed)
 
 
@@ -64,14 +71,16 @@ def _verdict(
     traits: Floats, e: int, other: tuple[float, ...], axis: tuple[Pack, Pack], area: Pack
 ) -> tuple[Pack, int]:
     """A pack that is negative where a pair qualifies, and a bit for the others in reach."""
-    (x, y), (vx, vy, half, demand, smooth, floor) = axis, other
+    (x, y), (vx, vy, half, inverse_budget, smooth, floor) = axis, other
     u = load_wide(traits, e + HALF_EDGE), load_wide(traits, e + HALF_EDGE + GROUP)
     squared, radius = x * x + y * y, load_wide(traits, e + RADIUS)
     closest = least_squared_distance(axis, u, (vx, vy))
     power = (squared * squared) * (squared * squared)
     error = at_least(load_wide(traits, e + FLOOR), floor) * power
     error = error + at_least(load_wide(traits, e + SMOOTH), smooth)
-    error = error * (at_least(load_wide(traits, e + DEMAND), demand) * (radius * half))
+    error = error * (
+        at_least(load_wide(traits, e + INVERSE_BUDGET), inverse_budget) * (radius * half)
+    )
     # The least squared distance lies between ``closest`` and this. A pair that may be out of reach
     # is left to a rule, which then gives an exact zero.
     reach = closest + (radius + half) * (radius + half)
@@ -81,14 +90,19 @@ def _verdict(
 
 @apart
 def flux_means(
-    vertices: Vertices, first: int, reached: Ints, ledger: Ledger, means: Floats, left: Ints
+    vertices: Vertices,
+    first: int,
+    reached: Ints,
+    flux_work: FluxWorkspace,
+    means: Floats,
+    left: Ints,
 ) -> int:
     """Finish ``means`` for the pairs that qualify, with zeros for the others.
 
     Packs that have others in reach go to ``left``, as for ``find_keys``. Returns their number.
     """
     keep_apart()
-    traits, ends, fluxes, count = vertices.traits, ledger.ends, ledger.fluxes, 0
+    traits, ends, fluxes, count = vertices.traits, flux_work.ends, flux_work.fluxes, 0
     for k in range(len(reached)):
         group, index = divmod(int(np.int64(reached[k])), GROUP)
         f = group * traits.shape[1] * GROUP + index
@@ -96,8 +110,8 @@ def flux_means(
         end = ends[np.uint64(2 * (GROUP + k) + 1)] * GROUP
         fx, fy = item(traits, f + CENTRE), item(traits, f + CENTRE + GROUP)
         vx, vy = item(traits, f + HALF_EDGE), item(traits, f + HALF_EDGE + GROUP)
-        half, demand = item(traits, f + RADIUS), item(traits, f + DEMAND)
-        other = vx, vy, half, demand, item(traits, f + SMOOTH), item(traits, f + FLOOR)
+        half, inverse_budget = item(traits, f + RADIUS), item(traits, f + INVERSE_BUDGET)
+        other = vx, vy, half, inverse_budget, item(traits, f + SMOOTH), item(traits, f + FLOOR)
         for lane in range(0, GROUP, WIDE):
             e, pair = first * traits.shape[1] + lane, k * GROUP + lane
             axis = load_wide(traits, e + CENTRE) - fx, load_wide(traits, e + CENTRE + GROUP) - fy

@@ -12,10 +12,10 @@ GROUP = 32
 #: The most facets that a group is paired with at once, and the pairs that this makes.
 REACHED = 512
 PAIRS = REACHED * GROUP
-#: A triangle's frame starts with a cache line of what singles need: its centre, its rank in an
-#: order that does not depend on the numbering, and its two edges as six singles. The first corner
+#: A triangle's frame starts with a cache line of what the float32 rules need: its centre, its rank
+#: in an order that does not depend on the numbering, and its two edges in float32. The first corner
 #: and the edges follow as doubles, since with those a rounded centre would spoil small cells' rows.
-CENTRE, RANK, SINGLE_EDGES, CORNER, EDGES, FRAME = 0, 3, 4, 7, (10, 13), 16
+CENTRE, RANK, FLOAT32_EDGES, CORNER, EDGES, FRAME = 0, 3, 4, 7, (10, 13), 16
 
 # Sizes and budgets are rounded to classes, so that the rule for a pair can be remembered. The odd
 # phase keeps the round numbers of uniform meshes away from the classes' edges.
@@ -104,7 +104,7 @@ def _triangle_frames(corners: Floats, centres: Floats) -> Floats:
     edges = (corners[:, 1:] - corners[:, :1]).reshape(-1, 6)
     frames[:, CENTRE:RANK] = centres.T
     frames[np.lexsort(centres), RANK] = np.arange(len(corners))
-    frames[:, SINGLE_EDGES:CORNER] = edges.astype(np.float32).view(np.float64)
+    frames[:, FLOAT32_EDGES:CORNER] = edges.astype(np.float32).view(np.float64)
     frames[:, CORNER : EDGES[0]], frames[:, EDGES[0] :] = corners[:, 0], edges
     return frames
 
@@ -129,7 +129,7 @@ def arrange_facets(facets: WeightedFacets, leading: Bools) -> tuple[Facets, int]
         np.stack([*x[0, :2], *x[-1, :2]], axis=1, out=frames)
     radii = np.maximum(radii[source], 1e-30)
     size_class, class_radii = _classify(radii, _SIZE_CLASSES)
-    budget_class, demands = _classify(
+    budget_class, inverse_budgets = _classify(
         radii**-facets.scaling / facets.budgets[source], _BUDGET_CLASSES
     )
     boxes = by_group(x.min(axis=0), x.max(axis=0))
@@ -143,7 +143,7 @@ def arrange_facets(facets: WeightedFacets, leading: Bools) -> tuple[Facets, int]
         aligned_copy((facets.normals[source] if len(facets.normals) else np.zeros((0, 3))).T),
         np.stack([size_class, budget_class]),
         class_radii,
-        1 / demands,
+        1 / inverse_budgets,
         class_radii**-facets.scaling,
         boxes,
         np.stack([boxes[:, :3].min(axis=2), boxes[:, 3:].max(axis=2)], axis=1),

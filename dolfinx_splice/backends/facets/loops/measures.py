@@ -10,8 +10,8 @@ from ....simd.packs import (
     LANES,
     WIDE,
     Pack,
-    as_doubles,
-    as_singles,
+    as_float32,
+    as_float64,
     at_least,
     at_most,
     below,
@@ -24,7 +24,7 @@ from ....simd.packs import (
 )
 from ...loops.tables import Table, amplitude_at
 from .. import calibration
-from .float32 import Singles, bears_singles
+from .float32 import Float32Tables, allows_float32
 from .orders import ErrorModel, choose_degree, effective_gap, jumps_between
 from .pieces import DIMS, LEVEL, SIDE, WIDTH
 from .squares import Terms, mixed_terms, own_terms
@@ -76,7 +76,7 @@ def _common_vertices(a: Simplex, b: Simplex) -> Pack:
 @inline
 def _rounded(p: Vector, origin: Vector, scale: Pack) -> Vector:
     x, y, z = minus(p, origin)
-    return as_singles(x * scale), as_singles(y * scale), as_singles(z * scale)
+    return as_float32(x * scale), as_float32(y * scale), as_float32(z * scale)
 
 
 @inline
@@ -85,7 +85,7 @@ def rough_distance(a: Simplex, b: Simplex, size: Pack) -> Pack:
     at, scale = a[0], 1.0 / size
     first = _rounded(a[0], at, scale), _rounded(a[1], at, scale), _rounded(a[2], at, scale)
     second = _rounded(b[0], at, scale), _rounded(b[1], at, scale), _rounded(b[2], at, scale)
-    return size * as_doubles(simplex_distance(first, second, True))
+    return size * as_float64(simplex_distance(first, second, True))
 
 
 @inline
@@ -107,13 +107,13 @@ def _store_squares(a: Simplex, b: Simplex, axis: Vector, measures: Floats) -> No
 def measure(
     table: Table,
     model: ErrorModel,
-    singles: Singles | None,
+    float32: Float32Tables | None,
     pieces: Floats,
     head: int,
     count: int,
     measures: Floats,
 ) -> tuple[int, int, int]:
-    """Fill ``measures``. Returns bits for the pieces that touch, are out of reach, bear singles."""
+    """Fill ``measures``. Returns bits for pieces that touch, are out of reach, allow float32."""
     a, b = _simplices(pieces, head * WIDTH), _simplices(pieces, head * WIDTH + SIDE)
     a_dim, b_dim, budget, depth = load_strided(pieces, head * WIDTH + DIMS, WIDTH)
     common = _common_vertices(a, b) + _APART * depth
@@ -129,7 +129,7 @@ def measure(
     gap = _separation(a, b, axis) / distance
     enough = calibration.EXACT_GAP * at_least(a_radius, b_radius)
     if listed & ~touching & ~below(enough, gap):
-        if singles is None:
+        if float32 is None:
             closer = simplex_distance(a, b, False)
         else:
             closer = rough_distance(a, b, distance + enough)
@@ -148,14 +148,14 @@ def measure(
         store(measures, DEGREES + side, degree)
         store(measures, ERRORS + side, error)
     rounded = 0
-    if singles is not None:
+    if float32 is not None:
         least = at_most(load_wide(measures, GAPS), load_wide(measures, GAPS + WIDE))
         store(measures, GAPS, least)
         for k in range(WIDE):
             level = int(item(pieces, (head + k) * WIDTH + LEVEL))
-            measures[_AMPLITUDES + k] = amplitude_at(singles.table, level, measures[GAPS + k])
+            measures[_AMPLITUDES + k] = amplitude_at(float32.table, level, measures[GAPS + k])
         error = load_wide(measures, _AMPLITUDES)
-        rounded = bears_singles(error, least, distance, at_least(a_radius, b_radius), budget)
+        rounded = allows_float32(error, least, distance, at_least(a_radius, b_radius), budget)
     return touching & listed, ~below(gap, 1.0) & listed, rounded
 
 

@@ -19,7 +19,7 @@ SECOND = PAIRS + 4 * WIDE
 TERMS = 15
 
 
-class Room(NamedTuple):
+class PairWorkspace(NamedTuple):
     """Scratch space.
 
     Attributes:
@@ -39,9 +39,9 @@ class Room(NamedTuple):
     found: Floats
 
 
-def create_room(width: int) -> Room:
+def create_pair_workspace(width: int) -> PairWorkspace:
     """Scratch space for rules of up to ``width`` points."""
-    return Room(
+    return PairWorkspace(
         aligned((GROUP + REACHED) * FRAME + LANES),
         create_queue(2 * max(width, _MOST**2)),
         aligned(WIDE * (TERMS + width)),
@@ -52,20 +52,20 @@ def create_room(width: int) -> Room:
 
 
 @inline
-def gather_frames(frames: Floats, first: int, reached: Ints, room: Room) -> None:
-    """Prepare the room for a tile."""
+def gather_frames(frames: Floats, first: int, reached: Ints, work: PairWorkspace) -> None:
+    """Prepare the workspace for a tile."""
     width = frames.shape[1]
     for part in range(0, width, LANES):
         for e in range(GROUP):
-            store(room.frames, e * width + part, load(frames, (first + e) * width + part))
+            store(work.frames, e * width + part, load(frames, (first + e) * width + part))
         for k in range(len(reached)):
-            store(room.frames, (GROUP + k) * width + part, load(frames, reached[k] * width + part))
+            store(work.frames, (GROUP + k) * width + part, load(frames, reached[k] * width + part))
 
 
 @inline
-def locate_pairs(pairs: Ints, width: int, room: Room) -> None:
-    """Prepare the room for one of its lists. A frame has ``width`` doubles."""
-    offsets = room.offsets
+def locate_pairs(pairs: Ints, width: int, work: PairWorkspace) -> None:
+    """Prepare the workspace for one of its lists. A frame has ``width`` doubles."""
+    offsets = work.offsets
     for k in range(len(pairs)):
         offsets[k] = np.uint16(pairs[k] & (GROUP - 1)) * np.uint16(width)
         offsets[SECOND + k] = np.uint16(GROUP + pairs[k] // GROUP) * np.uint16(width)
@@ -74,9 +74,9 @@ def locate_pairs(pairs: Ints, width: int, room: Room) -> None:
 
 
 @inline
-def listed_frames(room: Room, at: int, k: int) -> tuple[Pack, Pack]:
+def listed_frames(work: PairWorkspace, at: int, k: int) -> tuple[Pack, Pack]:
     """Four numbers from ``at`` on in either side's frames, for eight pairs from the k-th on."""
     return (
-        load_listed(room.frames, at, room.offsets, k),
-        load_listed(room.frames, at, room.offsets, SECOND + k),
+        load_listed(work.frames, at, work.offsets, k),
+        load_listed(work.frames, at, work.offsets, SECOND + k),
     )

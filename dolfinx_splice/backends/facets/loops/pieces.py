@@ -23,8 +23,8 @@ DIMS, BUDGET, DEPTH, LEVEL, WEIGHT, PAIR = 24, 26, 27, 28, 29, 30
 
 def create_pieces(count: int) -> Floats:
     """Room for this many, straight from the system, so that only what is used takes memory."""
-    room = mmap.mmap(-1, 8 * count * WIDTH, access=mmap.ACCESS_COPY)
-    return np.frombuffer(room).reshape(count, WIDTH)
+    memory = mmap.mmap(-1, 8 * count * WIDTH, access=mmap.ACCESS_COPY)
+    return np.frombuffer(memory).reshape(count, WIDTH)
 
 
 @inline

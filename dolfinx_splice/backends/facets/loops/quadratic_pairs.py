@@ -19,7 +19,7 @@ from ....simd.packs import LANES, Pack, at_least, load, splat, store, total
 from ...loops.tables import Table, amplitude_at, create_queue
 from .close_pairs import EVALUATIONS, SHORTFALL
 from .orders import ErrorModel, choose_degree, effective_gap, jumps_between
-from .rules import MAX_DEGREE, Rules
+from .rules import MAX_DEGREE, SimplexRules
 
 #: The table's levels. After the three functions come the integrals of t**(k + 1) f(t r) over the
 #: unit interval, which a cone needs: of G for k = 0, 1, 2, of F for k = 1, 2, and of H for k = 0.
@@ -37,7 +37,7 @@ class Integrand(NamedTuple):
 
     table: Table
     model: ErrorModel
-    rules: Rules
+    rules: SimplexRules
 
 
 class Edge(NamedTuple):

@@ -22,7 +22,7 @@ from .close_pairs import EVALUATIONS, SHORTFALL
 from .groups import centres_and_radii
 from .orders import create_error_model, partners
 from .quadratic_pairs import CELLS, H, Integrand, Scratch, create_scratch, pair_matrix
-from .rows import FacetSum, Rows
+from .rows import FacetRows, FacetSum
 from .rules import create_rules
 
 
@@ -152,7 +152,9 @@ def _arrange(term: FacetSum, leading: Bools) -> Edges:
     )
 
 
-def compute_quadratic_rows(term: FacetSum, wanted: Bools, progress: Progress | None = None) -> Rows:
+def compute_quadratic_rows(
+    term: FacetSum, wanted: Bools, progress: Progress | None = None
+) -> FacetRows:
     """As ``compute_rows``, for weights by edge, slot and load."""
     active = wanted[term.facets.unknowns].any(axis=1)
     edges, leading, table = _arrange(term, active), int(active.sum()), term.table
@@ -181,8 +183,8 @@ def compute_quadratic_rows(term: FacetSum, wanted: Bools, progress: Progress | N
 
     squares = edges.weights**2 @ [0.25, 0.25, long_range_size(table, H) / long_range_size(table)]
     loads = np.sqrt(np.bincount(edges.unknowns.ravel(), squares.ravel(), len(wanted)))
-    growth = compact(pattern, Sieve(term.names, term.factor, loads, 0.0, term.norms))
-    return Rows(
+    growth = compact(pattern, Sieve(term.global_indices, term.factor, loads, 0.0, term.norms))
+    return FacetRows(
         starts,
         pattern.columns[: starts[-1]],
         pattern.values[: starts[-1]],

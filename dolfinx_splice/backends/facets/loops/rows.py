@@ -24,7 +24,7 @@ class FacetSum(NamedTuple):
 
     Attributes:
         balls: Rows (x, y, z, radius) that enclose each unknown's support.
-        names: The column of each unknown in the result, ascending.
+        global_indices: The column of each unknown in the result, ascending.
         cell_unknowns: The unknowns of each block.
         norms: If the rows are only part of a sum, the sum's norms, without ``factor``.
         use_fluxes: Whether pairs of segments may take their means without a rule. For P1 only.
@@ -34,7 +34,7 @@ class FacetSum(NamedTuple):
     potential: Potential
     table: Table
     balls: Floats
-    names: Ints
+    global_indices: Ints
     cell_unknowns: Ints
     cell_blocks: Floats
     factor: float
@@ -42,7 +42,7 @@ class FacetSum(NamedTuple):
     use_fluxes: bool = False
 
 
-class Rows(NamedTuple):
+class FacetRows(NamedTuple):
     """Rows in CSR form, and what it took to make them.
 
     Attributes:
@@ -61,7 +61,7 @@ class Rows(NamedTuple):
 
 def compute_rows(
     term: FacetSum, wanted: Bools, threads: int, progress: Progress | None = None
-) -> Rows:
+) -> FacetRows:
     """The ``wanted`` rows of ``term``.
 
     Each pair of facets is integrated one way, into a matrix H. The rows are those of H + H^T.
@@ -91,14 +91,16 @@ def compute_rows(
     in_reach = min(1 / facets.radii[0], 1.0) ** (facets.dim - 1)
     loads = np.sqrt(np.bincount(facets.unknowns.ravel(), facets.weights.ravel() ** 2, len(wanted)))
     scratch.clear()
-    sieve = Sieve(term.names, term.factor, loads, 1e-21 * long_range_size(term.table), term.norms)
+    sieve = Sieve(
+        term.global_indices, term.factor, loads, 1e-21 * long_range_size(term.table), term.norms
+    )
     growth = finish(pattern, term.cell_unknowns, term.cell_blocks, sieve)
     starts, columns, values = pattern.starts[: pattern.wanted + 1], pattern.columns, pattern.values
     columns.resize(starts[-1], refcheck=False)
     values.resize(starts[-1], refcheck=False)
     noise = growth * in_reach * table_noise(term.table)
     evaluations, shortfall = counts[:, EVALUATIONS].sum(), counts[:, SHORTFALL].max()
-    return Rows(starts, columns, values, evaluations, noise, shortfall)
+    return FacetRows(starts, columns, values, evaluations, noise, shortfall)
 
 
 def apply_potential(
@@ -109,7 +111,7 @@ def apply_potential(
     Only pairs with a nonzero source cost anything.
     """
     if not (sources.any() and targets.any()):
-        return np.zeros(len(term.names)), 0.0
+        return np.zeros(len(term.global_indices)), 0.0
     listed = np.concatenate([np.flatnonzero(sources), np.flatnonzero(targets)])
     is_source = np.arange(len(listed)) < np.count_nonzero(sources)
     both = WeightedFacets._make(
@@ -128,5 +130,5 @@ def apply_potential(
 
     run_rounds(work, [np.array_split(np.arange(leading, len(facets.group_boxes)), 16)], tiles)
     loads = (facets.weights * sums[:, None]).ravel()
-    result = term.factor * np.bincount(facets.unknowns.ravel(), loads, len(term.names))
+    result = term.factor * np.bincount(facets.unknowns.ravel(), loads, len(term.global_indices))
     return result, sum(tile.counts[EVALUATIONS] for tile in tiles)

@@ -32,7 +32,7 @@ _ORBITS = {
 }
 
 
-class Rules(NamedTuple):
+class SimplexRules(NamedTuple):
     """Rules by the simplex's dimension and their degree. The weights sum to one.
 
     Attributes:
@@ -66,7 +66,7 @@ def _rule(dim: int, degree: int) -> Floats:
 
 
 @cache
-def create_rules(facet_dim: int) -> Rules:
+def create_rules(facet_dim: int) -> SimplexRules:
     """All rules on simplices of dimension up to ``facet_dim``."""
     rules = {
         (dim, degree): _rule(dim, degree)
@@ -83,4 +83,4 @@ def create_rules(facet_dim: int) -> Rules:
     filled = np.where(packs[..., None] == packs[:, None], np.arange(packs.shape[1]), 0).max(axis=2)
     by_point = np.zeros((points.shape[1], counts[1].max(), 4))
     by_point[..., :2] = points[1, :, ::2, : by_point.shape[1]].transpose(0, 2, 1)
-    return Rules(points, counts, filled, by_point)
+    return SimplexRules(points, counts, filled, by_point)

@@ -14,15 +14,15 @@ from ....simd.jit import apart, inline, keep_apart
 from ....simd.masks import append_items, append_positions, items_below
 from ....simd.packs import WIDE, aligned, at_least, below, item, load_wide, splat_wide, store
 from ...loops.tables import Table
-from .classes import CLOSE, SINGLE, UNDECIDED, Integrator, decide, find_keys, pair_budget
-from .close_pairs import EVALUATIONS, Bench, close_means, create_bench
+from .classes import CLOSE, FLOAT32, UNDECIDED, Integrator, decide, find_keys, pair_budget
+from .close_pairs import EVALUATIONS, CloseWorkspace, close_means, create_close_workspace
 from .close_segments import LEFT, screen_segments
 from .far_pairs import far_means
-from .float32 import Singles
-from .flux_workspace import Ledger, create_ledger, enter_vertices
+from .float32 import Float32Tables
+from .flux_workspace import FluxWorkspace, create_flux_workspace, enter_vertices
 from .fluxes import find_fluxes, flux_means
 from .groups import GROUP, PAIRS, REACHED, Facets
-from .pair_workspace import Room, create_room, gather_frames
+from .pair_workspace import PairWorkspace, create_pair_workspace, gather_frames
 from .vertices import Vertices
 
 
@@ -42,9 +42,9 @@ class Tile(NamedTuple):
     keys: Ints
     waiting: Ints
     pairs: Ints
-    ledger: Ledger
-    room: Room
-    bench: Bench
+    flux_work: FluxWorkspace
+    work: PairWorkspace
+    close_work: CloseWorkspace
     counts: Floats
 
 
@@ -57,9 +57,9 @@ def create_tile(integrator: Integrator, facets: Facets) -> Tile:
         np.zeros(PAIRS, dtype=np.uint32),
         np.zeros(PAIRS + WIDE, dtype=np.uint32),
         np.zeros(PAIRS + WIDE, dtype=np.uint32),
-        create_ledger(integrator.vertices),
-        create_room(rules.points.shape[-1]),
-        create_bench(rules, facets.dim - 1),
+        create_flux_workspace(integrator.vertices),
+        create_pair_workspace(rules.points.shape[-1]),
+        create_close_workspace(rules, facets.dim - 1),
         np.zeros(2),
     )
 
@@ -84,12 +84,12 @@ def _start_means(
     table: Table, vertices: Vertices | None, facets: Facets, first: int, reached: Ints, tile: Tile
 ) -> int:
     """Fill ``tile.means`` as far as that takes no rule. Counts the packs that are left."""
-    ledger, means = tile.ledger, tile.means
+    flux_work, means = tile.flux_work, tile.means
     if vertices is not None and vertices.takes_part[first // GROUP]:
-        own, used = enter_vertices(vertices, facets.frames, first, reached, ledger)
-        frames, counts = tile.room.frames, (own, used, len(reached))
-        tile.counts[EVALUATIONS] += find_fluxes(table, frames, counts, ledger, means)
-        return flux_means(vertices, first, reached, ledger, means, tile.pairs)
+        own, used = enter_vertices(vertices, facets.frames, first, reached, flux_work)
+        frames, counts = tile.work.frames, (own, used, len(reached))
+        tile.counts[EVALUATIONS] += find_fluxes(table, frames, counts, flux_work, means)
+        return flux_means(vertices, first, reached, flux_work, means, tile.pairs)
     for k in range(len(reached) * GROUP // WIDE):
         store(means, k * WIDE, splat_wide(0.0))
         tile.pairs[k] = k * WIDE << 8 | 255
@@ -100,10 +100,10 @@ def _start_means(
 def _list_pairs(integrator: Integrator, facets: Facets, first: int, count: int, tile: Tile) -> int:
     """Fill ``tile.waiting`` and count it, given the first facet and how many are listed."""
     keep_apart()
-    reached, table, singles = tile.reached[:count], integrator.table, integrator.singles
-    gather_frames(facets.frames, first, reached, tile.room)
+    reached, table, float32 = tile.reached[:count], integrator.table, integrator.float32
+    gather_frames(facets.frames, first, reached, tile.work)
     packs = tile.pairs[: _start_means(table, integrator.vertices, facets, first, reached, tile)]
-    length = find_keys(integrator, singles, facets, first, reached, packs, tile.keys, tile.waiting)
+    length = find_keys(integrator, float32, facets, first, reached, packs, tile.keys, tile.waiting)
     for k in range(length):
         tile.waiting[k] += integrator.choices[tile.keys[tile.waiting[k]]] * PAIRS
     return length
@@ -133,7 +133,7 @@ def _decide(integrator: Integrator, facets: Facets, pairs: Ints, tile: Tile, len
     for k in range(len(pairs)):
         key = tile.keys[pairs[k]]
         if integrator.choices[key] == UNDECIDED:
-            choice = decide(integrator, integrator.singles, facets, int(np.int64(key)))
+            choice = decide(integrator, integrator.float32, facets, int(np.int64(key)))
             integrator.choices[key] = choice
         tile.waiting[length + k] = pairs[k] + integrator.choices[key] * PAIRS
     return length + len(pairs)
@@ -142,7 +142,7 @@ def _decide(integrator: Integrator, facets: Facets, pairs: Ints, tile: Tile, len
 @apart
 def _close_means(
     integrator: Integrator,
-    singles: Singles | None,
+    float32: Float32Tables | None,
     facets: Facets,
     first: int,
     pairs: Ints,
@@ -151,7 +151,7 @@ def _close_means(
 ) -> int:
     """Likewise for close pairs that turn out to fit a rule. The others are done."""
     keep_apart()
-    (table, model, rules), budgets = integrator[:3], tile.bench.budgets
+    (table, model, rules), budgets = integrator[:3], tile.close_work.budgets
     for k in range(len(pairs)):
         pair = np.int64(pairs[k])
         e, f = np.uint64(first + pair % GROUP), tile.reached[np.uint64(pair // GROUP)]
@@ -161,20 +161,20 @@ def _close_means(
         size_class = max(facets.classes[0, e], facets.classes[0, f])
         budget_class = max(facets.classes[1, e], facets.classes[1, f])
         budgets[k] = pair_budget(facets, budget_class, size_class, math.sqrt(squared))
-    if singles is None and facets.dim == 2:
+    if float32 is None and facets.dim == 2:
         tile.counts[EVALUATIONS] += screen_segments(
-            table, model, rules, pairs, budgets, tile.room, tile.means
+            table, model, rules, pairs, budgets, tile.work, tile.means
         )
         left = np.uint64(0)
         for k in range(len(pairs)):
-            degree = tile.room.found[k]
+            degree = tile.work.found[k]
             tile.waiting[np.uint64(length)] = pairs[k] + (CLOSE + int(degree)) * PAIRS
             pairs[left], budgets[left] = pairs[k], budgets[k]
             length, left = length + (degree > LEFT), left + np.uint64(degree == LEFT)
         pairs = pairs[:left]
     sides = first, tile.reached
     close_means(
-        table, model, rules, singles, facets, sides, pairs, tile.bench, tile.means, tile.counts
+        table, model, rules, float32, facets, sides, pairs, tile.close_work, tile.means, tile.counts
     )
     return length
 
@@ -201,7 +201,7 @@ def tile_means(integrator: Integrator, facets: Facets, group: int, count: int, t
     If these start with the group itself, only its pairs with e < k count, and e = k counts half.
     """
     first, reached, facet_dim = group * GROUP, tile.reached[:count], facets.dim - 1
-    table, rules, singles = integrator.table, integrator.rules, integrator.singles
+    table, rules, float32 = integrator.table, integrator.rules, integrator.float32
     length = _list_pairs(integrator, facets, first, count, tile)
     while length:
         choice, pairs = _take_list(tile, length)
@@ -209,10 +209,10 @@ def tile_means(integrator: Integrator, facets: Facets, group: int, count: int, t
         if choice == UNDECIDED:
             length = _decide(integrator, facets, pairs, tile, length)
         elif choice == CLOSE:
-            length = _close_means(integrator, singles, facets, first, pairs, tile, length)
+            length = _close_means(integrator, float32, facets, first, pairs, tile, length)
         elif choice > CLOSE:
-            rule = facet_dim, choice % SINGLE - CLOSE, choice > SINGLE
-            found = far_means(table, rules, singles, rule, pairs, tile.room, tile.means)
+            rule = facet_dim, choice % FLOAT32 - CLOSE, choice > FLOAT32
+            found = far_means(table, rules, float32, rule, pairs, tile.work, tile.means)
             tile.counts[EVALUATIONS] += found
     for k in range(GROUP if count > 0 and reached[0] == first else 0):
         tile.means[k * GROUP + k] *= 0.5

@@ -13,7 +13,7 @@ from .groups import GROUP, Facets, by_group
 from .orders import ErrorModel, partners
 
 #: The rows of the traits: the centre and the half edge have two each.
-CENTRE, HALF_EDGE, RADIUS, DEMAND, SMOOTH, FLOOR = (GROUP * k for k in (0, 2, 4, 5, 6, 7))
+CENTRE, HALF_EDGE, RADIUS, INVERSE_BUDGET, SMOOTH, FLOOR = (GROUP * k for k in (0, 2, 4, 5, 6, 7))
 
 _LARGEST = 0.1  # radius, up to which the table holds all points of a pair in reach
 
@@ -22,7 +22,7 @@ class Vertices(NamedTuple):
     """What the loop in ``fluxes.py`` reads.
 
     Of two segments' limits, the larger of each kind counts. Two segments at a distance r qualify if
-    the sine of their angle exceeds ``DEMAND * (SMOOTH / r**8 + FLOOR)``.
+    the sine of their angle exceeds ``INVERSE_BUDGET * (SMOOTH / r**8 + FLOOR)``.
 
     Attributes:
         takes_part: Whether a group has a facet that can qualify.
@@ -61,18 +61,20 @@ def _limits(facets: Facets, model: ErrorModel, table: Table) -> Floats:
         + calibration.FLUX_TABLE_ERROR * table_noise(table) * sharers[:, -1] / radii
     )
 
-    demands, smooth = (
+    inverse_budgets, smooth = (
         1 / facets.budgets[budgets],
         calibration.FLUX_SINGULAR_ERROR * amplitudes / facets.size_factors,
     )
-    smooth = np.maximum(smooth[sizes], calibration.FLUX_NEAREST**8 / demands) * (radii**8)[sizes]
+    smooth = (
+        np.maximum(smooth[sizes], calibration.FLUX_NEAREST**8 / inverse_budgets) * (radii**8)[sizes]
+    )
     floors = np.where(radii > _LARGEST, np.inf, floors / facets.size_factors)[sizes]
     return np.array(
         [
             facets.spokes[0],
-            demands,
+            inverse_budgets,
             smooth,
-            np.where(demands * floors > calibration.FLUX_STEEPEST, np.inf, floors),
+            np.where(inverse_budgets * floors > calibration.FLUX_STEEPEST, np.inf, floors),
         ]
     )
 

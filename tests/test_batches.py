@@ -1,4 +1,4 @@
-"""Where memory is short, rows are computed in several turns, with the same result."""
+"""Where memory is short, rows are computed in several batches, with the same result."""
 
 import numpy as np
 import pytest
@@ -18,14 +18,14 @@ from helpers import (
 
 import dolfinx_splice as ds
 from dolfinx_splice.backends import sharing
-from dolfinx_splice.backends.facets import batches as turns
+from dolfinx_splice.backends.facets import batches as batches
 from dolfinx_splice.backends.facets.assembler import RowAssembler
 from dolfinx_splice.la import capacity
 
 
 @pytest.fixture
 def patches(monkeypatch):
-    """The number of cells that this rank has held in each turn."""
+    """The number of cells that this rank has held in each batch."""
     sizes, fetch = [], RowAssembler._fetch
 
     def record(assembler, targets):
@@ -38,7 +38,7 @@ def patches(monkeypatch):
 
 
 def leave_free(monkeypatch, size):
-    monkeypatch.setattr(turns, "_UNCHECKED", 0)
+    monkeypatch.setattr(batches, "_UNCHECKED", 0)
     monkeypatch.setattr(sharing, "UNCHECKED_ENTRIES", 0)
     monkeypatch.setattr(capacity, "available_memory", lambda: size)
 
@@ -56,7 +56,7 @@ def leave_free(monkeypatch, size):
         (4, 3, {}, {"tol": 1e-2}),
     ],
 )
-def test_the_matrix_does_not_depend_on_the_turns(monkeypatch, n, dim, space, options):
+def test_the_matrix_does_not_depend_on_the_batches(monkeypatch, n, dim, space, options):
     V = box(n, dim, 0.1, **space)
     kernel = ds.BondBasedKernel(0.3) if "vector" in space else ds.ConstantKernel(0.3)
 
@@ -67,11 +67,11 @@ def test_the_matrix_does_not_depend_on_the_turns(monkeypatch, n, dim, space, opt
         return dense(ds.assemble_matrix(ds.splice(local, kernel, region, **options), bcs))
 
     exact = assemble()
-    monkeypatch.setattr("dolfinx_splice.backends.facets.assembler.count_turns", lambda *_: 5)
+    monkeypatch.setattr("dolfinx_splice.backends.facets.assembler.count_batches", lambda *_: 5)
     assert np.abs(assemble() - exact).max() < 1e-11 * np.abs(exact).max()
 
 
-def test_a_turn_holds_only_some_of_the_cells(monkeypatch, patches):
+def test_a_batch_holds_only_some_of_the_cells(monkeypatch, patches):
     V, kernel = box(48, jitter=0.2), ds.ConstantKernel(0.05)
     exact = dense(ds.assemble_nonlocal_matrix(V, kernel))
     whole = COMM.allreduce(patches.pop())
@@ -81,7 +81,7 @@ def test_a_turn_holds_only_some_of_the_cells(monkeypatch, patches):
     assert COMM.allreduce(max(patches)) < 0.4 * whole
 
 
-def test_rows_that_cannot_fit_are_refused_in_the_first_turn(monkeypatch, patches):
+def test_rows_that_cannot_fit_are_refused_in_the_first_batch(monkeypatch, patches):
     leave_free(monkeypatch, 3e6)
     with pytest.raises(MemoryError, match=r"about \d(\.\d)?e\+05 entries"):
         ds.assemble_nonlocal_matrix(box(48, jitter=0.2), ds.ConstantKernel(0.35))
