@@ -59,8 +59,7 @@ def create_lattice(shape: str, ratio: float, args: argparse.Namespace) -> mesh.M
         points = np.indices((n + 1,) * dim).reshape(dim, -1).T - n / 2
         cells = corners @ (n + 1) ** np.arange(dim)[::-1]
         kind = ufl.Mesh(domain.ufl_domain().ufl_coordinate_element())
-        partitioner = compat.cell_partitioner(mesh.GhostMode.none)
-        domain = compat.create_mesh(MPI.COMM_SELF, cells, kind, points, partitioner)
+        domain = compat.create_mesh(MPI.COMM_SELF, cells, kind, points)
     return domain
 
 

@@ -1,7 +1,7 @@
 """Every difference between the supported versions of DOLFINx, behind 0.11's conventions."""
 
 import importlib
-from collections.abc import Callable
+import inspect
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -13,14 +13,14 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx.fem.assemble import pack_coefficients, pack_constants
 
-_SUPPORTED = ((0, 9), (0, 10), (0, 11))
+_OLDEST = (0, 9)
 
 
 def check_version(text: str) -> tuple[int, ...]:
-    """The major and minor version, if they are supported."""
+    """The major and minor version, unless it is too old. Newer ones than we know are accepted."""
     version = tuple(int(part) for part in text.split(".")[:2] if part.isdigit())
-    if version not in _SUPPORTED:
-        raise ImportError(f"dolfinx_splice needs DOLFINx 0.9, 0.10 or 0.11, but found {text}.")
+    if version < _OLDEST:
+        raise ImportError(f"dolfinx_splice needs DOLFINx 0.9 or newer, but found {text}.")
     return version
 
 
@@ -45,20 +45,26 @@ def geometry_degree(mesh: dolfinx.mesh.Mesh) -> int:
 
 
 def create_mesh(
-    comm: MPI.Comm, cells: np.ndarray, domain: Any, x: np.ndarray, partitioner: Any = None
+    comm: MPI.Comm,
+    cells: np.ndarray,
+    domain: Any,
+    x: np.ndarray,
+    *,
+    ghost_mode: dolfinx.mesh.GhostMode = dolfinx.mesh.GhostMode.none,
+    ranks: npt.NDArray[np.integer] | None = None,
 ) -> dolfinx.mesh.Mesh:
-    return dolfinx.mesh.create_mesh(comm, cells, x=x, e=domain, partitioner=partitioner)
-
-
-def cell_partitioner(ghost_mode: dolfinx.mesh.GhostMode) -> Any:
-    cells_at_a_facet = (2,) if VERSION >= (0, 11) else ()
-    return dolfinx.mesh.create_cell_partitioner(ghost_mode, *cells_at_a_facet)
-
-
-def fixed_partitioner(ranks: npt.NDArray[np.integer]) -> Callable[..., Any]:
-    """A partitioner that sends each cell to the rank given for it."""
-    destinations = dolfinx.graph.adjacencylist(ranks.astype(np.int32)[:, None])
-    return lambda *_: destinations if _OLD else destinations._cpp_object
+    """A mesh with this ghost mode, or with each cell on the rank that ``ranks`` gives for it."""
+    options: dict[str, Any] = {}
+    if ranks is not None:
+        destinations = dolfinx.graph.adjacencylist(ranks.astype(np.int32)[:, None])
+        # The partitioner's arguments differ between versions, and this one needs none of them.
+        options["partitioner"] = lambda *_: destinations if _OLD else destinations._cpp_object
+    elif "ghost_mode" in inspect.signature(dolfinx.mesh.create_mesh).parameters:  # from 0.12 on
+        options["ghost_mode"] = ghost_mode
+    else:
+        cells_at_a_facet = (2,) if VERSION >= (0, 11) else ()
+        options["partitioner"] = dolfinx.mesh.create_cell_partitioner(ghost_mode, *cells_at_a_facet)
+    return dolfinx.mesh.create_mesh(comm, cells, x=x, e=domain, **options)
 
 
 def entity_nodes(mesh: dolfinx.mesh.Mesh, dim: int, entities: np.ndarray) -> np.ndarray:

@@ -44,10 +44,10 @@ def create_mesh(x, cells, comm=COMM, ranks=None, ghost_mode=mesh.GhostMode.none)
     name = "quadrilateral" if cells.shape[1] == 4 and x.shape[1] == 2 else name
     domain = ufl.Mesh(element("Lagrange", name, 1, shape=(x.shape[1],)))
     mine = slice(None if comm.rank == 0 else 0)
-    partitioner = compat.cell_partitioner(ghost_mode)
-    if ranks is not None:
-        partitioner = compat.fixed_partitioner(ranks[mine])
-    return compat.create_mesh(comm, cells[mine], domain, x[mine], partitioner)
+    ranks = None if ranks is None else ranks[mine]
+    return compat.create_mesh(
+        comm, cells[mine], domain, x[mine], ghost_mode=ghost_mode, ranks=ranks
+    )
 
 
 def space(x, cells, degree=1, vector=False, **options):

@@ -222,6 +222,8 @@ def test_heavy_data_that_is_missing_or_cut_short(folder):
 
 def test_an_unsupported_dolfinx_is_named():
     assert compat.check_version("0.10.0.post5") == (0, 10)
-    for version in ("0.8.0", "0.12.0.dev0"):
-        with pytest.raises(ImportError, match=f"0.9, 0.10 or 0.11, but found {version}"):
+    assert compat.check_version("0.12.0.dev0") == (0, 12)
+    assert compat.check_version("1.0.0") == (1, 0)
+    for version in ("0.8.0", "0.4.1"):
+        with pytest.raises(ImportError, match=f"0.9 or newer, but found {version}"):
             compat.check_version(version)

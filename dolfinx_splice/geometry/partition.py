@@ -9,7 +9,7 @@ from dolfinx import fem, graph, io
 from dolfinx import mesh as meshes
 
 from ..arrays import Floats, Ints
-from ..compat import cell_nodes, create_mesh, entity_nodes, fixed_partitioner
+from ..compat import cell_nodes, create_mesh, entity_nodes
 from ..interrupts import interruptible
 from ..kernels.families import Kernel, horizon_of
 from ..la.collective import send_to
@@ -52,7 +52,7 @@ def repartition(
     x[numbers % block] = coordinates[:, : geometry.dim]
     cells = geometry.input_global_indices[cell_nodes(mesh)[: len(parts)]]
     domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
-    return create_mesh(comm, cells, domain, x, fixed_partitioner(parts))
+    return create_mesh(comm, cells, domain, x, ranks=parts)
 
 
 def tag_entities(mesh: meshes.Mesh, dim: int, vertices: Ints, values: Ints) -> meshes.MeshTags:
