@@ -21,6 +21,8 @@ ARG CPU=x86-64-v3
 ENV NUMBA_CPU_NAME=${CPU} NUMBA_CPU_FEATURES="" \
     HOME=/home/splice NUMBA_CACHE_DIR=/home/splice/.cache/numba \
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# With more ranks than cores, a rank that waits then gives way to one that works.
+ENV MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=4
 
 RUN useradd --create-home --non-unique --uid 1000 splice \
     && install -d -o splice -m 1777 /work /work/output \

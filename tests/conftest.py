@@ -3,6 +3,12 @@ import shutil
 import tempfile
 from pathlib import Path
 
+# MPI and BLAS read these as they start. The tests run on more ranks than there are cores.
+if int(os.environ.get("MPI_LOCALNRANKS", 1)) > 2:
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "4")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 from mpi4py import MPI
 
 import pytest

@@ -137,7 +137,8 @@ def test_fluxes_on_awkward_meshes(monkeypatch, case):
 
     def matrix(use_fluxes, tol):
         choose(monkeypatch, use_fluxes)
-        A = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel, tol=tol), V)
+        A = ds.assemble_nonlocal_matrix(V, kernel, boundary_columns=False, tol=tol)
+        A = gather_matrix(A, V)
         return A[A.any(axis=1)]
 
     exact = matrix(False, 3e-6 if case == "tiny cells" else 1e-8)

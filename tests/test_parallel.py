@@ -27,6 +27,7 @@ from helpers import (
     space,
     stiffness,
 )
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import dolfinx_splice as ds
 from dolfinx_splice.backends.facets.assembler import RowAssembler
@@ -226,3 +227,15 @@ def test_a_script_may_empty_petscs_queue_itself(nonlinear):
         PETSc.garbage_cleanup(COMM)
         ds.assemble_vector(a.action(u))
     assert witness.getRefCount() == 1
+
+
+def test_a_solve_gives_blas_its_threads_back():
+    def threads():
+        return {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()}
+
+    V = box(8)
+    problem = linear_problem(stiffness(V), load(V), [fix(V)])
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        problem.solve()
+        assert threads() == before

@@ -44,7 +44,7 @@ def test_default_solver(kernel):
 
 
 @pytest.mark.parametrize("case", ["constant", "fractional", "advection", "own cycle"])
-def test_many_solves_stay_right_when_the_cycles_give_way_to_factors(case, monkeypatch):
+def test_many_solves_stay_right_and_keep_their_few_iterations(case, monkeypatch):
     if case == "own cycle":
         monkeypatch.setattr("sys.argv", ["demo.py", "-test_local_pc_gamg_threshold", "0.02"])
     V = box(24, jitter=0.2)

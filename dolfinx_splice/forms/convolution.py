@@ -169,7 +169,7 @@ def _simplified(expression: Expr) -> list[Expr]:
 def convolution(kernel: Kernel, u: Expr, v: Expr, *, tol: float = 1e-4) -> SplicedForm:
     """The form of the double integral of ``v(x) k(x, y) u(y)``, with both points in the mesh.
 
-    It adds to UFL forms and spliced forms, and scales by numbers and ``fem.Constant``s.
+    It adds to UFL forms and spliced forms, and scales by a number or a ``fem.Constant``.
 
     Args:
         kernel: An integrable kernel. To use a function as it is, pass

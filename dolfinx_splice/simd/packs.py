@@ -147,7 +147,7 @@ def _function(name: str) -> Any:
 
 
 #: Functions of each lane.
-root, floor, nearest, magnitude = map(_function, ("sqrt", "floor", "rint", "fabs"))
+root, floor, magnitude = map(_function, ("sqrt", "floor", "fabs"))
 
 
 def _sources(kind: PackType) -> tuple[Any, Any]:

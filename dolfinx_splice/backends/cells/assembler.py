@@ -48,8 +48,8 @@ from .loops.integrals import (
     FLUX,
     PRODUCT,
     SHORTFALL,
+    CellWorkspace,
     Job,
-    Work,
     create_work,
 )
 from .loops.pairs import Pairs, Sums, add_pairs, add_some_pairs
@@ -65,7 +65,7 @@ def create_job(
     integrand: int,
     cells: tuple[Cells, Cells],
     size: int = 1,
-) -> tuple[Job, Work]:
+) -> tuple[Job, CellWorkspace]:
     """The loop's input for the function f between these cells, and its scratch space."""
     tables, degree_table = prepare(f, gamma, case, integrand)
     rules, continuous = (
@@ -135,7 +135,7 @@ class CellLoop:
 
     def _create_job(
         self, f: RadialFunction, gamma: RadialFunction, case: Case, integrand: int, patch: CellPatch
-    ) -> tuple[Job, Work]:
+    ) -> tuple[Job, CellWorkspace]:
         """The loop's input for the pairs of a patch, unless its cells are too bent for f."""
         if is_singular_and_bent(f, case):
             corners = patch.data.corners[: patch.leading]
@@ -150,7 +150,7 @@ class CellLoop:
         sides = patch.first, patch.second
         return create_job(f, gamma, case, integrand, sides, self.space.block_size)
 
-    def _note(self, work: Work) -> None:
+    def _note(self, work: CellWorkspace) -> None:
         self.evaluations += work.counts[EVALUATIONS]
         if work.counts[BENDING] > calibration.MOST_BENDING:
             raise ValueError(

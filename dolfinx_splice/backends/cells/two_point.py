@@ -22,7 +22,7 @@ from ...progress import Progress
 from .assembler import CellLoop, create_job
 from .jobs import indicator
 from .loops.degree_table import with_kink
-from .loops.integrals import PRODUCT, RECORD, REPLAY, SAMPLED, Job, Work
+from .loops.integrals import PRODUCT, RECORD, REPLAY, SAMPLED, CellWorkspace, Job
 from .loops.pairs import Pairs, Sums, add_some_pairs
 from .loops.tables import MAX_NODES
 from .patch import CellPatch
@@ -52,7 +52,9 @@ class TwoPointAssembler(CellLoop):
         x, y = (self.space.to_mesh_coordinates(self.unit * samples[k : k + 3].T).T for k in (0, 3))
         samples[6] = evaluate_pairs("kernel k", self._kernel.k, x, y)
 
-    def _add_batch(self, job: Job, work: Work, pairs: Pairs, sums: Sums, first: int) -> int:
+    def _add_batch(
+        self, job: Job, work: CellWorkspace, pairs: Pairs, sums: Sums, first: int
+    ) -> int:
         """Add pairs from ``first`` on, and return the position reached.
 
         One pair may have more points than there is room for. It is then run for each part of them.
