@@ -1,7 +1,9 @@
-# make demo    run the heat demo under MPI (RANKS=8, ARGS="--region layer")
-# make test    run the tests, serial and under MPI
-# make lint    run ruff and mypy
-# make test-install, make test-image, make test-debian    slow checks of the packaging
+# make demo         run the heat demo under MPI (RANKS=8, ARGS="--region layer")
+# make test         run the quick tests, on 1 and 3 ranks
+# make test-full    run all the other tests, on 1, 2, 3 and 8 ranks
+# make lint         run ruff and mypy
+# make docs         build the manual in build/docs
+# make test-conda, make test-install, make test-image, make test-debian    check other installations
 #
 # Each target first creates the environment in .venv, from PYTHON or the first Python >= 3.12 found.
 
@@ -9,30 +11,49 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 RANKS ?= $(shell n=$$(nproc); echo $$((n < 8 ? n : 8)))
 MPIRUN := "$(BIN)/mpirun"
-PYTEST := "$(BIN)/python" -m pytest -q
-# These need the loop over pairs of cells. In serial they run beside the others.
-CELL_TESTS := $(patsubst %,tests/test_%.py,combinations convolution demos docs domain wrapping)
+PYTEST := "$(BIN)/python" -m pytest -q -p no:cacheprovider
+DOLFINX ?= 0.10
+files = $(patsubst %,tests/test_%.py,$(1))
+# In serial, these files run beside the others, on a second core.
+BESIDE := $(call files,closed combinations convolution demos docs domain elements exterior extremes wrapping)
 # These do not communicate, or only as other tests do.
-SERIAL_ONLY := tests/test_kernels.py tests/test_quadrature.py tests/test_combinations.py
+SERIAL_ONLY := $(call files,combinations kernels layout quadrature)
+QUICK_ON_THREE := $(call files,parallel products ranks sharing)
+ON_EIGHT := $(call files,parallel products sharing)
 # This long test is about communicators.
 ON_TWO := meshes_of_their_own
-ON_EIGHT := $(patsubst %,tests/test_%.py,parallel products sharing)
 
-.PHONY: demo test lint test-install test-image test-debian
+# Run the tests that have the given marks, in two processes.
+define in_serial
+$(PYTEST) -m "$(1)" $(BESIDE) & other=$$!; \
+$(PYTEST) -m "$(1)" $(BESIDE:%=--ignore=%) -k "not $(ON_TWO)"; status=$$?; wait $$other && exit $$status
+endef
+
+.PHONY: demo test test-full lint docs test-conda test-install test-image test-debian
 
 demo: $(VENV)/.ready
 	cd demos && $(MPIRUN) -n $(RANKS) "$(BIN)/python" demo_heat.py $(ARGS)
 
 # glibc then overwrites freed memory, so that a use after free fails every time.
-test: export MALLOC_PERTURB_ = 165
+test test-full: export MALLOC_PERTURB_ = 165
+
 test: $(VENV)/.ready
 	@sh scripts/check_gmsh.sh "$(BIN)/python"
-	$(PYTEST) -p no:cacheprovider $(CELL_TESTS) & other=$$!; \
-	$(PYTEST) $(CELL_TESTS:%=--ignore=%) -k "not $(ON_TWO)"; status=$$?; wait $$other && exit $$status
-	$(MPIRUN) -n 2 $(PYTEST) -p no:cacheprovider -m long -k $(ON_TWO)
+	$(call in_serial,not slow and not long)
+	$(MPIRUN) -n 3 $(PYTEST) -m "not long" $(QUICK_ON_THREE)
+
+test-full: $(VENV)/.ready
+	$(call in_serial,slow or long)
+	$(MPIRUN) -n 2 $(PYTEST) -m long -k $(ON_TWO)
 	$(MPIRUN) -n 2 "$(BIN)/python" tests/uneven_exit.py
-	$(MPIRUN) -n 3 $(PYTEST) -p no:cacheprovider -m "not long" $(SERIAL_ONLY:%=--ignore=%)
-	$(MPIRUN) -n 8 $(PYTEST) -p no:cacheprovider $(ON_EIGHT)
+	$(MPIRUN) -n 3 $(PYTEST) -m "not long" $(addprefix --ignore=,$(SERIAL_ONLY) $(QUICK_ON_THREE))
+	$(MPIRUN) -n 8 $(PYTEST) $(ON_EIGHT)
+
+docs: $(VENV)/.ready
+	"$(BIN)/sphinx-build" --quiet --fail-on-warning --fresh-env --conf-dir docs . build/docs
+
+test-conda:
+	sh scripts/test_conda.sh "$(abspath build/conda-$(DOLFINX))" $(DOLFINX)
 
 lint: $(VENV)/.ready
 	"$(BIN)/ruff" check .
@@ -50,5 +71,5 @@ test-image:
 
 $(VENV)/.ready: pyproject.toml
 	@sh scripts/create_venv.sh "$(VENV)" $(PYTHON)
-	"$(BIN)/python" -m pip install --quiet --editable ".[binary,demos,meshes,test]"
+	"$(BIN)/python" -m pip install --quiet --editable ".[binary,demos,docs,meshes,test]"
 	@touch $@

@@ -17,7 +17,7 @@ SOLID, BALL, CORE, ENDS = 1, 2, 3, 4
 
 
 def create_mesh(size: float) -> MeshData:
-    gmsh.initialize()
+    gmsh.initialize(interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     if MPI.COMM_WORLD.rank == 0:
         occ = gmsh.model.occ

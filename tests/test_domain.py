@@ -181,6 +181,7 @@ def test_rows_that_see_one_weight_are_the_facet_loops():
 @pytest.mark.parametrize("horizon", [0.5, math.inf])
 @pytest.mark.parametrize("exterior", ["zero", "free"])
 @pytest.mark.parametrize(("dim", "degree"), [(1, 1), (2, 1), (2, 0)])
+@pytest.mark.slow
 def test_a_variable_order_is_a_sum_of_fixed_ones(dim, degree, exterior, horizon):
     V = box(6, dim, jitter=0.15, degree=degree)
     inside = np.abs(gather(interpolate(V, lambda x: np.abs(x).max(axis=0)))) < 1 - 1e-9

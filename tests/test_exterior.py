@@ -71,6 +71,7 @@ def test_row_sums_are_the_kernels_integral_over_the_outside(cells, degree, s):
         (2, 1, True, ds.BondBasedKernel(0.7)),
     ],
 )
+@pytest.mark.slow
 def test_all_columns_are_those_of_a_mesh_with_a_collar(dim, degree, vector, kernel):
     """With doubled vertices on the boundary, the functions of the inner part jump there."""
     x, cells = grid(8, dim, jitter=0.15, half=2.0)

@@ -40,6 +40,7 @@ def test_an_order_near_one_reaches_the_local_limit(dim, vector, gap):
 
 @pytest.mark.parametrize("dim", [1, 2])
 @pytest.mark.parametrize("kind", ["constant", "fractional", "narrow"])
+@pytest.mark.slow
 def test_a_tiny_horizon_reaches_the_local_limit_or_is_refused(dim, kind):
     V, refused = box(4, dim, jitter=0.2), []
     local = gather_matrix(ds.assemble_matrix(stiffness(V)), V)

@@ -131,6 +131,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.slow
 def test_fluxes_on_awkward_meshes(monkeypatch, case):
     (x, cells), kernel = AWKWARD[case][0], ds.ConstantKernel(AWKWARD[case][1])
     V = space(x, cells)

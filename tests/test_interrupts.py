@@ -21,6 +21,14 @@ PACKAGE = str(Path(ds.__file__).parent)
 STRICT = {"ksp_error_if_not_converged": True, "snes_error_if_not_converged": True}
 
 
+@pytest.fixture(autouse=True)
+def pythons_own_handler():
+    """A shell makes a job in the background ignore SIGINT, and gmsh can make it fatal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def with_signal_at(call, moment):
     """Send SIGINT as the package enters or leaves a function for that time. Counts those times."""
     count = 0
@@ -119,6 +127,7 @@ ds.assemble_nonlocal_matrix(V, ds.ConstantKernel(0.5), exterior="free", tol=1e-6
 
 @alone
 @pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.slow
 def test_an_assembly_of_hours_ends_when_one_rank_is_interrupted(ranks):
     launcher = Path(sys.executable).with_name("mpirun")
     if not launcher.exists():
@@ -160,6 +169,7 @@ def test_long_work_shows_its_progress_on_a_terminal(
 
 
 @alone
+@pytest.mark.slow
 def test_only_a_first_compilation_says_so(folder):
     code = "import numpy; from dolfinx_splice.geometry.loops import search as s\n"
     code += "s.sort_boxes(s.bounding_boxes(numpy.ones((2, 2, 3))))"

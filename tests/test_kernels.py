@@ -109,6 +109,7 @@ def test_a_ring_is_the_difference_of_two_constant_kernels(degree, tol, inner, ou
     assert row_error(nonlocal_rows(V, ring, rows, tol=tol), exact) < tol
 
 
+@pytest.mark.slow
 def test_an_unresolvable_profile_warns():
     kernel = ds.RadialKernel(lambda r: 1 + np.sign(np.sin(1e5 * r)), 0.3)
     with pytest.warns(ds.AccuracyWarning, match="too rough"):

@@ -88,6 +88,7 @@ def element_rows(shape, degree, assemble, tols, **options):
         ("boxes", 3, ds.assemble_convolution_matrix, {}),
     ],
 )
+@pytest.mark.slow
 def test_higher_elements_at_a_jump(shape, degree, assemble, options):
     tols = 1e-2, 5e-3, 2e-3
     *found, exact = element_rows(shape, degree, assemble, [*tols, 2e-4], **options)

@@ -115,6 +115,7 @@ CASES = {
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.long] * (name == "Q1")) for name in CASES]
 )
+@pytest.mark.slow
 def test_columns_are_those_of_the_matrix(name):
     create, kernel, kind = CASES[name]
     V, tol = create(), 1e-3 if name == "3D" else 1e-4

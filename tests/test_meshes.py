@@ -63,7 +63,7 @@ IN_PATCH = np.abs(X[CELLS].mean(axis=1)).max(axis=1) < 0.33
 
 def write_msh(path, x=X, cells=CELLS, version=4.1, binary=False, overlap=False, stride=1):
     if COMM.rank == 0:
-        gmsh.initialize()
+        gmsh.initialize(interruptible=False)
         gmsh.option.setNumber("General.Terminal", 0)
         model = gmsh.model
         edges = np.column_stack([np.arange(12), np.arange(1, 13)])

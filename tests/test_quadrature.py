@@ -166,7 +166,7 @@ def means_of_list(table, rules, float32, rule, frames, reached, pairs, room, mea
     far_means(table, rules, float32, rule, pairs, room, means)
 
 
-@pytest.mark.parametrize("is_single", [False, True])
+@pytest.mark.parametrize("is_float32", [False, True])
 def test_lists_of_separated_triangles_of_any_length_and_rule(is_float32):
     def potential(r):
         return np.maximum(1 - r, 0) ** 4 * (1 + 4 / r)

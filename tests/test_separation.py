@@ -137,3 +137,13 @@ def test_a_cell_that_wraps_around_is_refused():
     V = space(np.arange(12.0)[:, None], np.c_[0:12, 1:13] % 12)
     with pytest.raises(ValueError, match=r"folded.*Periodic"):
         ds.assemble_convolution_matrix(V, ds.ConstantKernel(2.0))
+
+
+@pytest.mark.parametrize(("n", "dim", "horizon"), [(400, 1, 0.41), (96, 2, 0.43), (20, 3, 0.73)])
+def test_the_interior_of_a_fine_box_is_a_horizon_and_a_cell_from_its_sides(n, dim, horizon):
+    V = box(n, dim)
+    inside = np.abs(V.tabulate_dof_coordinates()).max(axis=1) + 2 / n < 1 - horizon
+    expected = np.flatnonzero(inside[: V.dofmap.index_map.size_local])
+    region = ds.NonlocalRegion.interior(V, horizon)
+    assert region.size > 0
+    assert np.array_equal(region.dofs, expected)

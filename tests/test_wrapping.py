@@ -103,7 +103,8 @@ def test_a_component_of_a_vector_space_and_a_convolution_between_fields():
         v[1] * ufl.SpatialCoordinate(W.mesh)[0] ** 2 * dx,
         [],
     ).solve()
-    s, test = ds.splice(stiffness(V), KERNEL, ds.NonlocalRegion(V, inclusion)), ufl.TestFunction(V)
+    s = ds.splice(stiffness(V), KERNEL, ds.NonlocalRegion(V, inclusion), conservative=False)
+    test = ufl.TestFunction(V)
     second = linear_problem(
         s + mass(V), test * ufl.SpatialCoordinate(W.mesh)[0] ** 2 * dx, []
     ).solve()
