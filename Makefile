@@ -19,6 +19,8 @@ BESIDE := $(call files,closed combinations convolution demos docs domain element
 # These do not communicate, or only as other tests do.
 SERIAL_ONLY := $(call files,combinations kernels layout quadrature)
 QUICK_ON_THREE := $(call files,parallel products ranks sharing)
+# These would take minutes with more ranks than cores.
+FILES_ON_TWO := $(call files,accuracy demos domain inputs lattices reference)
 ON_EIGHT := $(call files,parallel products sharing)
 # This long test is about communicators.
 ON_TWO := meshes_of_their_own
@@ -46,7 +48,9 @@ test-full: $(VENV)/.ready
 	$(call in_serial,slow or long)
 	$(MPIRUN) -n 2 $(PYTEST) -m long -k $(ON_TWO)
 	$(MPIRUN) -n 2 "$(BIN)/python" tests/uneven_exit.py
-	$(MPIRUN) -n 3 $(PYTEST) -m "not long" $(addprefix --ignore=,$(SERIAL_ONLY) $(QUICK_ON_THREE))
+	$(MPIRUN) -n 2 $(PYTEST) -m "not long" $(FILES_ON_TWO)
+	$(MPIRUN) -n 3 $(PYTEST) -m "not long" \
+		$(addprefix --ignore=,$(SERIAL_ONLY) $(QUICK_ON_THREE) $(FILES_ON_TWO))
 	$(MPIRUN) -n 8 $(PYTEST) $(ON_EIGHT)
 
 docs: $(VENV)/.ready

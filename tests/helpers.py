@@ -21,6 +21,8 @@ from dolfinx_splice import (
 )
 
 COMM = MPI.COMM_WORLD
+# On 8 ranks, each of which tabulates the kernel for them, the boundary columns would take minutes.
+COLUMNS = {"boundary_columns": COMM.size <= 3}
 ROOT = Path(__file__).parents[1]
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
 

@@ -12,6 +12,7 @@ import pytest
 from dolfinx import fem, mesh
 from general import slit
 from helpers import (
+    COLUMNS,
     COMM,
     box,
     create_mesh,
@@ -60,14 +61,14 @@ def comm(request):
 def test_matrix_is_that_of_one_rank(comm, dim, n, kernel, options, layout):
     x, cells = grid(n, dim, jitter=0.0 if layout == "uniform" else 0.15)
     serial = space(x, cells, comm=MPI.COMM_SELF, **options)
-    exact = gather_matrix(ds.assemble_nonlocal_matrix(serial, kernel), serial)
+    exact = gather_matrix(ds.assemble_nonlocal_matrix(serial, kernel, **COLUMNS), serial)
     if layout == "ghosted" and len(cells) > 8:
         options = {**options, "ghost_mode": mesh.GhostMode.shared_facet}
     else:  # Cells are dealt out at random, and the last rank gets none.
         ranks = np.random.default_rng(0).integers(max(comm.size - 1, 1), size=len(cells))
         options = {**options, "ranks": ranks}
     V = space(x, cells, comm=comm, **options)
-    found = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel), V)
+    found = gather_matrix(ds.assemble_nonlocal_matrix(V, kernel, **COLUMNS), V)
     assert np.linalg.norm(found - exact) < 1e-11 * np.linalg.norm(exact)
 
 

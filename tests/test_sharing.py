@@ -7,7 +7,17 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from general import slit
-from helpers import COMM, box, gather_matrix, grid, nonlocal_rows, row_error, space, stiffness
+from helpers import (
+    COLUMNS,
+    COMM,
+    box,
+    gather_matrix,
+    grid,
+    nonlocal_rows,
+    row_error,
+    space,
+    stiffness,
+)
 
 import dolfinx_splice as ds
 from dolfinx_splice.la import matrices
@@ -44,10 +54,12 @@ def test_any_rank_may_compute_any_row(monkeypatch, cut, kernel, options, seed, s
     has_row = np.abs(x).max(axis=1) < 0.99 if options.get("degree", 1) else cells[:, 0] >= 0
     rows = np.flatnonzero(has_row & (rng.random(len(has_row)) < share))
     tol = 1e-4 if x.shape[1] == 2 else 1e-2
-    exact = nonlocal_rows(space(x, cells, comm=MPI.COMM_SELF, **options), kernel, rows, tol=tol)
+    exact = nonlocal_rows(
+        space(x, cells, comm=MPI.COMM_SELF, **options), kernel, rows, tol=tol, **COLUMNS
+    )
     deal_at_random(monkeypatch, seed)
     monkeypatch.setattr(matrices, "_CHUNK", 200)
-    found = nonlocal_rows(space(x, cells, **options), kernel, rows, tol=tol)
+    found = nonlocal_rows(space(x, cells, **options), kernel, rows, tol=tol, **COLUMNS)
     assert row_error(found, exact) < 1e-11
 
 
