@@ -1,5 +1,6 @@
 """Mesh files read as their formats' specifications say, where meshio and gmsh would not."""
 
+import base64
 import struct
 import zlib
 
@@ -187,14 +188,17 @@ def test_abaqus_keywords_that_are_not_followed_are_named(text, words, folder):
 
 
 @pytest.mark.parametrize("compressed", [False, True])
-def test_pieces_with_appended_data(compressed, folder):
+@pytest.mark.parametrize("encoding", ["raw", "base64"])
+def test_pieces_with_appended_data(compressed, encoding, folder):
     blob = bytearray()
 
     def array(name, kind, values, more=""):
         raw, offset = np.array(values, kind.lower()).tobytes(), len(blob)
         body = zlib.compress(raw) if compressed else raw
         sizes = (1, len(raw), len(raw), len(body)) if compressed else (len(raw),)
-        blob.extend(struct.pack(f"<{len(sizes)}I", *sizes) + body)
+        header = struct.pack(f"<{len(sizes)}I", *sizes)
+        for part in (header, body) if compressed else (header + body,):
+            blob.extend(part if encoding == "raw" else base64.b64encode(part))
         return (
             f'<DataArray type="{kind}" Name="{name}" format="appended" offset="{offset}" {more}/>'
         )
@@ -211,7 +215,8 @@ def test_pieces_with_appended_data(compressed, folder):
 
     compressor = 'compressor="vtkZLibDataCompressor"' * compressed
     xml = f'<VTKFile type="UnstructuredGrid" byte_order="LittleEndian" {compressor}>'
-    xml += f'<UnstructuredGrid>{piece(0)}{piece(1)}</UnstructuredGrid><AppendedData encoding="raw">'
+    xml += f"<UnstructuredGrid>{piece(0)}{piece(1)}</UnstructuredGrid>"
+    xml += f'<AppendedData encoding="{encoding}">'
     data = read(folder, "a.vtu", xml.encode() + b"\n_" + blob + b"\n</AppendedData></VTKFile>")
     assert (vertices(data), points(data, 0), points(data, 1)) == (6, LEFT, RIGHT)
 

@@ -1,6 +1,7 @@
 """VTK's XML format for unstructured grids (VTU), and its legacy format."""
 
 import re
+from base64 import b64encode
 from pathlib import Path
 
 from .content import Content
@@ -12,20 +13,30 @@ _PIECE = rb"(?s)<Piece\b[^>]*?(?:/>|>.*?</Piece>)"
 _OFFSET = rb"""\boffset\s*=\s*["']\s*(\d+)\s*["']"""
 
 
-def _keep_own_arrays(xml: bytes, offsets: list[int], appended: bytes) -> tuple[bytes, bytes]:
-    """The XML of one piece, and the appended section with only the arrays that it refers to."""
-    head, _, data = appended.partition(b"_")
-    last = data.rindex(b"\n", 0, data.rindex(b"</AppendedData>"))
-    ends = dict(zip(offsets, [*offsets[1:], last], strict=True))
-    kept = bytearray()
+def _inline_arrays(xml: bytes, appended: bytes, is_raw: bool) -> bytes:
+    """The XML with each appended array moved into its own element, in base64.
 
-    def move(found: re.Match[bytes]) -> bytes:
-        start = len(kept)
-        kept.extend(data[int(found[1]) : ends[int(found[1])]])
-        return b'offset="%d"' % start
+    meshio decodes the appended section past an array's end, which newer Pythons refuse.
+    """
+    data = appended[appended.index(b"_") + 1 : appended.rindex(b"</AppendedData>")]
+    offsets = sorted({int(offset) for offset in re.findall(_OFFSET, xml)})
+    ends = dict(zip(offsets, [*offsets[1:], len(data)], strict=False))
+    width = 8 if re.search(rb"""header_type\s*=\s*["']UInt64""", xml) else 4
+    is_compressed, is_big = re.search(rb"\bcompressor\s*=", xml), b"BigEndian" in xml
 
-    xml = re.sub(_OFFSET, move, xml)
-    return xml, head + b"_" + kept + b"\n</AppendedData></VTKFile>"
+    def inline(tag: re.Match[bytes]) -> bytes:
+        found = re.search(_OFFSET, tag[1])
+        if found is None:
+            return tag[0]
+        array = data[int(found[1]) : ends[int(found[1])]]
+        if is_raw:  # A compressed array's header lists its blocks, and is encoded by itself.
+            blocks = int.from_bytes(array[:width], "big" if is_big else "little")
+            header = (3 + blocks) * width if is_compressed else 0
+            array = b64encode(array[:header]) + b64encode(array[header:])
+        start = re.sub(rb"""format\s*=\s*["']appended["']""", b'format="binary"', tag[1])
+        return start + b">" + array + (b"</DataArray>" if tag[2] else b"")
+
+    return re.sub(rb"(<DataArray\b[^>]*?)(/?)>", inline, xml) + b"</VTKFile>"
 
 
 def read_vtu(path: Path) -> Content:
@@ -36,17 +47,16 @@ def read_vtu(path: Path) -> Content:
     # Later versions differ only in cells of a higher order, which are refused.
     xml = re.sub(rb"""(<VTKFile[^>]*\sversion\s*=\s*["'])2\.\d""", rb"\g<1>1.0", xml, count=1)
     xml = re.sub(rb"(?s)<!--.*?-->", b"", xml)
+    if tag:
+        xml = _inline_arrays(xml, appended, bool(is_raw))
     pieces, contents = list(re.finditer(_PIECE, xml)), []
     if not pieces:
         raise ValueError(f"{path} holds no whole piece of a VTU file. Is it cut short?")
-    offsets = sorted({int(offset) for offset in re.findall(_OFFSET, xml)})
     for piece in pieces:
-        own, rest = xml[: pieces[0].start()] + piece[0] + xml[pieces[-1].end() :], tag + appended
-        if len(pieces) > 1 and tag:
-            own, rest = _keep_own_arrays(own, offsets, rest)
+        own = xml[: pieces[0].start()] + piece[0] + xml[pieces[-1].end() :]
         stated = re.search(rb"""NumberOfCells\s*=\s*["']\s*(\d+)""", piece[0])
         if stated and (count := int(stated[1])):
-            contents.append(read_with_meshio(path, "vtu", own + rest, count))
+            contents.append(read_with_meshio(path, "vtu", own, count))
     return join_pieces(contents) if contents else Content(path, None)
 
 
