@@ -19,6 +19,8 @@ CELLS = {
     "tetrahedron": (3, 4),
     "hexahedron": (3, 8),
 }
+#: The cell type of a polygon, by its vertex count.
+POLYGONS = {3: "triangle", 4: "quadrilateral"}
 _NO_TAGS = re.compile(r"gmsh:(geometrical|dim_tags)|vtkOriginal\w+|vtkGhost\w+|Global\w+Ids?")
 
 

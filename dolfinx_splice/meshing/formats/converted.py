@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .content import Content, holds_tags, require
+from .content import POLYGONS, Content, holds_tags, require
 from .text import decode, plain_text
 
 _KINDS = {
@@ -22,7 +22,6 @@ _KINDS = {
     "VTK_LAGRANGE_TETRAHEDRON": "tetrahedron",
     "VTK_LAGRANGE_HEXAHEDRON": "hexahedron",
 }
-_POLYGONS = {3: "triangle", 4: "quadrilateral"}
 
 
 def read_with_meshio(path: Path, module: str, data: bytes, count: int | None = None) -> Content:
@@ -43,7 +42,7 @@ def read_with_meshio(path: Path, module: str, data: bytes, count: int | None = N
     content, blocks = Content(path, np.asarray(mesh.points, dtype=float)), []
     for block in mesh.cells:
         kind, vertices = _KINDS.get(block.type, block.type), block.data
-        kind = _POLYGONS.get(vertices.shape[1], kind) if kind == "polygon" else kind
+        kind = POLYGONS.get(vertices.shape[1], kind) if kind == "polygon" else kind
         vertices = vertices[:, [0, 1, 3, 2]] if block.type == "pixel" else vertices
         blocks.append((kind, content.add(kind, vertices)))
     for array, parts in mesh.cell_data.items():

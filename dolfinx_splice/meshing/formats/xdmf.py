@@ -10,13 +10,12 @@ import numpy as np
 import scipy  # Its spatial module loads on first use.
 
 from ...arrays import Floats, Ints
-from .content import CELLS, Content, check_content, holds_tags, in_space, require
+from .content import CELLS, POLYGONS, Content, check_content, holds_tags, in_space, require
 from .hdf5 import read_apart
 from .pieces import join_pieces
 from .text import xml_text
 
 _NAMES = {"polyvertex": "point", "polyline": "interval"}
-_POLYGONS = {3: "triangle", 4: "quadrilateral"}
 _MIXED = {
     1: "point",
     2: "interval",
@@ -195,7 +194,7 @@ def _read_piece(
     data: Ints = _values(path, topology, heavy).astype(np.int64).ravel()
     if kind in ("interval", "polygon") and (nodes := int(topology.get("NodesPerElement", 0))):
         kind, data = (
-            _POLYGONS.get(nodes, kind) if kind == "polygon" else kind,
+            POLYGONS.get(nodes, kind) if kind == "polygon" else kind,
             data.reshape(-1, nodes),
         )
     runs = _split_mixed(data) if kind == "mixed" else [(kind, data)]
