@@ -18,7 +18,9 @@ class Workspace:
         self._first: csr_array | None = None
         self._matrix: PETSc.Mat | None = None
 
-    def _through_petsc(self, form: fem.Form) -> csr_array:
+    @held()  # PETSc cannot clear a matrix that is half assembled.
+    def assemble(self, form: fem.Form) -> csr_array:
+        """The owned rows, which must not be changed."""
         if self._first is not None:  # It is used again, so a matrix is worth keeping.
             self._matrix = create_matrix(self._first, *self._layouts, consume=False)
             self._first = None
@@ -32,8 +34,3 @@ class Workspace:
             matrix.destroy()  # It lives on the mesh's communicator: see la/lifetime.py.
             self._first = rows
         return rows
-
-    def assemble(self, form: fem.Form) -> csr_array:
-        """The owned rows, which must not be changed."""
-        with held():  # PETSc cannot clear a matrix that is half assembled.
-            return self._through_petsc(form)
