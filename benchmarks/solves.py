@@ -107,7 +107,7 @@ def poisson(V: fem.FunctionSpace, kernel: Any) -> LinearProblem:
 
 
 def products_of(problem: Any) -> Any:
-    return problem.a.terms[0].splice.model.products
+    return problem.terms()[0][-1].splice.model.products
 
 
 def report_balance(problem: LinearProblem) -> None:

@@ -24,7 +24,7 @@ def main(argv: list[str] | None = None) -> Results:
     kernel = ConstantKernel(0.1)
     # The patch keeps a horizon away from the boundary, so the natural condition holds there.
     region = NonlocalRegion.interior(V, kernel, lambda x: np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.3)
-    diffusion = 0.035**2 * splice(laplacian(V), kernel, region, conservative=False)
+    diffusion = splice(0.035**2 * laplacian(V), kernel, region, conservative=False)
 
     u = interpolate(V, lambda x: 0.5 * np.cos(np.pi * x[1]) + 0.2 * np.cos(3 * np.pi * x[0]))
     u_old, v = u.copy(), ufl.TestFunction(V)

@@ -23,12 +23,12 @@ def main(argv: list[str] | None = None) -> Results:
     V = fem.functionspace(plate, ("Lagrange", 1, (2,)))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 
-    # Inside splice goes the kernel's local limit, and the modulus goes outside.
+    # Plane stress with a Poisson ratio of 1/3, which bonds carry alone.
     strain = ufl.sym(ufl.grad(u))
     elasticity = ufl.inner(2 * strain + ufl.tr(strain) * ufl.Identity(2), ufl.grad(v)) * ufl.dx
     kernel = BondBasedKernel(horizon=0.1)
     region = NonlocalRegion.interior(V, kernel, lambda x: np.hypot(x[0] - 1, x[1] - 0.5) < 0.3)
-    a = 3 * YOUNG / 8 * splice(elasticity, kernel, region)
+    a = splice(3 * YOUNG / 8 * elasticity, kernel, region)
 
     left = mesh.locate_entities_boundary(plate, 1, lambda x: np.isclose(x[0], 0))
     corner = mesh.locate_entities_boundary(plate, 0, lambda x: np.isclose(x[0] + x[1], 0))

@@ -9,7 +9,13 @@ from mpi4py import MPI as _MPI  # noqa: F401  (The binary wheel needs MPI loaded
 from . import compat as _compat  # noqa: F401  (It refuses an unsupported DOLFINx.)
 from . import meshing, plotting
 from .errors import AccuracyWarning, SpliceWarning
-from .forms.assemble import apply_lifting, assemble_matrix, assemble_vector, splice_matrices
+from .forms.assemble import (
+    apply_lifting,
+    assemble_matrix,
+    assemble_scalar,
+    assemble_vector,
+    splice_matrices,
+)
 from .forms.convolution import convolution
 from .forms.forms import SplicedForm
 from .forms.matrices import assemble_convolution_matrix, assemble_nonlocal_matrix
@@ -62,6 +68,7 @@ __all__ = [
     "assemble_convolution_matrix",
     "assemble_matrix",
     "assemble_nonlocal_matrix",
+    "assemble_scalar",
     "assemble_vector",
     "convolution",
     "meshing",

@@ -40,8 +40,20 @@ def cell_nodes(mesh: dolfinx.mesh.Mesh) -> npt.NDArray[np.int32]:
     return mesh.geometry.dofmaps[0] if VERSION >= (0, 11) else mesh.geometry.dofmap
 
 
+def cell_corners(mesh: dolfinx.mesh.Mesh) -> npt.NDArray[np.int32]:
+    """The same for its vertices alone, which come first."""
+    return cell_nodes(mesh)[:, : len(basix.geometry(mesh.basix_cell()))]
+
+
 def geometry_degree(mesh: dolfinx.mesh.Mesh) -> int:
-    return (mesh.geometry.cmaps[0] if VERSION >= (0, 11) else mesh.geometry.cmap).degree
+    return int(mesh.ufl_domain().ufl_coordinate_element().degree)
+
+
+def geometry_shapes(mesh: dolfinx.mesh.Mesh) -> npt.NDArray[np.float64]:
+    """The matrix from a straight cell's corners to all of its ``cell_nodes``."""
+    points = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
+    linear = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
+    return linear.tabulate(0, points)[0, :, :, 0]
 
 
 def create_mesh(

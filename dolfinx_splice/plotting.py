@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx import fem
 
 from .arrays import Floats, Ints
-from .compat import cell_nodes
+from .compat import cell_corners
 from .forms.region import NonlocalRegion
 from .geometry.checks import check_space
 from .la.collective import shared_errors
@@ -47,7 +47,7 @@ def _gather(u: fem.Function, support: bool = False) -> tuple[Floats, Ints, Float
     points, pieces = _pieces(mesh.basix_cell(), 1 if support or degree < 2 else 2 * degree)
     linear = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
     shapes = linear.tabulate(0, points)[0, :, :, 0].round(14)
-    corners = (shapes @ mesh.geometry.x[cell_nodes(mesh)[:count], :dim])[:, pieces]
+    corners = (shapes @ mesh.geometry.x[cell_corners(mesh)[:count], :dim])[:, pieces]
     values = u.x.array.reshape(-1, V.dofmap.index_map_bs)[V.dofmap.list[:count]]
     if support:
         values = values.any(axis=(1, 2)).repeat(len(pieces))[:, None]

@@ -19,6 +19,7 @@ from dolfinx_splice import (
     assemble_nonlocal_matrix,
     compat,
 )
+from dolfinx_splice.forms.marks import marker_of
 
 COMM = MPI.COMM_WORLD
 # On 8 ranks, each of which tabulates the kernel for them, the boundary columns would take minutes.
@@ -67,7 +68,7 @@ def input_numbers(V):
     numbers = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, dtype=int)
     geometry = V.mesh.geometry
     if V.ufl_element().degree:
-        numbers[V.dofmap.list] = geometry.input_global_indices[compat.cell_nodes(V.mesh)]
+        numbers[V.dofmap.list] = geometry.input_global_indices[compat.cell_corners(V.mesh)]
     else:
         numbers[V.dofmap.list[:, 0]] = V.mesh.topology.original_cell_index
     return numbers
@@ -92,6 +93,15 @@ def gather(u):
     V = u.function_space
     owned = u.x.array[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs]
     return np.concatenate(V.mesh.comm.allgather(owned))[_input_order(V)]
+
+
+def in_global_order(u):
+    """All values of a function or a PETSc vector."""
+    if isinstance(u, fem.Function):
+        return np.concatenate(
+            COMM.allgather(u.x.array[: u.x.index_map.size_local * u.x.block_size])
+        )
+    return np.concatenate(COMM.allgather(u.array))
 
 
 def nonlocal_rows(V, kernel, rows, assemble=assemble_nonlocal_matrix, **options):
@@ -148,6 +158,18 @@ def stiffness(V):
     return (2 * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) + ufl.div(u) * ufl.div(v)) * ufl.dx
 
 
+def elasticity(V, young, ratio):
+    """In plane strain, or in 3D."""
+    u, v = arguments(V)
+    mu, lame = young / (2 + 2 * ratio), young * ratio / (1 + ratio) / (1 - 2 * ratio)
+    stress = 2 * mu * ufl.sym(ufl.grad(u)) + lame * ufl.div(u) * ufl.Identity(len(u))
+    return ufl.inner(stress, ufl.sym(ufl.grad(v))) * ufl.dx
+
+
+def by_cell(V, field):
+    return interpolate(fem.functionspace(V.mesh, ("DG", 0)), field)
+
+
 def mass(V):
     return ufl.inner(*arguments(V)) * ufl.dx
 
@@ -178,9 +200,14 @@ def order(sizes, errors):
     return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
 
 
+def splice_of(form):
+    """The state of the form's last splice."""
+    return [marker for i in form.integrals() if (marker := marker_of(i))][-1].splice
+
+
 def rows_computed(form):
     """How many nonlocal rows the form's last splice has computed so far."""
-    return COMM.allreduce(form.terms[-1].splice.model.cache.computed)
+    return COMM.allreduce(splice_of(form).model.cache.computed)
 
 
 def unit_square(n=16, vector=False):

@@ -112,6 +112,16 @@ def infinite(element, order=0.25):
     assert value(ds.FractionalKernel(0.25, np.inf)) == pytest.approx(cut + tail, rel=5 * TOL)
 
 
+def any_material(element):
+    """A tensor leaves a linear function's flux constant, so that has the local energy."""
+    V = square(element)
+    u, v = arguments(V)
+    form = (3 * u.dx(0) * v.dx(0) + u.dx(1) * v.dx(1)) * ufl.dx
+    assert energy(
+        V, ds.splice(form, KERNEL, ds.NonlocalRegion(V, centre), tol=TOL)
+    ) == pytest.approx(12)
+
+
 def convolution(element):
     V = square(element)
     form = ds.convolution(ds.TwoPointKernel(lambda x, y: 1 + x[0] ** 2 * y[1] ** 2), *arguments(V))
@@ -137,6 +147,7 @@ CHECKS = {
     "weight": lambda element: exterior(element, "free", lambda x, y: 3 + 0 * x[0]),
     "infinite horizon": infinite,
     "variable order": lambda element: infinite(element, lambda x, y: 0.25 + 0 * x[0]),
+    "any material": any_material,
     "convolution": convolution,
     "matrix-free": matrix_free,
 }

@@ -289,5 +289,3 @@ def test_what_the_formula_does_not_cover():
     ]:
         with pytest.raises(ValueError, match=words):
             call()
-    with pytest.warns(ds.SpliceWarning, match="indefinite"):
-        ds.assemble_matrix(ds.splice(0.5 * stiffness(V), kernel, region, conservative=True))

@@ -200,7 +200,7 @@ def test_the_normalised_average_keeps_a_constant():
 
 def test_bad_convolutions():
     V, kernel = box(4), plain(np.ones_like, 0.5)
-    (u, v), w = arguments(V), fem.Function(V)
+    u, v = arguments(V)
     for call, error, words in [
         (lambda: ds.convolution(ds.FractionalKernel(0.2, 0.5), u, v), ValueError, "not integrable"),
         (lambda: ds.convolution(plain(lambda r: r**-2.0), u, v), ValueError, "not integrable"),
@@ -216,15 +216,11 @@ def test_bad_convolutions():
             "infinite",
         ),
         (
-            lambda: ds.NonlinearProblem(
-                ds.convolution(kernel, w, w * v), w, petsc_options_prefix="n_"
-            ),
-            ValueError,
-            "mixed space",
-        ),
-        (
             lambda: ds.splice(
-                stiffness(V) + ds.convolution(kernel, u, v), kernel, ds.NonlocalRegion(V)
+                stiffness(V) + ds.convolution(kernel, u, v),
+                kernel,
+                ds.NonlocalRegion(V),
+                check_local_limit=False,
             ),
             ValueError,
             "outside",

@@ -159,3 +159,17 @@ def test_block(run):
     results = run("block", "--half-cells 4 --radius 0.1 --tol 1e-3")
     assert results["patch error"] < 1e-4
     assert 1.2 < results["peak / local"] < 4
+
+
+def test_plate(run):
+    """Kirsch's solution for an infinite plate has 3."""
+    local, *spliced = run("plate", "--cells 64").values()
+    assert local == pytest.approx(3, rel=0.03)
+    assert spliced == sorted(spliced, reverse=True) and spliced[0] > 1.05 * local
+    assert spliced[-1] == pytest.approx(local, rel=0.003)
+
+
+def test_inverse(run):
+    results = run("inverse", "--cells 12 --iterations 25")
+    assert results["Taylor order"] == pytest.approx(2, abs=0.05)
+    assert results["misfit left"] < 1e-3 and results["error"] < 0.25

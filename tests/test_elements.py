@@ -277,7 +277,7 @@ def test_a_convolution_between_two_spaces(kind):
     assert dense(ds.assemble_matrix(a, [fix(V)])) == pytest.approx(
         exact * ~fixed[:, None], abs=1e-4
     )
-    with pytest.raises(ValueError, match="no square matrix"):
+    with pytest.raises(ValueError, match="different function spaces"):
         linear_problem(a, load(V), [])
 
 

@@ -18,6 +18,7 @@ from helpers import (
     mass,
     max_error,
     rows_computed,
+    splice_of,
     stiffness,
 )
 
@@ -71,7 +72,7 @@ def test_algebra_reads_constants_at_each_assembly(V):
     for c.value in (2.0, 9.0):
         for form, exact in forms:
             assert np.allclose(dense(form, V), exact(float(c.value)), rtol=1e-12, atol=1e-12)
-    assert rows_computed(s) == s.terms[0].splice.region.size
+    assert rows_computed(s) == splice_of(s).region.size
 
 
 def test_action_is_the_matrix_times_the_function(V):

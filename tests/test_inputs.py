@@ -112,31 +112,6 @@ def flux(u, v):
 
 
 @pytest.mark.parametrize(
-    ("horizon", "marker", "integrand", "words"),
-    [
-        (
-            0.1,
-            inclusion,
-            lambda u, v, x: ufl.conditional(abs(x[0]) < 0.1, 0.1, 1) * flux(u, v),
-            "0.1 to 1",
-        ),
-        (0.1, inclusion, lambda u, v, x: flux(u, v) + 1e-3 * u * v, "reaction"),
-        (0.1, inclusion, lambda u, v, x: flux(u, v) + 1e-3 * u.dx(0) * v, "advection"),
-        (0.1, everywhere, lambda u, v, x: 2 * flux(u, v), "2 times"),
-        (math.inf, everywhere, lambda u, v, x: 0.5 * flux(u, v), "0.5 times"),
-    ],
-)
-def test_what_the_splice_would_drop_is_named(horizon, marker, integrand, words):
-    V = box(200, 1)
-    for use in (
-        lambda a: ds.assemble_matrix(a, [fix(V)]),
-        lambda a: ds.assemble_vector(a.action(fem.Function(V))),
-    ):
-        with pytest.warns(ds.SpliceWarning, match=words):
-            use(wrap(V, ds.FractionalKernel(0.5, horizon), marker, integrand))
-
-
-@pytest.mark.parametrize(
     ("kernel", "marker", "integrand"),
     [
         (
@@ -163,11 +138,6 @@ def test_no_false_alarm(kernel, marker, integrand, recwarn):
 def test_messages_name_the_way_out():
     with pytest.raises(TypeError, match=r"one argument.*weight="):
         ds.RadialKernel(lambda x, y: x - y, 0.2)
-    V, kernel, region, _ = unit_square(vector=True)
-    u, v = arguments(V)
-    steel = stiffness(V) + 0.5 * ufl.div(u) * ufl.div(v) * ufl.dx
-    with pytest.warns(ds.SpliceWarning, match=r"Poisson ratio of 0\.3 .*1/4"):
-        ds.assemble_matrix(ds.splice(steel, kernel, region))
 
 
 @pytest.mark.parametrize(

@@ -118,14 +118,15 @@ def test_data_may_be_filled_in_after_the_construction(blank):
         ds.NonlocalRegion(V, lambda x: x[0] > 9),
     )
     u, v = arguments(V)
-    a = ds.splice(kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, kernel, region)
+    local = kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    a = ds.splice(local, kernel, region)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         problem = linear_problem(a, load(V), bcs)
         assert problem.A.assembled
         kappa.x.array[:] = 1.0
         region.update(lambda x: np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.22)
-    expected = linear_problem(ds.splice(stiffness(V), kernel, disc), load(V), bcs)
+    expected = linear_problem(ds.splice(local, kernel, disc), load(V), bcs)
     if COMM.size > 1:
         with pytest.warns(UserWarning, match=r"problem.assemble\(\)"):
             assert problem.A.assembled

@@ -124,7 +124,7 @@ def test_bad_arguments():
         (lambda: ds.splice(stiffness(V), KERNEL, region, tol=0), ValueError, "tol"),
         (lambda: ds.splice(stiffness(V), ds.BondBasedKernel(0.3), region), ValueError, "vector P1"),
         (lambda: fem.Function(V) * s, TypeError, "cannot vary"),
-        (lambda: s + load(V), ValueError, "bilinear"),
+        (lambda: ds.assemble_matrix(s + load(V)), ValueError, "ufl.system"),
         (lambda: s + mass(W), ValueError, "different function spaces"),
         (lambda: s.action(fem.Function(W)), ValueError, "another function space"),
         (lambda: linear_problem(s, load(V), [fix(W)]), ValueError, "another function space"),
@@ -291,19 +291,12 @@ def test_a_jacobian_may_be_singular_at_the_solution():
     assert gather(problem.solve()) == pytest.approx(1.0, abs=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("create", "words"),
-    [
-        (lambda V: diffusion(V, lambda x: x[0] > 5), "empty"),
-        (lambda V: ds.splice(2 * stiffness(V), KERNEL, ds.NonlocalRegion(V, inclusion)), "2 times"),
-    ],
-)
-def test_warnings_come_once(create, words):
+def test_a_warning_comes_once():
     V = box(8)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        problem = linear_problem(create(V), load(V), [fix(V)])
+        problem = linear_problem(diffusion(V, lambda x: x[0] > 5), load(V), [fix(V)])
         problem.solve()
         problem.solve()
     (message,) = (str(w.message) for w in caught if w.category is ds.SpliceWarning)
-    assert words in message
+    assert "empty" in message

@@ -52,7 +52,6 @@ def test_hand_written_loop(half, marker):
     a, L = mass(V) + 0.05 * s, (mass(V) - 0.05 * s).action(u)
     expected = linear_problem(a, L, bcs)
 
-    a, L = fem.form(a), fem.form(L)
     solver, b = PETSc.KSP().create(COMM), u.x.petsc_vec.duplicate()
     solver.setOperators(ds.assemble_matrix(a, bcs=bcs))
     solver.setType("preonly")

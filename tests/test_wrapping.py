@@ -135,26 +135,26 @@ def test_what_cannot_be_wrapped():
             r"W.sub\(i\)",
         ),
         (
-            lambda: ds.splice(inner(grad(mu), grad(q)) * dx, KERNEL, ds.NonlocalRegion(W.sub(0))),
+            lambda: ds.splice(
+                inner(grad(mu), grad(q)) * dx, KERNEL, ds.NonlocalRegion(W.sub(0)), weight=1.0
+            ),
             ValueError,
-            "different elements",
+            "contradicts",
         ),
         (
-            lambda: ds.splice(inner(grad(uh) + grad(old), grad(v)) * dx, KERNEL, region),
+            lambda: ds.splice(
+                inner(grad(uh) + grad(old), grad(v)) * dx, KERNEL, region, check_local_limit=False
+            ),
             ValueError,
             "one splice for each",
         ),
         (
-            lambda: ds.splice(inner(grad(uh**2), grad(v)) * dx, KERNEL, region),
+            lambda: ds.splice(
+                inner(grad(uh**2), grad(v)) * dx, KERNEL, region, check_local_limit=False
+            ),
             ValueError,
-            "constant factors",
+            "of one field",
         ),
     ]:
         with pytest.raises(error, match=words):
             call()
-    for form, words in [
-        (2 * inner(grad(uh), grad(v)), "2 times"),
-        (inner(grad(uh), grad(v)) + uh * v, "reaction"),
-    ]:
-        with pytest.warns(ds.SpliceWarning, match=words):
-            ds.assemble_vector(ds.splice(form * dx, KERNEL, region))

@@ -9,8 +9,11 @@ from ..kernels.potentials import check_kernel
 from ..la.collective import shared_errors
 
 
-def check_pairing(V: fem.FunctionSpace, kernel: Kernel) -> None:
-    """Refuse a kernel that does not go with the space."""
+def check_pairing(V: fem.FunctionSpace, kernel: Kernel, *, any_shape: bool = False) -> None:
+    """Refuse a kernel that does not go with the space.
+
+    With ``any_shape``, a scalar kernel may act on each component of a flux.
+    """
     degree, dim = check_space(V), V.mesh.topology.dim
     if not isinstance(kernel, Kernel):
         raise TypeError(f"Expected a kernel, such as ConstantKernel(horizon), got {kernel!r}.")
@@ -26,7 +29,7 @@ def check_pairing(V: fem.FunctionSpace, kernel: Kernel) -> None:
                 "BondBasedKernel needs vector P1 or higher in 2D or 3D, with one component for "
                 f'each dimension: ("Lagrange", 1, (d,)). Got P{degree} of shape {shape} in {dim}D.'
             )
-    elif shape != ():
+    elif shape != () and not any_shape:
         raise MismatchError(
             f"{type(kernel).__name__} needs a scalar space, but got one of shape {shape}. Use a "
             "scalar space, or BondBasedKernel for a vector field."

@@ -5,6 +5,7 @@ from ..geometry.space import Space
 from ..kernels.families import Kernel
 from ..la.cached_value import CachedValue
 from .cache import RowCache
+from .cells.broken import BrokenSpace
 from .cells.penalty import GradientPenalty
 from .facets.penalty import PenaltyAssembler
 from .source import LocalForms, StoredRows
@@ -33,7 +34,9 @@ class Penalty:
             self._assembler = PenaltyAssembler(space, kernel, tol, progress)
             self.cache = RowCache(self._assembler, matrix_free=matrix_free)
         else:
-            self._gradients = GradientPenalty(space, kernel, tol, progress, forms, opaque)
+            self._gradients = GradientPenalty(
+                BrokenSpace(space), kernel, tol, progress, forms, opaque
+            )
 
     def _update(self, cells: Bools) -> StoredRows:
         space = self._assembler.space

@@ -6,6 +6,7 @@ from .cells.assembler import exercise_cells
 from .facets.quadratic import exercise_quadratic
 from .facets.warmup import EXERCISE_ESTIMATOR, EXERCISE_ROWS
 from .fft.projection import exercise_splines
+from .flux.product import exercise_product
 
 if __name__ == "__main__":
     for exercise in (*EXERCISE_ROWS.values(), *EXERCISE_ESTIMATOR.values()):
@@ -15,3 +16,4 @@ if __name__ == "__main__":
     exercise_search()
     exercise_quadratic()
     exercise_cells()
+    exercise_product()

@@ -30,8 +30,8 @@ def find_unit(space: Space, horizon: float) -> float:
     return horizon if math.isfinite(horizon) else 1.01 * float(np.linalg.norm(space.extent))
 
 
-def create_setting(space: Space, kernel: Kernel, tol: float) -> Setting:
-    """The setting of a kernel that goes with the space."""
-    unit, degree = find_unit(space, kernel.horizon), min(space.degree, 1)
+def create_setting(space: Space, kernel: Kernel, tol: float, degree: int | None = None) -> Setting:
+    """The setting of a kernel that goes with the space, or with another ``degree`` on its mesh."""
+    unit, degree = find_unit(space, kernel.horizon), min(degree or space.degree, 1)
     sizes = space.sizes[0] / unit, space.sizes[1] / unit
     return Setting(create_model(kernel, space.dim, degree, unit), degree, unit, sizes, tol)

@@ -77,7 +77,8 @@ class StoredRows:
         return thin(self.matrix)
 
     @cached_property
-    def _product(self) -> Product:
+    def product(self) -> Product:
+        """The way to the values that its columns stand for."""
         return Product(self.matrix, self.columns)
 
     @cached_property
@@ -91,7 +92,7 @@ class StoredRows:
 
     def apply(self, x: Floats, *, transpose: bool = False) -> Floats:
         """The product with a vector."""
-        return (self._product.apply_transpose if transpose else self._product.apply)(x)
+        return (self.product.apply_transpose if transpose else self.product.apply)(x)
 
 
 def sandwich(left: StoredRows | None, rows: StoredRows, right: StoredRows | None) -> StoredRows:

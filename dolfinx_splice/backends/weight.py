@@ -1,5 +1,6 @@
 """The ``exterior`` and the ``weight`` that a user passes."""
 
+import math
 import numbers
 
 import basix
@@ -7,14 +8,35 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..compat import cell_nodes
+from ..geometry.space import Space
 from ..interrupts import held
-from ..kernels.pairs import PairFunction, check_pair_function
+from ..kernels.pairs import PairFunction, check_pair_function, evaluate_pairs
 from ..la.collective import shared_errors
 from .cells.interactions import EXTERIORS, Interactions
 
 type WeightLike = float | ufl.core.expr.Expr | PairFunction | None
+
+
+class MidpointValues:
+    """A UFL expression at the midpoints of the owned cells."""
+
+    def __init__(self, domain: mesh.Mesh, expression: ufl.core.expr.Expr) -> None:
+        self._domain, self._size = domain, math.prod(expression.ufl_shape)
+        midpoint = basix.geometry(domain.basix_cell()).mean(axis=0, keepdims=True)
+        one = fem.Constant(domain, 1.0)  # A literal, and above all a zero, would have no mesh.
+        with held():
+            anchored = ufl.as_vector(
+                [one, *(expression[k] for k in np.ndindex(expression.ufl_shape))]
+            )
+            self._compiled = fem.Expression(anchored, midpoint, comm=domain.comm)
+
+    def read(self) -> Floats:
+        """Its values now, by cell and component. It does not communicate."""
+        count = self._domain.topology.index_map(self._domain.topology.dim).size_local
+        values = self._compiled.eval(self._domain, np.arange(count, dtype=np.int32))
+        return values.reshape(count, 1 + self._size)[:, 1:]
 
 
 class Weight:
@@ -56,18 +78,17 @@ class Weight:
         if any(own != domain.ufl_domain() for own in ufl.domain.extract_domains(weight)):
             raise ValueError("The weight belongs to another mesh than the form.")
         self.expression = weight
-        midpoint = basix.geometry(domain.basix_cell()).mean(axis=0, keepdims=True)
-        with held():
-            self._compiled = fem.Expression(
-                fem.Constant(domain, 1.0) * weight, midpoint, comm=domain.comm
-            )
+        self._values = MidpointValues(domain, weight)
 
     def coefficient(self) -> Floats | None:
         """The weight at each owned cell's midpoint. It does not communicate."""
-        if self.expression is None:
-            return None
-        count = self._domain.topology.index_map(self._domain.topology.dim).size_local
-        return self._compiled.eval(self._domain, np.arange(count, dtype=np.int32)).reshape(count)
+        return None if self.expression is None else self._values.read()[:, 0]
+
+    def within_cells(self, space: Space, cells: Ints) -> Floats:
+        """The weight of each of these owned cells with itself. It does not communicate."""
+        if self.function is None:
+            return self._values.read()[cells, 0]
+        return evaluate_pairs("weight", self.function, *[space.midpoints[cells].T] * 2)
 
     def read(self) -> Interactions:
         """The interactions as they are now."""

@@ -1,12 +1,13 @@
 """Counterparts of ``dolfinx.fem.petsc``'s assembly functions, for hand-written loops.
 
 All of them pass ``entity_maps``, ``form_compiler_options`` and ``jit_options`` to
-``dolfinx.fem.form``, which cannot compile a spliced form by itself.
+``dolfinx.fem.form``, which cannot compile a nonlocal term by itself.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx.fem.petsc
@@ -16,21 +17,24 @@ from dolfinx import fem
 
 from ..backends.source import StoredRows
 from ..compat import assemble_new_vector
+from ..geometry.fields import same_space
 from ..interrupts import interruptible
 from ..la.cached_value import CachedValue
-from ..la.collective import shared_errors
-from ..la.lifetime import collect_garbage, create_vector
+from ..la.collective import reduce_number, shared_errors
+from ..la.lifetime import collect_garbage
 from ..la.matrices import Layout, add_into, check_kind, convert, create_matrix, from_petsc
 from ..la.sparse import add_rows, empty_rows, on_rows
 from .bilinear import MatrixAssembler
-from .dirichlet import Conditions, Dirichlet, read_conditions
-from .forms import SplicedForm, as_spliced
+from .blocks import find_blocks, is_blocked
+from .dirichlet import Conditions, Dirichlet
+from .forms import SplicedForm, check_form
 from .linear import VectorAssembler
 from .local import compile_form
-from .operator import Operator
+from .marks import has_markers
 from .region import NonlocalRegion, check_region
+from .terms.reading import read_terms
 
-type AnyForm = SplicedForm | ufl.Form | fem.Form | Sequence[Any]
+type AnyForm = ufl.Form | fem.Form | Sequence[Any]
 
 _OPTIONS = ("entity_maps", "form_compiler_options", "jit_options")
 
@@ -40,32 +44,60 @@ def _check_options(options: dict[str, Any]) -> None:
         raise TypeError(f"Unexpected keyword argument {min(unknown)!r}.")
 
 
-def _assembler(form: SplicedForm, rank: int, packed: Sequence[Any], options: dict[str, Any]) -> Any:
-    """The form's assembler, which keeps its compiled parts for the next call."""
-    _check_options(options)
+def _refuse_packed(packed: Sequence[Any]) -> None:
     if any(data is not None for data in packed):
         raise NotImplementedError(
             "A spliced form packs its own constants and coefficients. Leave those arguments out."
         )
-    if as_spliced(form, rank).compiled is None:
-        form.compiled = CachedValue(None), {}
-    derived, known = form.compiled
+
+
+def _is_ours(form: Any) -> bool:
+    """Whether DOLFINx cannot compile it."""
+    if is_blocked(form):
+        return any(map(_is_ours, form))
+    return isinstance(form, SplicedForm) or has_markers(form)
+
+
+def _compiled[T](
+    form: Any, create: Callable[..., T], packed: Sequence[Any], options: dict[str, Any]
+) -> T:
+    """``create(form, **options)``, which a single form keeps for the next call."""
+    _check_options(options)
+    _refuse_packed(packed)
+    if is_blocked(form):
+        return create(form, **options)
+    derived, known = form._cache.setdefault(("dolfinx_splice", create), (CachedValue(None), {}))
     known.update(options)  # Like a compiled form, it remembers them.
     inputs = [*(known.get("entity_maps") or ()), *(repr(known.get(key)) for key in _OPTIONS[1:])]
-    return derived.get(
-        inputs, lambda: (MatrixAssembler if rank == 2 else VectorAssembler)(form, **known)
-    )
+    result: T = derived.get(inputs, lambda: create(form, **known))
+    return result
+
+
+def _create_bilinear(a: Any, **options: Any) -> MatrixAssembler:
+    rows = find_blocks(a)
+    if not is_blocked(a) and len(a.arguments()) != 2:
+        check_form(a, (rows.spaces[0],) * 2)
+    columns = find_blocks(a, number=1)
+    is_square = len(rows.spaces) == len(columns.spaces)
+    is_square = is_square and all(map(same_space, rows.spaces, columns.spaces))
+    return MatrixAssembler(a, rows, None if is_square else columns, **options)
+
+
+def _create_linear(L: Any, **options: Any) -> VectorAssembler:
+    return VectorAssembler(L, find_blocks(L), **options)
+
+
+def _create_functional(M: Any, **options: Any) -> tuple[Any, list[Any]]:
+    check_form(M, ())
+    plain, terms = read_terms(M, options)
+    return plain and compile_form(plain, options), terms
 
 
 def _compile(form: Any, rank: int, options: dict[str, Any]) -> Any:
     """A plain form, or nested lists of them."""
     _check_options(options)
-    if isinstance(form, list | tuple):
+    if is_blocked(form):
         return [None if part is None else _compile(part, rank, options) for part in form]
-    if isinstance(form, SplicedForm):
-        raise NotImplementedError(
-            "A spliced form cannot be one of several blocks. Write the fields in one mixed space."
-        )
     if not isinstance(form, ufl.Form | ufl.ZeroBaseForm | fem.Form):
         raise TypeError(f"Expected a UFL form or a spliced form, got {type(form).__name__}.")
     compiled = compile_form(form, options)
@@ -74,27 +106,22 @@ def _compile(form: Any, rank: int, options: dict[str, Any]) -> Any:
     return compiled
 
 
-def _operator(
-    a: SplicedForm, bcs: Conditions, packed: Sequence[Any], options: dict[str, Any]
-) -> Operator:
-    collect_garbage(a.function_space.mesh.comm)
-    assembler, dirichlet = _assembler(a, 2, packed, options), read_conditions(a.function_space, bcs)
-    operator = assembler.update(dirichlet)
-    assembler.warn_of_mistakes(dirichlet)
-    return operator
+def _bilinear(a: Any, packed: Sequence[Any], options: dict[str, Any]) -> MatrixAssembler:
+    assembler = _compiled(a, _create_bilinear, packed, options)
+    collect_garbage(assembler.layout.comm)
+    assembler.warn_of_mistakes()
+    return assembler
 
 
-def _on(V: fem.FunctionSpace, bcs: Conditions) -> Dirichlet:
-    """Those of the conditions that belong to V."""
-    return read_conditions(V, [bc for bc in bcs or () if V._cpp_object.contains(bc.function_space)])
-
-
-def _rectangular(a: SplicedForm, packed: Sequence[Any], options: dict[str, Any]) -> StoredRows:
-    """The rows of a form whose trial space is not its test space."""
-    columns = Layout.of(a.trial_space)
-    nothing = empty_rows((Layout.of(a.function_space).count, columns.total))
-    parts = ((p.rows.matrix, p.factor) for p in _operator(a, None, packed, options).parts)
-    return StoredRows(add_rows((nothing, 1.0), *parts), columns)
+def _all_rows(assembler: MatrixAssembler, rows: Dirichlet, columns: Dirichlet) -> StoredRows:
+    """The free rows of a form whose trial space is not its test space."""
+    layout = assembler.columns.layout
+    parts = (
+        (part.rows.matrix, on_rows(part.mask & ~rows.fixed, part.factor))
+        for part in assembler.parts(rows, columns)
+    )
+    nothing = empty_rows((assembler.layout.count, layout.total))
+    return StoredRows(add_rows((nothing, 1.0), *parts), layout)
 
 
 def _new_matrix(
@@ -106,22 +133,23 @@ def _new_matrix(
     kind: Any = None,
     **options: Any,
 ) -> PETSc.Mat:
-    if isinstance(a, SplicedForm):
-        check_kind(kind)
-        if a.trial_space is a.function_space:
-            return convert(_operator(a, bcs, (constants, coeffs), options).matrix(diag), kind)
-        rows = _rectangular(a, (constants, coeffs), options)
-        A = create_matrix(rows.matrix, Layout.of(a.function_space), rows.columns)
-        right, left = A.createVecs()
-        left.array[:], right.array[:] = (
-            ~_on(V, bcs).fixed for V in (a.function_space, a.trial_space)
-        )
-        A.diagonalScale(left, right)
-        return convert(A, kind)
-    A = dolfinx.fem.petsc.create_matrix(compiled := _compile(a, 2, options), kind)
-    dolfinx.fem.petsc.assemble_matrix(A, compiled, bcs or [], diag, constants, coeffs)
-    A.assemble()
-    return A
+    if not _is_ours(a):
+        A = dolfinx.fem.petsc.create_matrix(compiled := _compile(a, 2, options), kind)
+        dolfinx.fem.petsc.assemble_matrix(A, compiled, bcs or [], diag, constants, coeffs)
+        A.assemble()
+        return A
+    check_kind(kind, is_blocked(a))
+    assembler = _bilinear(a, (constants, coeffs), options)
+    sides, is_square = (assembler.rows, assembler.columns), assembler.rows is assembler.columns
+    rows, columns = (side.read_conditions(bcs, only_own=not is_square) for side in sides)
+    if is_square:  # Nothing is lifted, so only the zeros among the values matter.
+        A = assembler.update(rows._replace(values=0 * rows.values)).matrix(diag)
+    else:
+        A = create_matrix(_all_rows(assembler, rows, columns).matrix, *(s.layout for s in sides))
+        kept = A.createVecRight()
+        kept.array[:] = ~columns.fixed
+        A.diagonalScale(R=kept)
+    return convert(A, kind, *(side.index_sets() for side in sides if side.is_blocked))
 
 
 def _add_to_matrix(
@@ -133,14 +161,13 @@ def _add_to_matrix(
     coeffs: Any = None,
     **options: Any,
 ) -> PETSc.Mat:
-    if isinstance(a, SplicedForm):
-        spaces = [a.function_space._cpp_object, a.trial_space._cpp_object]
-    else:
+    if not _is_ours(a):
         a, options = _compile(a, 2, options), {}
         if isinstance(a, list):
             dolfinx.fem.petsc.assemble_matrix(A, a, bcs or [], diag, constants, coeffs).assemble()
             return A
-        spaces = a.function_spaces
+    if A.getType() == "nest":
+        raise NotImplementedError("A nested matrix cannot be added to. Ask for a new one.")
     addend = _new_matrix(a, bcs, 0.0, constants, coeffs, **options)
     rows, sizes = from_petsc(addend), addend.getSizes()
     addend.destroy()
@@ -150,14 +177,24 @@ def _add_to_matrix(
                 f"The matrix has the (local, global) sizes {A.getSizes()}, and the form {sizes}."
             )
     add_into(A, rows)
-    if bcs and spaces[0] == spaces[1]:
-        own = (bc.dof_indices()[0] for bc in bcs if spaces[0].contains(bc.function_space))
-        fixed, (low, high) = np.concatenate([[], *own]), A.getOwnershipRange()
-        # The count of owned dofs that comes with them holds only if they were given sorted.
+    if bcs and (fixed := _fixed_diagonal(a, bcs, options)) is not None:
+        low, high = A.getOwnershipRange()
         fixed = (fixed[fixed < high - low] + low).astype(PETSc.IntType)[:, None]
         A.setValuesRCV(fixed, fixed, np.full(fixed.shape, float(diag)))
         A.assemble()
     return A
+
+
+def _fixed_diagonal(a: Any, bcs: Conditions, options: dict[str, Any]) -> np.ndarray | None:
+    """The local Dirichlet unknowns, ghosts too, unless the form is not square."""
+    if _is_ours(a):
+        assembler = _bilinear(a, (), options)
+        is_square = assembler.rows is assembler.columns
+        return np.flatnonzero(assembler.rows.read_conditions(bcs).fixed) if is_square else None
+    V, W = a.function_spaces
+    # The count of owned dofs that comes with them holds only if they were given sorted.
+    own = (bc.dof_indices()[0] for bc in bcs or () if V.contains(bc.function_space))
+    return np.concatenate([[], *own]) if V == W else None
 
 
 @interruptible
@@ -194,20 +231,79 @@ def assemble_vector(
         if L is not None:  # The other positional arguments have moved up by one.
             constants, coeffs = L, coeffs if constants is None else constants
         L = b
-    if not isinstance(L, SplicedForm):
+    if not _is_ours(L):
         compiled = _compile(L, 1, options)
         if vector is not None:
             return dolfinx.fem.petsc.assemble_vector(vector, compiled, constants, coeffs)
         return assemble_new_vector(compiled, constants, coeffs, kind)
-    check_kind(kind)
-    assembler = _assembler(L, 1, (constants, coeffs), options)
-    values = assembler.assemble(None)
-    assembler.warn_of_mistakes(None)
+    check_kind(kind, is_blocked(L))
+    assembler = _compiled(L, _create_linear, (constants, coeffs), options)
+    values, blocks = assembler.assemble(None), assembler.blocks
+    assembler.warn_of_mistakes()
     if vector is None:
-        collect_garbage(L.function_space.mesh.comm)
-        vector = create_vector(L.function_space)
-    vector.array[:] += values
+        collect_garbage(blocks.comm)
+        is_nested = kind == "nest"
+        vector = (
+            dolfinx.fem.petsc.create_vector(blocks.spaces, kind)
+            if is_nested
+            else blocks.create_vector()
+        )
+    _add_owned(vector, values)
     return vector
+
+
+def _pieces(vector: PETSc.Vec) -> list[PETSc.Vec]:
+    return list(vector.getNestSubVecs()) if vector.getType() == "nest" else [vector]
+
+
+def _add_owned(vector: PETSc.Vec, values: np.ndarray) -> None:
+    ends = np.cumsum([piece.getLocalSize() for piece in _pieces(vector)])
+    for piece, part in zip(_pieces(vector), np.split(values, ends[:-1]), strict=True):
+        piece.array[:] += part
+
+
+@interruptible
+def assemble_scalar(M: ufl.Form | fem.Form, **options: Any) -> float:
+    """The value of a functional. Unlike in DOLFINx, it is the sum over all ranks.
+
+    Example:
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 4), ("Lagrange", 1))
+        >>> one = fem.Function(V)
+        >>> one.x.array[:] = 1.0
+        >>> L = convolution(TwoPointKernel(lambda x, y: x[0] * y[0]), one, ufl.TestFunction(V))
+        >>> round(assemble_scalar(ufl.action(L, one)), 12)
+        0.25
+    """
+    if _is_ours(M):
+        plain, terms = _compiled(M, _create_functional, (), options)
+        comm = M.ufl_domains()[0].ufl_cargo().comm if M.integrals() else MPI.COMM_SELF
+    else:
+        plain, terms = _compile(M, 0, options), []
+        comm = plain.mesh.comm
+    total = fem.assemble_scalar(plain) if plain else 0.0
+    for term in terms:
+        total += term.values(None, False)[0]
+        term.warn_of_mistakes()
+    return reduce_number(comm, total, MPI.SUM)
+
+
+def _lift(
+    b: PETSc.Vec, a: Any, bcs: Conditions, x0: Any, alpha: float, options: dict[str, Any]
+) -> None:
+    """Lift the conditions of one form, or of all blocks."""
+    assembler = _bilinear(a, (), options)
+    dirichlet = assembler.columns.read_conditions(bcs)
+    g = dirichlet.values
+    if x0:
+        g = g - np.where(dirichlet.fixed, np.concatenate([x.array_r for x in _pieces(x0)]), 0.0)
+    if assembler.rows is assembler.columns:
+        image = assembler.update(dirichlet._replace(values=g)).apply(g)
+        _add_owned(b, -alpha * np.where(dirichlet.fixed, 0.0, image))
+    else:
+        rows = _all_rows(
+            assembler, assembler.rows.read_conditions(None), dirichlet._replace(values=g)
+        )
+        _add_owned(b, -alpha * rows.apply(g))
 
 
 @interruptible
@@ -215,32 +311,33 @@ def apply_lifting(
     b: PETSc.Vec,
     a: Sequence[AnyForm],
     bcs: Sequence[Sequence[fem.DirichletBC]],
-    x0: Sequence[PETSc.Vec] | None = None,
+    x0: Sequence[PETSc.Vec] | PETSc.Vec | None = None,
     alpha: float = 1.0,
     constants: Any = None,
     coeffs: Any = None,
     **options: Any,
 ) -> None:
-    """Subtract ``alpha * A_j (g_j - x0_j)`` from b, for each form and its list of conditions."""
+    """Subtract ``alpha * A_j (g_j - x0_j)`` from b, for each form and its list of conditions.
+
+    If b is blocked, ``a`` holds all blocks and ``x0`` is one vector, as in DOLFINx.
+    """
     if not isinstance(a, Sequence) or len(a) != len(bcs):
         raise TypeError("As in DOLFINx, pass lists: apply_lifting(b, [a], bcs=[bcs]).")
-    if not any(isinstance(form, SplicedForm) for form in a):
+    if not _is_ours(a):
         start = [] if x0 is None and b.getAttr("_blocks") is None and b.getType() != "nest" else x0
         dolfinx.fem.petsc.apply_lifting(
             b, _compile(a, 2, options), bcs, start, alpha, constants, coeffs
         )
         return
+    _refuse_packed((constants, coeffs))
+    if is_blocked(a[0]):
+        _lift(b, a, [bc for own in bcs for bc in own], x0, alpha, options)
+        return
     for k, (form, conditions) in enumerate(zip(a, bcs, strict=True)):
-        if not isinstance(form, SplicedForm):
-            apply_lifting(b, [form], [conditions], [x0[k]] if x0 else None, alpha, **options)
-            continue
-        dirichlet = read_conditions(form.trial_space, conditions)
-        g = dirichlet.values - (np.where(dirichlet.fixed, x0[k].array_r, 0.0) if x0 else 0.0)
-        if form.trial_space is form.function_space:
-            operator = _operator(form, conditions, (constants, coeffs), options)
-            b.array[:] -= alpha * np.where(dirichlet.fixed, 0.0, operator.apply(g))
+        if _is_ours(form):
+            _lift(b, form, conditions, x0 and x0[k], alpha, options)
         else:
-            b.array[:] -= alpha * _rectangular(form, (constants, coeffs), options).apply(g)
+            apply_lifting(b, [form], [conditions], [x0[k]] if x0 else None, alpha, **options)
 
 
 @interruptible

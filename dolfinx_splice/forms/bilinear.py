@@ -1,67 +1,93 @@
-"""Assemble a bilinear spliced form: DOLFINx's local rows, merged with the nonlocal ones."""
+"""Assemble a bilinear form, or blocks of them: DOLFINx's local rows, merged with nonlocal ones."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import IllPosedError
 from ..la.cached_value import CachedValue
-from ..la.collective import anywhere, shared_errors
-from ..la.matrices import Layout
+from ..la.collective import anywhere
+from .blocks import Blocks, place_part
 from .dirichlet import Dirichlet
-from .forms import SplicedForm
 from .local import LocalMatrix
-from .model import NonlocalModel
 from .operator import Operator, Part
+from .terms.base import Term
+from .terms.reading import read_terms
+
+
+class _Block(NamedTuple):
+    row: int
+    column: int
+    plain: LocalMatrix | None
+    terms: list[Term]
 
 
 class MatrixAssembler:
-    """A compiled bilinear form."""
+    """A compiled bilinear form, from the spaces ``columns`` to ``rows``. By default it is square.
 
-    def __init__(self, form: SplicedForm, **options: Any) -> None:
-        self.layout = layout = Layout.of(form.function_space)
-        self.terms = [term.compile(**options) for term in form.terms]
-        self._plain = None
-        if form.plain is not None:
-            self._plain = LocalMatrix(form.plain, layout, Layout.of(form.trial_space), **options)
-        self._operator: CachedValue[Operator] = CachedValue(layout.comm)
+    Attributes:
+        terms: The nonlocal terms of all blocks.
+    """
+
+    def __init__(
+        self, form: Any, rows: Blocks, columns: Blocks | None = None, **options: Any
+    ) -> None:
+        self.rows, self.columns, self.layout = rows, columns or rows, rows.layout
+        self._blocks = []
+        for i, j, block in rows.check(form, self.columns):
+            plain, terms = read_terms(block, options)
+            layouts = rows.layouts[i], self.columns.layouts[j]
+            matrix = None if plain is None else LocalMatrix(plain, *layouts, **options)
+            self._blocks.append(_Block(i, j, matrix, terms))
+        self.terms = [term for block in self._blocks for term in block.terms]
+        self.is_empty = not (self.terms or any(block.plain for block in self._blocks))
+        self._operator: CachedValue[Operator] = CachedValue(self.layout.comm)
 
     def inputs(self) -> list[object]:
         """What the user may change, as far as this rank can tell without the others."""
-        plain = [] if self._plain is None else self._plain.inputs()
+        plain = [item for block in self._blocks if block.plain for item in block.plain.inputs()]
         return plain + [item for term in self.terms for item in term.inputs()]
 
-    def update(self, dirichlet: Dirichlet, matrix_free: bool = False) -> Operator:
-        """The form as it is now. It is the same object as before if nothing has changed."""
-        with shared_errors(self.layout.comm):
-            factors = [term.factor() for term in self.terms]
-        parts = []
-        if self._plain is not None:
-            parts.append(Part(self._plain.rows(), 1.0, np.ones_like(dirichlet.fixed), True))
-        for term, factor in zip(self.terms, factors, strict=True):
-            parts += term.parts(factor, dirichlet, matrix_free)
-        inputs = [dirichlet.fixed, *(item for part in parts for item in part)]
-        return self._operator.get(inputs, lambda: self._create(parts, dirichlet))
+    def _read(
+        self, rows: Dirichlet, columns: Dirichlet, matrix_free: bool
+    ) -> list[tuple[Part, int, int]]:
+        found = []
+        for i, j, plain, terms in self._blocks:
+            own = rows.at(self.rows.slices[i]), columns.at(self.columns.slices[j])
+            parts = [Part(plain.rows(), 1.0, np.ones_like(own[0].fixed), True)] if plain else []
+            for term in terms:
+                parts += term.parts(*own, matrix_free)
+            found += [(part, i, j) for part in parts]
+        return found
 
-    def _create(self, parts: list[Part], dirichlet: Dirichlet) -> Operator:
-        finite = all(np.isfinite(part.rows.norms).all() for part in parts)
-        if anywhere(self.layout.comm, not finite):
+    def _place(self, found: list[tuple[Part, int, int]]) -> list[Part]:
+        parts = [place_part(part, (self.rows, self.columns), i, j) for part, i, j in found]
+        if anywhere(self.layout.comm, not all([np.isfinite(p.rows.norms).all() for p in parts])):
             raise IllPosedError(
                 "The matrix contains NaN or infinity. Check the coefficients and constants of the "
                 "bilinear form."
             )
-        return Operator(self.layout, parts, dirichlet.fixed)
+        return parts
 
-    def softened_model(self) -> NonlocalModel | None:
-        """The model, if the form has one splice of the plainest kind, and no other term."""
-        return self.terms[0].softened_model() if len(self.terms) == 1 else None
+    def parts(self, rows: Dirichlet, columns: Dirichlet) -> list[Part]:
+        """The stored rows as they are now, given the conditions on both kinds of space."""
+        return self._place(self._read(rows, columns, False))
+
+    def update(self, dirichlet: Dirichlet, matrix_free: bool = False) -> Operator:
+        """A square form as it is now. It is the same object as before if nothing has changed."""
+        found = self._read(dirichlet, dirichlet, matrix_free)
+        inputs = [dirichlet.fixed, *(item for part, _, _ in found for item in part)]
+        return self._operator.get(
+            inputs, lambda: Operator(self.layout, self._place(found), dirichlet.fixed)
+        )
 
     def refuse_closed(self, dirichlet: Dirichlet) -> None:
         """Raise if a problem with these conditions would gain or lose mass unasked."""
-        for term in self.terms:
-            term.refuse_closed(dirichlet)
+        for block in self._blocks:
+            for term in block.terms:
+                term.refuse_closed(dirichlet.at(self.rows.slices[block.row]))
 
-    def warn_of_mistakes(self, dirichlet: Dirichlet) -> None:
+    def warn_of_mistakes(self) -> None:
         """Warn of what is legal in the form, but probably not meant."""
         for term in self.terms:
-            term.warn_of_mistakes(dirichlet)
+            term.warn_of_mistakes()

@@ -5,25 +5,17 @@ between those two spaces. A sum of fields is in such a space already. Any other 
 projected onto polynomials in each cell, which is exact as far as the other factor is one of those.
 """
 
-from __future__ import annotations
-
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import (
-    expand_derivatives,
-    expand_indices,
-    extract_arguments,
-    extract_coefficients,
-)
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl import classes
+from ufl.algorithms import expand_indices, extract_arguments
 
-from ..arrays import Floats
 from ..backends.cells.convolution import (
     check_convolution_kernel,
     convolution_assembler,
@@ -34,21 +26,18 @@ from ..backends.fft.products import grid_convolution, split
 from ..backends.setting import find_unit
 from ..backends.source import Rows, StoredRows
 from ..errors import MismatchError
-from ..geometry.fields import same_space
+from ..geometry.curved import require_straight_cells
 from ..geometry.space import Space
 from ..interrupts import interruptible
 from ..kernels.families import Kernel, TwoPointKernel
 from ..la.cached_value import CachedValue
 from ..la.collective import shared_errors
 from ..la.matrices import Layout
-from .dirichlet import Dirichlet
-from .embedding import embed
-from .factors import Factor, Spaces, choose_rule, choose_space
+from .expressions import Expr, components, expand, is_zero, nodes_of
+from .factors import Spaces, choose_rule, choose_space, is_sum_of_fields
 from .forms import SplicedForm
 from .local import LocalMatrix
-from .operands import components
-from .operator import Part
-from .terms import CompiledTerm, Expr, Term
+from .marks import TermMarker, mark, with_marker
 
 _COPIES = 3.5  # the matrix, its products with the two factors, and the form's own
 
@@ -68,6 +57,7 @@ class Convolution:
                 "Use RadialKernel, or pass matrix_free=False."
             )
         if matrix_free:
+            require_straight_cells(rows, rows.is_curved)
             kernel = self.kernel.truncated(2 * find_unit(rows, math.inf))
             if parts := split(rows, kernel, self._tol, columns=columns):
                 layout = Layout.of(rows.V)
@@ -92,84 +82,66 @@ class Convolution:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class ConvolutionTerm(Term):
-    """One scalar component, with the spaces that its two factors are written in, and the rules."""
+def _ingredients(expression: Expr) -> frozenset[object]:
+    """The elements and the geometric quantities that an expression is made of."""
+    elements = [f.ufl_element() for f in nodes_of(expression, classes.FormArgument)]
+    return frozenset([*elements, *map(type, nodes_of(expression, classes.GeometricQuantity))])
+
+
+class FactorChoice(NamedTuple):
+    """The space that a factor is written in, and the degree of the rule that projects it."""
+
+    space: fem.FunctionSpace
+    rule: int
+    ingredients: frozenset[object]
+    is_sum: bool
+
+    @classmethod
+    def of(cls, expression: Expr, spaces: Spaces, partner: int | None) -> "FactorChoice":
+        """The choice for a factor, given the degree of the other one's space."""
+        space = choose_space(expression, spaces, partner)
+        rule, is_sum = choose_rule(expression, space), is_sum_of_fields(expression, space)
+        return cls(space, rule, _ingredients(expression), is_sum)
+
+    def serves(self, expression: Expr) -> bool:
+        """Whether it also suits what UFL has made of the factor, such as its derivative."""
+        if self.is_sum:
+            return is_sum_of_fields(expression, self.space)
+        return _ingredients(expression) <= self.ingredients
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConvolutionMarker(TermMarker):
+    """One scalar component. A derivative is exact because it keeps the choices of its form."""
 
     state: Convolution
-    u: Expr
-    v: Expr
-    u_space: fem.FunctionSpace
-    v_space: fem.FunctionSpace
-    rules: tuple[int, int]
+    at_x: FactorChoice
+    at_y: FactorChoice
 
-    def action(self, w: fem.Function) -> ConvolutionTerm:
-        """The linear term of a bilinear one."""
-        return replace(self, u=ufl.replace(self.u, {extract_arguments(self.u)[0]: w}))
+    def choices_for(self, x: Expr, y: Expr) -> tuple[FactorChoice, FactorChoice]:
+        """Those for the two factors as they are now."""
+        first, second, spaces = self.at_x, self.at_y, self.state.spaces
+        if not first.serves(x):
+            first = FactorChoice.of(x, spaces, None)
+        if not second.serves(y):
+            second = FactorChoice.of(y, spaces, first.space.ufl_element().degree)
+        return first, second
 
-    def derivative(self, u: fem.Function) -> list[Term]:
-        """The terms of a linear term's Jacobian."""
-        if u in extract_coefficients(self.v):
-            raise MismatchError(
-                "The test function's factor in a convolution must not depend on the unknown. Make "
-                "the convolution a field of a mixed space, and multiply that."
-            )
-        slope = expand_derivatives(ufl.derivative(self.u, u, ufl.TrialFunction(self.V)))
-        return [replace(self, u=slope)] if extract_arguments(slope) else []
-
-    def compile(self, **options: Any) -> CompiledTerm:
-        """The term, with its factors compiled."""
-        return _CompiledConvolution(self, options)
-
-    def __str__(self) -> str:
-        return f"{self.scale} * convolution({self.state.kernel})"
-
-
-class _CompiledConvolution(CompiledTerm):
-    term: ConvolutionTerm
-
-    def __init__(self, term: ConvolutionTerm, options: dict[str, Any]) -> None:
-        self.term = term
-        trials = extract_arguments(term.u)
-        W = trials[0].ufl_function_space() if trials else term.V
-        self._u = Factor(term.u, term.u_space, term.rules[0], W, options)
-        self._v = Factor(term.v, term.v_space, term.rules[1], term.V, options)
-        self._rows: CachedValue[Rows] = CachedValue(None)
-
-    def inputs(self) -> list[object]:
-        return [*super().inputs(), *self._u.inputs(), *self._v.inputs()]
-
-    def _kernel(self, matrix_free: bool) -> Rows:
-        return self.term.state.matrix(self.term.v_space, self.term.u_space, matrix_free)
-
-    def parts(self, factor: float, dirichlet: Dirichlet, matrix_free: bool) -> list[Part]:
-        kernel, left, right = self._kernel(matrix_free), self._v.matrix(), self._u.matrix()
-        rows = self._rows.get([left, kernel, right], lambda: embed(left, kernel, right))
-        return [Part(rows, factor, np.ones_like(dirichlet.fixed), False)]
-
-    def values(self, dirichlet: Dirichlet | None, matrix_free: bool) -> Floats:
-        image, left = self._kernel(matrix_free).apply(self._u.values()), self._v.matrix()
-        return image if left is None else left.apply(image, transpose=True)
-
-    def warn_of_mistakes(self, dirichlet: Dirichlet | None) -> None:
-        """A convolution replaces nothing, so there is nothing to warn of."""
+    def __repr__(self) -> str:
+        return f"convolution({self.state.kernel})"
 
 
 def _simplified(expression: Expr) -> list[Expr]:
     """The scalar components, with those that vanish as zeros."""
-    lowered = expand_derivatives(apply_algebra_lowering(expression))
-    return (
-        [expand_indices(scalar) for scalar in components(lowered)]
-        if lowered.ufl_shape
-        else [expression]
-    )
+    lowered = expand(expression)
+    return list(map(expand_indices, components(lowered))) if lowered.ufl_shape else [lowered]
 
 
 @interruptible
 def convolution(kernel: Kernel, u: Expr, v: Expr, *, tol: float = 1e-4) -> SplicedForm:
     """The form of the double integral of ``v(x) k(x, y) u(y)``, with both points in the mesh.
 
-    It adds to UFL forms and spliced forms, and scales by a number or a ``fem.Constant``.
+    It is a ``ufl.Form``. Both ``u`` and ``v`` may depend on the unknown of a nonlinear problem.
 
     Args:
         kernel: An integrable kernel. To use a function as it is, pass
@@ -187,10 +159,7 @@ def convolution(kernel: Kernel, u: Expr, v: Expr, *, tol: float = 1e-4) -> Splic
     """
     u, v = ufl.as_ufl(u), ufl.as_ufl(v)
     tests, trials = extract_arguments(v), extract_arguments(u)
-    if [test.number() for test in tests] != [0] or [trial.number() for trial in trials] not in (
-        [],
-        [1],
-    ):
+    if [test.number() for test in tests] != [0] or any(trial.number() != 1 for trial in trials):
         raise ValueError(
             "In convolution(kernel, u, v), v must hold the test function, and u a trial function "
             "or Functions only."
@@ -202,17 +171,17 @@ def convolution(kernel: Kernel, u: Expr, v: Expr, *, tol: float = 1e-4) -> Splic
         domain != V.mesh.ufl_domain() for e in (u, v) for domain in ufl.domain.extract_domains(e)
     ):
         raise ValueError("u and v belong to different meshes.")
-    W = trials[0].ufl_function_space() if trials else V
-    W = V if same_space(W, V) else W
     with shared_errors(V.mesh.comm):
         check_convolution_kernel(kernel, V.mesh.topology.dim)
-    state, terms = Convolution(kernel, check_tolerance(tol), Spaces(V)), []
+    state, integrals = Convolution(kernel, check_tolerance(tol), Spaces(V)), []
     for first, second in zip(_simplified(u), _simplified(v), strict=True):
-        if not any(isinstance(factor, ufl.classes.Zero) for factor in (first, second)):
-            rows = choose_space(second, state.spaces, None)
-            columns = choose_space(first, state.spaces, rows.ufl_element().degree)
-            rules = choose_rule(first, columns), choose_rule(second, rows)
-            terms.append(
-                ConvolutionTerm(V, ufl.as_ufl(1.0), state, first, second, columns, rows, rules)
-            )
-    return SplicedForm(V, 1 + len(trials), None, tuple(terms), W)
+        if not (is_zero(first) or is_zero(second)):
+            at_x = FactorChoice.of(second, state.spaces, None)
+            at_y = FactorChoice.of(first, state.spaces, at_x.space.ufl_element().degree)
+            (integral,) = (first * mark(second) * ufl.dx(V.mesh)).integrals()
+            marker = ConvolutionMarker(state, at_x, at_y)
+            integrals.append(with_marker(integral, marker, integral.integrand()))
+    if not integrals:  # An ordinary zero keeps the arguments.
+        zero = fem.Constant(V.mesh, 0.0) * math.prod(components(f)[0] for f in (*tests, *trials))
+        integrals = list((zero * ufl.dx(V.mesh)).integrals())
+    return SplicedForm(integrals)

@@ -28,24 +28,29 @@ class Dirichlet(NamedTuple):
     values: Floats
     zero: Bools
 
-    def at(self, positions: Ints) -> "Dirichlet":
+    def at(self, positions: Ints | slice) -> "Dirichlet":
         """The conditions on one field."""
         return Dirichlet(self.fixed[positions], self.values[positions], self.zero[positions])
+
+
+def check_conditions(bcs: Conditions) -> list[fem.DirichletBC]:
+    """``bcs`` as a list."""
+    if not isinstance(bcs, Sequence | None) or not all(
+        isinstance(bc, fem.DirichletBC) for bc in bcs or ()
+    ):
+        raise TypeError("bcs must be a list of dolfinx.fem.dirichletbc conditions.")
+    return list(bcs or ())
 
 
 def read_conditions(
     V: fem.FunctionSpace, bcs: Conditions, *, check_values: bool = True
 ) -> Dirichlet:
     """Evaluate ``bcs``, which must belong to V or to its components."""
-    if not isinstance(bcs, Sequence | None) or not all(
-        isinstance(bc, fem.DirichletBC) for bc in bcs or ()
-    ):
-        raise TypeError("bcs must be a list of dolfinx.fem.dirichletbc conditions.")
     index_map, size = V.dofmap.index_map, V.dofmap.index_map_bs
     values = np.zeros(size * (index_map.size_local + index_map.num_ghosts))
     fixed = np.zeros(len(values), dtype=bool)
     scale = 0.0
-    for bc in bcs or ():
+    for bc in check_conditions(bcs):
         if not V._cpp_object.contains(bc.function_space):
             raise ValueError(
                 "A Dirichlet condition belongs to another function space than the form's trial "

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
@@ -11,9 +12,9 @@ from scipy.sparse import csr_array
 from ..arrays import Bools, Floats
 from ..backends.source import Rows, StoredRows, sandwich
 from ..geometry.fields import positions
-from ..la.collective import reduce_number
-from ..la.matrices import Layout
-from ..la.sparse import as_csr, from_csr
+from ..la.collective import anywhere, reduce_number
+from ..la.matrices import Layout, from_petsc, view
+from ..la.sparse import as_csr, from_csr, keep_rows
 
 
 def selection(own: fem.FunctionSpace, field: fem.FunctionSpace, V: fem.FunctionSpace) -> StoredRows:
@@ -25,7 +26,7 @@ def selection(own: fem.FunctionSpace, field: fem.FunctionSpace, V: fem.FunctionS
 
 
 class _Embedded:
-    """``left^T rows right`` for rows that have no entries."""
+    """``left^T rows right`` for rows whose entries are not at hand."""
 
     is_symmetric = False
 
@@ -33,9 +34,10 @@ class _Embedded:
         self._left, self._rows, self._right = left, rows, right
         self.columns = (right or rows).columns
 
-    @property
+    @cached_property
     def matrix(self) -> csr_array:
-        return self._rows.matrix
+        rows = StoredRows(self._rows.matrix, self._rows.columns)
+        return sandwich(self._left, rows, self._right).matrix
 
     @cached_property
     def norms(self) -> Floats:
@@ -70,3 +72,48 @@ def embed(left: StoredRows | None, rows: Rows, right: StoredRows | None) -> Rows
     if isinstance(rows, StoredRows):
         return sandwich(left, rows, right)
     return rows if left is None and right is None else _Embedded(left, rows, right)
+
+
+def _transpose_entries(matrix: csr_array, mask: Bools, columns: Layout) -> csr_array:
+    return from_petsc(view(keep_rows(matrix, mask), columns).transpose(PETSc.Mat()))
+
+
+class _Transposed:
+    """The transpose of those of ``rows`` that ``mask`` marks, which have no entries."""
+
+    is_symmetric = False
+
+    def __init__(self, rows: Rows, mask: Bools, layout: Layout) -> None:
+        self._rows, self._mask, self.columns = rows, mask, layout
+
+    @property
+    def matrix(self) -> csr_array:
+        return self._rows.matrix
+
+    @cached_property
+    def norms(self) -> Floats:
+        norms, others = self._mask * self._rows.norms, self._rows.columns
+        if others.total == self.columns.total and not anywhere(
+            others.comm, others.count != len(norms)
+        ):
+            return norms
+        return np.full(others.count, reduce_number(others.comm, norms.max(initial=0.0), MPI.MAX))
+
+    @property
+    def diagonal(self) -> Floats:
+        return self._mask * self._rows.diagonal
+
+    def thinned(self, mask: Bools) -> csr_array:
+        return _transpose_entries(self._rows.thinned(self._mask), self._mask, self._rows.columns)
+
+    def apply(self, x: Floats, *, transpose: bool = False) -> Floats:
+        if transpose:
+            return np.where(self._mask, self._rows.apply(x), 0.0)
+        return self._rows.apply(np.where(self._mask, x, 0.0), transpose=True)
+
+
+def transpose(rows: Rows, mask: Bools, layout: Layout, matrix_free: bool) -> Rows:
+    """The transpose of those of ``rows`` that ``mask`` marks. They are spread as in ``layout``."""
+    if matrix_free and not isinstance(rows, StoredRows):
+        return _Transposed(rows, mask, layout)
+    return StoredRows(_transpose_entries(rows.matrix, mask, rows.columns), layout)

@@ -20,13 +20,14 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ..arrays import Floats
 from ..backends.source import StoredRows
 from ..geometry.checks import check_space
+from ..geometry.fields import same_space
 from ..la.cached_value import CachedValue
 from ..la.matrices import Layout
 from ..la.sparse import add_rows
 from .embedding import selection
+from .expressions import Expr, evaluate_scale
 from .local import LocalMatrix, LocalVector
 from .operands import Slot, combination, find_slot, subspaces
-from .terms import Expr, constants_in, evaluate_scale
 
 
 class Spaces:
@@ -50,6 +51,11 @@ def _slots(expression: Expr, space: fem.FunctionSpace) -> list[Slot] | None:
     """The expression as a sum of fields with the space's element, if it is one."""
     slots = [find_slot(entry, space) for entry in combination(expression) or ()]
     return [slot for slot in slots if slot] if slots and all(slots) else None
+
+
+def is_sum_of_fields(expression: Expr, space: fem.FunctionSpace) -> bool:
+    """Whether the expression lies in the space as it is."""
+    return _slots(expression, space) is not None
 
 
 def _estimate_degree(expression: Expr) -> int:
@@ -100,17 +106,23 @@ def choose_space(expression: Expr, spaces: Spaces, partner: int | None) -> fem.F
 
 
 class Factor:
-    """One factor of a convolution in a form on V, in ``space``, by a rule of degree ``rule``."""
+    """One factor of a convolution, in ``space``, by a rule of degree ``rule``.
+
+    Attributes:
+        rank: How many arguments it holds.
+    """
 
     def __init__(
         self,
         expression: Expr,
         space: fem.FunctionSpace,
         rule: int,
-        V: fem.FunctionSpace,
         options: dict[str, Any],
     ) -> None:
-        self._space, self._V, self._layout = space, V, Layout.of(space)
+        arguments = extract_arguments(expression)
+        spaces = [argument.ufl_function_space() for argument in arguments]
+        self._space, self._layout, self.rank = space, Layout.of(space), len(arguments)
+        self._V = V = space if not spaces or same_space(spaces[0], space) else spaces[0]
         self._slots = _slots(expression, space)
         self._matrix: CachedValue[StoredRows | None] = CachedValue(None)
         self._inverse: CachedValue[sparse.csr_array] = CachedValue(None)
@@ -118,23 +130,18 @@ class Factor:
             q, dx = ufl.TestFunction(space), ufl.dx(V.mesh, degree=rule)
             mass = ufl.TrialFunction(space) * q * ufl.dx
             self._mass = LocalMatrix(mass, self._layout, self._layout)
-            if arguments := extract_arguments(expression):
+            if self.rank == 2:
+                self._weight = fem.Function(space)
+                form = expression * self._weight * dx
+                self._weighted = LocalMatrix(form, *map(Layout.of, spaces), **options)
+            elif arguments:
                 expression = ufl.replace(expression, {arguments[0]: ufl.TrialFunction(V)})
                 self._moments = LocalMatrix(
                     expression * q * dx, self._layout, Layout.of(V), **options
                 )
             else:
-                expression = fem.Constant(V.mesh, 1.0) * expression
+                expression = fem.Constant(space.mesh, 1.0) * expression
                 self._loads = LocalVector(expression * q * dx, space, **options)
-
-    def inputs(self) -> list[object]:
-        """What the user may change in a factor that holds an argument."""
-        if self._slots is None:
-            return self._moments.inputs()
-        return [
-            self._V.mesh.geometry.x,
-            *(c.value for slot in self._slots for c in constants_in(slot.scale)),
-        ]
 
     def _inverse_mass(self) -> sparse.csr_array:
         mass, layout = self._mass.rows(), self._layout
@@ -172,6 +179,11 @@ class Factor:
             return self._matrix.get(inputs, partial(self._project, *inputs))
         scales = [evaluate_scale(slot.scale) for slot in self._slots]
         return self._matrix.get(scales, partial(self._select, self._slots, scales))
+
+    def weighted(self, loads: Floats) -> StoredRows:
+        """For a factor with two arguments, the sum over its dofs with these weights."""
+        self._weight.x.array[: len(loads)] = self._inverse_mass() @ loads
+        return self._weighted.rows()
 
     def values(self) -> Floats:
         """The owned dofs of a factor that holds no argument."""

@@ -1,199 +1,207 @@
-"""The algebra of spliced forms."""
+"""``SplicedForm``, and what problems ask of any form."""
 
 from __future__ import annotations
 
 import numbers
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..errors import MismatchError
 from ..geometry.fields import same_element, same_space
-from .local import PlainForm
-from .spliced_term import SplicedTerm
-from .terms import Term, act_on, as_scale, derive, unless_empty
+from .expressions import Expr, expand, is_constant, is_zero
+from .marks import SpliceMarker, has_markers, marker_of, refuse_compilation, unmarked
+from .pairs import without_weight_tags
+
+type SingleForm = ufl.Form | ufl.ZeroBaseForm | fem.Form
+
+_KINDS = ("a functional", "a linear form", "a bilinear form")
 
 
-def _check_arguments(form: ufl.Form, spaces: tuple[fem.FunctionSpace, ...]) -> None:
-    arguments, rank = form.arguments(), len(spaces)
-    if len(arguments) != rank:
-        kinds = ("a functional", "a linear form", "a bilinear form")
-        raise ValueError(
-            f"Expected {kinds[rank]}, got {kinds[min(len(arguments), 2)]}. Of a bilinear spliced "
-            "form, form.action(w) gives the linear one."
+def _as_scale(value: object) -> Expr | None:
+    """``value`` as a factor of a form, or None if it is of no known kind."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, numbers.Real):
+        return ufl.as_ufl(float(value))
+    if not isinstance(value, ufl.core.expr.Expr):
+        return None
+    if value.ufl_shape or not is_constant(value):
+        raise TypeError(
+            "A spliced form scales by numbers, fem.Constants and scalar expressions of them, not "
+            f"by {value}. The factor cannot vary in space: a material goes inside splice(...). To "
+            "apply the form to a function w, write form.action(w)."
         )
-    if not all(map(same_space, (argument.ufl_function_space() for argument in arguments), spaces)):
+    return value
+
+
+def arguments_of(form: ufl.Form | ufl.ZeroBaseForm) -> tuple[ufl.Argument, ...]:
+    """The test and trial functions. UFL's own order of their parts differs between the ranks."""
+    try:
+        return tuple(sorted(form.arguments(), key=lambda v: (v.number(), v.part() or 0)))
+    except ValueError as error:
         raise ValueError(
-            "The form and the region belong to different function spaces. Create the region, the "
+            "The terms of the form belong to different function spaces. Create the region, the "
             "trial function and the test function from the same space."
-        )
+        ) from error
 
 
-class SplicedForm:
-    """A sum of a UFL form and of spliced forms, as ``splice`` and arithmetic make it.
+class SplicedForm(ufl.Form):
+    """A ``ufl.Form`` with nonlocal terms, as ``splice`` and ``convolution`` return it.
 
-    Its attributes ``rank``, ``plain``, ``terms``, ``trial_space`` and ``compiled`` are for the
-    package's use.
+    UFL's functions all take it, and return a plain ``ufl.Form`` that keeps those terms. This class
+    adds ``action``, division, and a factor on either side.
     """
 
+    __slots__ = ()
     __array_ufunc__ = None  # NumPy scalars defer to __rmul__.
-
-    def __init__(
-        self,
-        V: fem.FunctionSpace,
-        rank: int,
-        plain: PlainForm | None,
-        terms: tuple[Term, ...],
-        trial_space: fem.FunctionSpace | None = None,
-    ) -> None:
-        self._V, self.rank, self.plain, self.terms = V, rank, plain, terms
-        self.trial_space = V if trial_space is None else trial_space
-        self.compiled: Any = None  # Kept by assemble_matrix and its relatives.
+    __hash__ = ufl.Form.__hash__
 
     @property
     def function_space(self) -> fem.FunctionSpace:
         """The space of the test function."""
-        return self._V
+        return arguments_of(self)[0].ufl_function_space()
 
     def action(self, w: fem.Function) -> SplicedForm:
         """The linear form ``v -> form(w, v)``. It reads ``w`` at each assembly."""
-        if self.rank != 2:
+        arguments = arguments_of(self)
+        if len(arguments) not in (0, 2):  # A form that was multiplied by zero has none.
             raise ValueError("Only a bilinear form has an action.")
         if not isinstance(w, fem.Function):
             raise TypeError(
                 f"action needs a fem.Function, got {type(w).__name__}. For a combination, combine "
                 "the actions: 0.5 * (form.action(u) + form.action(u_old))."
             )
-        if not same_element(w.function_space, self.trial_space):
+        if arguments and not same_element(w.function_space, arguments[1].ufl_function_space()):
             raise ValueError("The function belongs to another function space than the form.")
-        terms = tuple(term.action(w) for term in self.terms)
-        return SplicedForm(self._V, 1, act_on(self.plain, w), terms)
+        return SplicedForm(ufl.action(self, w).integrals()) if arguments else self
 
-    def __add__(self, other: object) -> SplicedForm:
-        if isinstance(other, ufl.ZeroBaseForm) or (isinstance(other, numbers.Real) and other == 0):
-            return self
-        if isinstance(other, ufl.Form):
-            plain = unless_empty(other)
-            terms: tuple[Term, ...] = ()
-            if plain is not None:
-                _check_arguments(plain, (self._V, self.trial_space)[: self.rank])
-        elif isinstance(other, SplicedForm):
-            if other.rank != self.rank:
-                raise ValueError("Cannot add a linear and a bilinear form. Use form.action(w).")
-            if not (
-                same_space(other._V, self._V) and same_space(other.trial_space, self.trial_space)
-            ):
-                raise ValueError("Cannot add spliced forms of different function spaces.")
-            plain, terms = other.plain, other.terms
-        else:
-            return NotImplemented
-        if self.plain is not None:
-            plain = self.plain if plain is None else self.plain + plain
-        return SplicedForm(self._V, self.rank, plain, self.terms + terms, self.trial_space)
+    def subdomain_data(self) -> Any:
+        """``dolfinx.fem.form`` asks for this on every rank, and for the signature only on one."""
+        return refuse_compilation() if has_markers(self) else super().subdomain_data()
 
-    __radd__ = __add__
+    def equals(self, other: object) -> bool:
+        """Whether both have the same integrals."""
+        return isinstance(other, ufl.Form) and bool(self.integrals() == other.integrals())
 
-    def __mul__(self, other: object) -> SplicedForm:
-        scale = as_scale(other)
+    def __add__(self, other: object) -> Any:
+        total = super().__add__(other)
+        if not isinstance(total, ufl.Form):
+            return total
+        arguments_of(total)
+        return SplicedForm(total.integrals())
+
+    def __radd__(self, other: object) -> Any:
+        return self + other
+
+    def __mul__(self, other: object) -> Any:
+        scale = _as_scale(other)
         if scale is None:
             return NotImplemented
-        plain = None
-        if self.plain is not None:
-            scaled = [
-                i.reconstruct(integrand=scale * i.integrand()) for i in self.plain.integrals()
-            ]
-            plain = unless_empty(ufl.Form(scaled))
-        terms = tuple(term.times(scale) for term in self.terms)
-        return SplicedForm(self._V, self.rank, plain, terms, self.trial_space)
+        return SplicedForm([i.reconstruct(scale * i.integrand()) for i in self.integrals()])
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: object) -> SplicedForm:
-        scale = as_scale(other)
+    def __truediv__(self, other: object) -> Any:
+        scale = _as_scale(other)
         return NotImplemented if scale is None else self * (1.0 / scale)
 
     def __neg__(self) -> SplicedForm:
-        return self * -1.0
+        return SplicedForm(super().__neg__().integrals())
 
     def __pos__(self) -> SplicedForm:
         return self
 
-    def __sub__(self, other: Any) -> SplicedForm:
-        return self + -other
-
-    def __rsub__(self, other: object) -> SplicedForm:
+    def __rsub__(self, other: object) -> Any:
         return -self + other
 
     def __repr__(self) -> str:
-        parts = [] if self.plain is None else ["UFL form"]
-        return f"SplicedForm({' + '.join([*parts, *map(str, self.terms)])})"
+        return f"SplicedForm({describe(self)})"
 
 
-def local_model(form: SplicedForm) -> SplicedForm:
+def describe(form: object) -> str:
+    """The nonlocal terms of a form, or of nested lists of forms."""
+
+    def names(form: object) -> list[str]:
+        if isinstance(form, list | tuple):
+            return [name for part in form for name in names(part)]
+        integrals = form.integrals() if isinstance(form, ufl.Form) else ()
+        return [repr(marker) for integral in integrals if (marker := marker_of(integral))]
+
+    return ", ".join(dict.fromkeys(names(form))) or "local"
+
+
+def local_model(form: ufl.Form) -> ufl.Form:
     """The form with all regions empty."""
-    V, total = form.function_space, SplicedForm(form.function_space, form.rank, form.plain, ())
-    for term in form.terms:
-        if isinstance(term, SplicedTerm):
-            total += SplicedForm(V, form.rank, term.local, ()) * term.scale
-        else:
-            total += SplicedForm(V, form.rank, None, (term,))
-    return total
+    kept = []
+    for integral in form.integrals():
+        marker = marker_of(integral)
+        if not isinstance(marker, SpliceMarker):
+            kept.append(integral)
+        elif marker.kind == "local":
+            kept.append(unmarked(integral))
+    return ufl.Form(kept)
 
 
-def jacobian(form: SplicedForm, u: fem.Function) -> SplicedForm:
-    """The derivative of a linear form with respect to ``u``."""
-    if isinstance(form.plain, fem.Form):
+def unless_empty(form: SingleForm | None) -> SingleForm | None:
+    """None for a form that vanishes, such as the gradient form of a P0 space."""
+    if isinstance(form, ufl.Form):
+        return None if all(is_zero(i.integrand()) for i in expand(form).integrals()) else form
+    return None if isinstance(form, ufl.ZeroBaseForm) else form
+
+
+def jacobian(form: SingleForm | None, u: fem.Function, V: fem.FunctionSpace) -> ufl.Form | None:
+    """The derivative of a residual by ``u``, with a trial function of V.
+
+    It holds a ``weight`` fixed, even one that depends on u. Newton's method then converges more
+    slowly, but to the same solution.
+    """
+    if isinstance(form, fem.Form):
         raise TypeError("A compiled residual cannot be differentiated. Pass its Jacobian as J.")
-    V, terms = form.function_space, [new for term in form.terms for new in term.derivative(u)]
-    return SplicedForm(V, 2, derive(form.plain, u, V), tuple(terms))
+    if unless_empty(form) is None:
+        return None
+    part = arguments_of(form)[0].part()
+    slope = ufl.derivative(without_weight_tags(form), u, ufl.TrialFunction(V, part))
+    return unless_empty(expand(slope) if has_markers(form) else slope)
 
 
-def space_of(*candidates: object) -> fem.FunctionSpace | None:
-    """The space of the first form or function that knows its own. A compiled form does not."""
+def space_of(*candidates: object, number: int = 0) -> fem.FunctionSpace | None:
+    """The space of the first function, or of the first form that has an argument of this number.
+
+    A compiled form does not know its own.
+    """
     for candidate in candidates:
-        if isinstance(candidate, SplicedForm | fem.Function):
+        if isinstance(candidate, fem.Function):
             return candidate.function_space
-        if isinstance(candidate, ufl.Form | ufl.ZeroBaseForm) and candidate.arguments():
-            return candidate.arguments()[0].ufl_function_space()
+        if isinstance(candidate, ufl.Form | ufl.ZeroBaseForm):
+            for argument in arguments_of(candidate):
+                if argument.number() == number:
+                    return argument.ufl_function_space()
     return None
 
 
-def _from_compiled(form: fem.Form, rank: int, V: fem.FunctionSpace | None) -> SplicedForm:
-    if form.rank != rank:
-        raise ValueError(f"Expected a form with {rank} arguments, got one with {form.rank}.")
-    if V is None:
-        raise TypeError("A compiled form does not tell its space. Pass the solution's function, u.")
-    if not all(space == V._cpp_object for space in form.function_spaces):
-        raise ValueError("The forms belong to different function spaces.")
-    return SplicedForm(V, rank, form, ())
-
-
-def as_spliced(
-    form: SplicedForm | PlainForm, rank: int, V: fem.FunctionSpace | None = None
-) -> SplicedForm:
-    """Any form that users may pass, checked to have ``rank`` arguments, of V if it is given."""
+def check_form(form: object, spaces: tuple[fem.FunctionSpace, ...]) -> None:
+    """Refuse what is no form with one argument in each of these spaces. It may vanish."""
+    rank = len(spaces)
     if isinstance(form, fem.Form):
-        return _from_compiled(form, rank, V)
-    if isinstance(form, list | tuple):
-        raise NotImplementedError(
-            "Blocked problems are not supported. Write the fields in one mixed space."
-        )
-    if isinstance(form, ufl.Form | ufl.ZeroBaseForm):
-        if V is None and not form.arguments():
-            raise ValueError("The form has no test function.")
-        V = form.arguments()[0].ufl_function_space() if V is None else V
-        return SplicedForm(V, rank, None, ()) + form
-    if not isinstance(form, SplicedForm):
+        if form.rank != rank:
+            raise ValueError(f"Expected a form with {rank} arguments, got one with {form.rank}.")
+        if list(form.function_spaces) != [V._cpp_object for V in spaces]:
+            raise ValueError("The forms belong to different function spaces.")
+        return
+    if not isinstance(form, ufl.Form | ufl.ZeroBaseForm):
         raise TypeError(f"Expected a UFL form or a spliced form, got {type(form).__name__}.")
-    if form.rank != rank:
-        kinds = {1: "linear", 2: "bilinear"}
-        raise ValueError(f"Expected a {kinds[rank]} form, got a {kinds[form.rank]} one.")
-    if V is not None and not same_space(form._V, V):
-        raise ValueError("The forms belong to different function spaces.")
-    if V is not None and form.trial_space is not form._V:
-        raise MismatchError(
-            "The trial and the test function belong to different function spaces, so the form has "
-            "no square matrix. Make both fields of one mixed space, or use assemble_matrix."
+    arguments = arguments_of(form)
+    if len({argument.number() for argument in arguments}) < len(arguments):
+        raise ValueError("The form has several blocks. Pass ufl.extract_blocks(form).")
+    if len(arguments) != rank and unless_empty(form) is not None:
+        raise ValueError(
+            f"Expected {_KINDS[rank]}, got {_KINDS[min(len(arguments), 2)]}. Of a bilinear spliced "
+            "form, form.action(w) gives the linear one."
         )
-    return form
+    if not all(map(same_space, (argument.ufl_function_space() for argument in arguments), spaces)):
+        raise ValueError(
+            "The forms belong to different function spaces. Create the region, the trial function "
+            "and the test function from the same space. For several fields, pass lists of forms."
+        )

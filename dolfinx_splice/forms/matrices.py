@@ -13,6 +13,7 @@ from ..backends.hybrid import HybridAssembler
 from ..backends.weight import Weight, WeightLike
 from ..errors import MismatchError
 from ..geometry.checks import check_indices
+from ..geometry.curved import require_straight, require_straight_cells
 from ..geometry.space import Space
 from ..interrupts import interruptible
 from ..kernels.families import Kernel
@@ -83,6 +84,9 @@ def assemble_nonlocal_matrix(
     collect_garbage(V.mesh.comm)
     assembler = HybridAssembler(Space(V), kernel.truncated(), tol, exterior, progress)
     wanted = _wanted_nodes(assembler.space, dofs, assembler.has_row)
+    if not anywhere(V.mesh.comm, dofs is not None):
+        require_straight_cells(assembler.space, assembler.space.is_curved)
+    require_straight(assembler.space, assembler.kernel.horizon, wanted)
     if weights.is_given or assembler.interactions.order is not None:
         assembler.require_memory(wanted)
     assembler.read(weights.read(), wanted, wanted)

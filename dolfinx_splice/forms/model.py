@@ -1,5 +1,6 @@
 """A kernel on a mesh that stands still: its sources of rows, and where these rows are defined."""
 
+import math
 from functools import cached_property
 
 from mpi4py import MPI
@@ -9,23 +10,27 @@ from dolfinx import fem
 
 from ..arrays import Bools, Floats
 from ..backends.cache import RowCache
+from ..backends.cells.broken import BrokenSpace
 from ..backends.checks import check_pairing
 from ..backends.conservative import Penalty
 from ..backends.facets.residual import ModellingError
 from ..backends.fft.lattice import find_lattice
 from ..backends.fft.products import GridOperator, GridPenalty, split
 from ..backends.fft.stencil import StencilOperator
+from ..backends.flux.average import Average, FluxAverages
 from ..backends.hybrid import HybridAssembler
 from ..backends.source import Rows
 from ..backends.weight import Weight
 from ..errors import MismatchError
 from ..geometry.boundary import cells_near, exposed_nodes, open_facets, require_enclosed
+from ..geometry.curved import near_curved_cells, require_straight
 from ..geometry.gaps import find_gaps
 from ..geometry.space import Space
 from ..kernels.families import Kernel
 from ..la.cached_value import CachedValue
 from ..la.collective import anywhere, reduce_number
 from .dirichlet import Dirichlet
+from .material import Probes
 from .standard import StandardForms
 
 _NEGLIGIBLE = 1e-6  # on the boundary, relative to the function's largest value
@@ -42,14 +47,42 @@ class NonlocalModel:
         tol: float,
         progress: bool | None,
     ) -> None:
-        check_pairing(V, kernel)
+        check_pairing(V, kernel, any_shape=True)
         self.kernel, self.weight, self._progress = kernel.truncated(), weight, progress
         self.space = Space(V)
         self.assembler = HybridAssembler(self.space, self.kernel, tol, weight.exterior, progress)
         self.cache, self._version = RowCache(self.assembler), self.assembler.version
         self._exposed: CachedValue[Bools] = CachedValue(self.space.comm)
         self._is_near_gap: CachedValue[bool] = CachedValue(self.space.comm)
-        self.forms = StandardForms(V, weight.expression)
+        self.forms = StandardForms(V, weight.expression, kernel._has_bonds)
+        self._straight: CachedValue[None] = CachedValue(self.space.comm)
+
+    @property
+    def has_own_rows(self) -> bool:
+        """False for a scalar kernel on a vector field, which can only average a flux."""
+        return self.kernel._has_bonds or not self.space.V.value_shape
+
+    @property
+    def acts_on_flux(self) -> bool:
+        """Whether its rows follow from the flux. Otherwise it is a model of pairs."""
+        is_radial = self.assembler.interactions.order is None and self.weight.exterior == "zero"
+        return self.space.degree > 0 and (is_radial or math.isinf(self.kernel.horizon))
+
+    @property
+    def limit_factor(self) -> float:
+        """The multiple of ``forms.limit`` that the kernel tends to. It is one if normalised."""
+        has_limit = math.isfinite(self.kernel.horizon) and self.assembler.interactions.order is None
+        return self.assembler.setting.model.local if has_limit and self.space.degree else 1.0
+
+    def probes(self) -> Probes:
+        """Gradients along the mesh, to read a material with."""
+        return Probes(self.space.axes[: self.space.dim], self.space.V.mesh.geometry.dim)
+
+    def require_straight(self, nodes: Bools) -> None:
+        """Raise if the row of one of these owned nodes would reach a curved cell."""
+        self._straight.get(
+            [nodes], lambda: require_straight(self.space, self.kernel.horizon, nodes)
+        )
 
     @cached_property
     def products(self) -> RowCache | GridOperator | StencilOperator:
@@ -93,8 +126,8 @@ class NonlocalModel:
     def _gaps(self) -> Floats:
         return find_gaps(self.space, self.kernel.horizon)
 
-    def penalty_on(self, cells: Bools, matrix_free: bool) -> Rows:
-        """The conservative coupling's rows, which act across no gap that these cells are near."""
+    def _needs_sight(self, cells: Bools) -> bool:
+        """Whether these owned cells are near a gap, which the conservative coupling never spans."""
         space = self.space
 
         def is_near_gap() -> bool:
@@ -103,9 +136,46 @@ class NonlocalModel:
             near = cells_near(space, np.flatnonzero(cells), self._gaps, self.kernel.horizon, 0.0)
             return anywhere(space.comm, len(near))
 
-        if self._is_near_gap.get([cells], is_near_gap):
+        return self._is_near_gap.get([cells], is_near_gap)
+
+    def penalty_on(self, cells: Bools, matrix_free: bool) -> Rows:
+        """The conservative coupling's rows, for the kernel's own limit on these owned cells."""
+        if self._needs_sight(cells):
             return self._opaque_penalty.rows(cells)
         return (self.grid_penalty if matrix_free else self.penalty).rows(cells)
+
+    @cached_property
+    def broken(self) -> BrokenSpace:
+        """The space that a flux is averaged in."""
+        return BrokenSpace(self.space)
+
+    @cached_property
+    def averages(self) -> FluxAverages:
+        """The source of the stored averages of a flux."""
+        return FluxAverages(self.broken, self.kernel, self.assembler.setting.tol, self._progress)
+
+    @cached_property
+    def _grid_averages(self) -> FluxAverages:
+        tol = self.assembler.setting.tol
+        parts = split(self.space, self.kernel, tol, neutral=True)
+        if parts is None:
+            return self.averages
+        return FluxAverages(self.broken, self.kernel, tol, self._progress, parts)
+
+    def averages_for(
+        self, nodes: Bools, region: Bools, count: int, matrix_free: bool
+    ) -> list[Average]:
+        """Those of the first ``count`` potentials, for the rows of these nodes of a region."""
+        self.require_straight(nodes)
+        source, space = self._grid_averages if matrix_free else self.averages, self.space
+        cells, kept = (space.nodes.with_ghosts(m)[space.cell_nodes].any(1) for m in (nodes, region))
+        return [source.for_rows(index, cells, kept) for index in range(count)]
+
+    def averages_within(self, cells: Bools, count: int, matrix_free: bool) -> list[Average]:
+        """The same for the conservative coupling on these owned cells."""
+        opaque = self._needs_sight(cells)
+        source = self._grid_averages if matrix_free and not opaque else self.averages
+        return [source.within(index, cells, opaque) for index in range(count)]
 
     def read_weights(self, region: Bools, needed: Bools) -> None:
         """Forget all rows if a weight or an order around the region has changed."""
@@ -128,11 +198,17 @@ class NonlocalModel:
 
     def symbol(self, rates: Floats) -> Floats:
         """Roughly what the kernel multiplies a wave by, given what ``limit`` multiplies it by."""
-        setting, dim, size = self.assembler.setting, self.space.dim, self.space.block_size
+        setting, dim = self.assembler.setting, self.space.dim
+        size = dim if self.kernel._has_bonds else 1
         squares = rates * (dim / (dim + 2) if size > 1 else 1.0) * setting.unit**2
         return (
             setting.model.saturating_moment(np.sqrt(2 * dim / squares), 2) / size / setting.unit**2
         )
+
+    def stiffness_shares(self) -> Floats:
+        """Roughly each owned diagonal entry of the kernel's rows, over that of its limit."""
+        rates = self.forms.limit.rows().diagonal / self.forms.mass.rows().diagonal
+        return self.symbol(rates) / rates
 
     def unknowns(self, nodes: Bools) -> Bools:
         """A mask on nodes, as one on scalar unknowns."""
@@ -186,4 +262,5 @@ class NonlocalModel:
     def possible_nodes(self, dirichlet: Dirichlet) -> Bools:
         """The owned nodes that could have a nonlocal row."""
         free = ~self.fixed_nodes(dirichlet)
+        free &= ~near_curved_cells(self.space, self.kernel.horizon, free)
         return free & ~self.exposed(free, self.open_nodes(dirichlet))

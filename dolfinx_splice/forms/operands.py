@@ -1,5 +1,6 @@
 """Read a UFL expression as a sum of fields: which functions, and which of their components."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 from ..arrays import Floats
 from ..geometry.fields import positions, same_element
-from .terms import Expr, evaluate_scale, is_constant
+from .expressions import Expr, components, evaluate_scale, is_constant, reshape, zero_like
 
 
 class Entry(NamedTuple):
@@ -47,6 +48,74 @@ class Slot(NamedTuple):
         return evaluate_scale(self.scale) * self.function.x.array[positions(own, self.space(own))]
 
 
+class Field(NamedTuple):
+    """``size`` consecutive scalar components of a function, or of a test or trial function."""
+
+    source: Expr
+    first: int
+    size: int
+
+    @property
+    def components(self) -> slice:
+        """Which of the source's they are."""
+        return slice(self.first, self.first + self.size)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the source has no others."""
+        return self.size == math.prod(self.source.ufl_shape)
+
+    def value(self, shape: tuple[int, ...]) -> Expr:
+        """The field as a tensor of this shape."""
+        return reshape(components(self.source)[self.components], tuple(shape))
+
+    def derivatives(self) -> list[Expr]:
+        """Those of each component along each axis, in that order."""
+        gradient = classes.Grad(self.source)
+        count = gradient.ufl_shape[-1]
+        return components(gradient)[self.first * count : (self.first + self.size) * count]
+
+    def divergence(self) -> Expr:
+        """That of a vector field."""
+        derivatives = self.derivatives()
+        return sum(derivatives[:: len(derivatives) // self.size + 1][: self.size])
+
+    def is_derivative(self, scalar: Expr) -> bool:
+        """Whether an indexed expression is one of ``derivatives``."""
+        return scalar in self.derivatives()
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Rows for the field's components, as rows for the source's. The others are zero."""
+        result = np.zeros((math.prod(self.source.ufl_shape), values.shape[1]), dtype=values.dtype)
+        result[self.components] = values
+        return result
+
+    def gradient_with(self, values: np.ndarray) -> Expr:
+        """A stand-in for the source's gradient, with the field's given by component and axis."""
+        return reshape(self.spread(values).ravel().tolist(), classes.Grad(self.source).ufl_shape)
+
+    def split_gradient(self) -> tuple[Expr, Expr]:
+        """The source's gradient, as the sum of the field's and that of the other components."""
+        gradient = classes.Grad(self.source)
+        if self.is_whole:
+            return gradient, zero_like(gradient)
+        scalars, own = components(gradient), self.derivatives()
+        first, second = (
+            reshape([s if (s in own) == is_own else 0.0 for s in scalars], gradient.ufl_shape)
+            for is_own in (True, False)
+        )
+        return first, second
+
+
+def field_at(source: Expr, space: fem.FunctionSpace) -> Field:
+    """The field of a function that lies in ``space``, which is its own space or a sub-space."""
+    V, first = source.ufl_function_space(), 0
+    for index in space.component()[len(V.component()) :]:
+        first += sum(math.prod(V.sub(k).value_shape) for k in range(index))
+        V = V.sub(index)
+    return Field(source, first, math.prod(space.value_shape))
+
+
 def _entries(scalar: Expr) -> list[Entry] | None:
     operands = scalar.ufl_operands
     if isinstance(scalar, fem.Function | classes.Argument):
@@ -67,13 +136,6 @@ def _entries(scalar: Expr) -> list[Entry] | None:
         entries = _entries(rest) if is_constant(scale) else None
         return entries and [entry._replace(scale=scale * entry.scale) for entry in entries]
     return None
-
-
-def components(expression: Expr) -> list[Expr]:
-    """The scalar components."""
-    return [
-        expression[index] if index else expression for index in np.ndindex(expression.ufl_shape)
-    ]
 
 
 def combination(scalar: Expr) -> tuple[Entry, ...] | None:
@@ -110,3 +172,12 @@ def find_slot(entry: Entry, like: fem.FunctionSpace) -> Slot | None:
         if same_element(space, like):
             return Slot(entry.scale, function, path)
     return None
+
+
+def fields_like(source: Expr, like: fem.FunctionSpace) -> list[tuple[Slot, Field]]:
+    """All fields of a function, or of a trial function, that have the element of ``like``."""
+    if not isinstance(source, fem.Function | classes.Argument):
+        return []
+    size, starts = math.prod(like.value_shape), range(math.prod(source.ufl_shape))
+    slots = ((find_slot(Entry(ufl.as_ufl(1.0), source, k), like), k) for k in starts)
+    return [(slot, Field(source, k, size)) for slot, k in slots if slot]

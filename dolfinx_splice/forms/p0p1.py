@@ -9,6 +9,7 @@ from dolfinx import fem
 from ..arrays import Bools, Floats, Ints
 from ..compat import cell_nodes, create_mesh
 from ..errors import MismatchError
+from ..geometry.curved import require_straight_cells
 from ..geometry.space import Nodes, Space
 from ..interrupts import interruptible
 from ..la.cached_value import CachedValue
@@ -52,6 +53,7 @@ class P0P1Coupling:
                 'The P0-P1 splice needs a region on a scalar ("DG", 0) space, on a mesh of '
                 "intervals in 1D or of triangles in 2D."
             )
+        require_straight_cells(space, space.is_curved)
         outside = (
             NonlocalRegion(V, collar) if callable(collar) else NonlocalRegion.from_cells(V, collar)
         )

@@ -14,6 +14,7 @@ from dolfinx import fem
 from ..arrays import Bools, Floats
 from ..geometry.boundary import exposed_nodes
 from ..geometry.checks import check_indices, check_space, evaluate_marker
+from ..geometry.curved import near_curved_cells
 from ..geometry.fields import dof_coordinates, positions
 from ..geometry.space import Nodes, Space
 from ..interrupts import interruptible
@@ -78,7 +79,7 @@ class NonlocalRegion:
     def interior(
         cls, V: fem.FunctionSpace, horizon: Kernel | float, marker: Marker | None = None
     ) -> NonlocalRegion:
-        """The dofs whose cells stay a horizon away from the boundary.
+        """The dofs whose cells stay a horizon away from the boundary, and from curved cells.
 
         Ordinary boundary conditions of any kind then do. The region also keeps that distance
         when it is updated, and when the mesh moves.
@@ -98,7 +99,8 @@ class NonlocalRegion:
 
     def _find_inner(self, margin: float) -> Bools:
         space, everything = Space(self.space), np.ones(self._nodes.count, dtype=bool)
-        return ~exposed_nodes(space, margin, everything, space.boundary[0], slack=0.0)
+        exposed = exposed_nodes(space, margin, everything, space.boundary[0], slack=0.0)
+        return ~exposed & ~near_curved_cells(space, margin, everything)
 
     def _allowed_now(self) -> Bools:
         if self._margin is None:

@@ -14,20 +14,22 @@ from .local import LocalMatrix
 from .workspace import Workspace
 
 
-def _limit_energy(u: Any, v: Any) -> Any:
-    if not u.ufl_shape:
-        return ufl.inner(ufl.grad(u), ufl.grad(v))
+def _diffusion(u: Any, v: Any) -> Any:
+    return ufl.inner(ufl.grad(u), ufl.grad(v))
+
+
+def _elasticity(u: Any, v: Any) -> Any:
     return 2 * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) + ufl.div(u) * ufl.div(v)
 
 
 class StandardForms:
     """Those of a space, times the UFL expression ``weight`` unless that is None."""
 
-    def __init__(self, V: fem.FunctionSpace, weight: Any) -> None:
-        self._V, self._weight = V, weight
+    def __init__(self, V: fem.FunctionSpace, weight: Any, bonds: bool) -> None:
+        self._V, self._weight, self._energy = V, weight, _elasticity if bonds else _diffusion
         self._workspace = Workspace(Layout.of(V), Layout.of(V))
 
-    def compile(self, integrand: Callable[[Any, Any], Any]) -> LocalMatrix:
+    def _compile(self, integrand: Callable[[Any, Any], Any]) -> LocalMatrix:
         """The matrix of the weight times a function of the trial and the test function."""
         V, layout = self._V, Layout.of(self._V)
         weight = 1 if self._weight is None else self._weight
@@ -36,22 +38,15 @@ class StandardForms:
         matrix.workspace = self._workspace
         return matrix
 
-    def adopt(self, form: ufl.Form, matrix: LocalMatrix) -> None:
-        """Let a form's matrix serve as ``limit``, if the form is written just like that."""
-        if "limit" not in vars(self) and self._weight is None:
-            V = self._V
-            if form.equals(_limit_energy(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx):
-                self.limit, self._workspace = matrix, matrix.workspace
-
     @cached_property
     def limit(self) -> LocalMatrix:
         """The Laplacian, or elasticity with both Lamé parameters equal to one."""
-        return self.compile(_limit_energy)
+        return self._compile(self._energy)
 
     @cached_property
     def _weighted(self) -> tuple[fem.Function, LocalMatrix]:
         weight = fem.Function(fem.functionspace(self._V.mesh, ("DG", 0)))
-        return weight, self.compile(lambda u, v: weight * _limit_energy(u, v))
+        return weight, self._compile(lambda u, v: weight * self._energy(u, v))
 
     def weighted_limit(self, weights: Floats) -> StoredRows:
         """The same with a factor on each owned cell."""
@@ -62,4 +57,4 @@ class StandardForms:
     @cached_property
     def mass(self) -> LocalMatrix:
         """The mass matrix."""
-        return self.compile(ufl.inner)
+        return self._compile(ufl.inner)

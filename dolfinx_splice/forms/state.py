@@ -1,22 +1,23 @@
 """The nonlocal half of one ``splice`` call, shared by every form that is built from it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import ufl
 
 from ..arrays import Bools
 from ..backends.source import Rows
-from ..backends.weight import Weight
+from ..backends.weight import MidpointValues, Weight
+from ..geometry.curved import require_straight_cells
 from ..kernels.families import Kernel
 from ..la.cached_value import CachedValue
 from ..la.collective import shared_errors, warn
 from ..la.lifetime import collect_garbage
-from ..la.matrices import Layout
-from .local import LocalMatrix
-from .local_limit import Comparison, describe_extra_term
+from .expressions import Expr
 from .model import NonlocalModel
+from .pairs import CONTRADICTION
 from .region import NonlocalRegion
+
+_MATCH = 0.01  # by which a wrapped form may differ from its weight
 
 
 class Settings(NamedTuple):
@@ -32,8 +33,7 @@ class Splice:
     """A kernel on a region, with the rows that have been computed for it.
 
     Attributes:
-        wrapped: The bilinear form that should be the kernel's local limit, if that is checked.
-        has_more: Whether the user's form has other terms besides, and that is yet to be said.
+        conservative: The user's choice of the coupling, or None for the default.
         gives_way_to: The regions of enclosing conservative splices, whose cells are not its own.
         model: The result of the last ``refresh``.
     """
@@ -42,22 +42,24 @@ class Splice:
         self,
         settings: Settings,
         region: NonlocalRegion,
-        wrapped: ufl.Form | None = None,
-        has_more: bool = False,
+        conservative: bool | None,
         gives_way_to: tuple[NonlocalRegion, ...] = (),
     ) -> None:
-        self._settings, self.kernel, self.region = settings, settings.kernel, region
-        self.wrapped, self.has_more, self.gives_way_to = wrapped, has_more, gives_way_to
+        self._settings, self.kernel, self.weight = settings, settings.kernel, settings.weight
+        self.region, self.conservative, self.gives_way_to = region, conservative, gives_way_to
         self._comm, self._warned_empty = region.space.mesh.comm, False
         self._model: CachedValue[NonlocalModel] = CachedValue(self._comm)
-        self._wrapped_matrix: LocalMatrix | None = None
-        self._comparison: CachedValue[Comparison] = CachedValue(None)
+        self._material: MidpointValues | None = None
         collect_garbage(self._comm)
         self.refresh()
 
     def inside(self, outer: NonlocalRegion) -> "Splice":
         """A twin for use inside a conservative splice on ``outer``."""
-        return Splice(self._settings, self.region, gives_way_to=(*self.gives_way_to, outer))
+        return Splice(self._settings, self.region, True, (*self.gives_way_to, outer))
+
+    def weighted(self, weight: Weight) -> "Splice":
+        """A twin with this weight."""
+        return Splice(self._settings._replace(weight=weight), self.region, self.conservative)
 
     def refresh(self) -> NonlocalModel:
         """Forget all rows if the mesh has moved, or the kernel's profile has changed."""
@@ -69,47 +71,59 @@ class Splice:
         return self.model
 
     def rows(self, needed: Bools, matrix_free: bool) -> Rows:
-        """Rows that are right at the owned nodes ``needed``."""
+        """The kernel's own rows, which are right at the owned nodes ``needed``."""
         model, region = self.model, self.region.mask
+        model.require_straight(needed)
         source = model.products if matrix_free else model.cache
         model.read_weights(region, needed)
         return source.get(needed, region)
 
-    def warn_of_mistakes(
-        self, fixed: Bools | None, matrix: LocalMatrix | None, options: dict[str, Any]
-    ) -> None:
-        """Warn, once each, of an empty region and of a form that is not the kernel's limit.
+    def softened_cells(self) -> Bools:
+        """The owned cells that the conservative coupling acts on."""
+        model = self.model
+        cells = model.cells_within(self.region.mask)
+        for outer in self.gives_way_to:
+            outer.follow_mesh()
+            cells &= ~model.cells_within(outer.mask)
+        require_straight_cells(model.space, cells)
+        return cells
 
-        ``fixed`` marks the Dirichlet nodes. ``matrix`` is the wrapped form, if that is compiled.
+    def expect_weight(self, ratios: Expr) -> None:
+        """From now on, let ``check_weight`` compare these ratios of the form to the limit."""
+        self._material = MidpointValues(self.region.space.mesh, ratios)
+
+    def check_weight(self) -> None:
+        """Raise if the wrapped form differs from the weight in a cell of the region.
+
+        A function of two points counts where both coincide, and may also go with the bare limit.
         """
-        region, model = self.region, self.model
-        if region.size == 0:
-            if not (self._warned_empty or region.empty_on_purpose):
-                self._warned_empty = True
-                warn(
-                    self._comm,
-                    "The nonlocal region is empty, so the spliced form is purely local. Check the "
-                    "marker, and the units of the mesh.",
-                )
+        if self._material is None:
             return
-        message = describe_extra_term("a reaction or source term") if self.has_more else None
-        if self.wrapped is not None and message is None:
-            if self._wrapped_matrix is None:
-                layout = Layout.of(region.space)
-                self._wrapped_matrix = matrix or LocalMatrix(
-                    self.wrapped, layout, layout, **options
+        space, limit = self.model.space, self.model.limit_factor
+        cells = space.cells_of(self.region.mask)
+        with shared_errors(self._comm):
+            found, weights = self._material.read()[cells], self.weight.within_cells(space, cells)
+            allowed = [weights, limit * weights]
+            if self.weight.function is not None:
+                allowed += [np.ones_like(weights), np.full_like(weights, limit)]
+            fits = [np.isclose(found.T, w, rtol=_MATCH, atol=0.0).all(axis=0) for w in allowed]
+            if len(wrong := np.flatnonzero(~np.any(fits, axis=0) & (weights >= 0))):
+                k = wrong[0]
+                place = space.describe(space.patch.corners[cells[k]].mean(axis=0))
+                ratio = found[k, np.abs(found[k] - weights[k]).argmax()]
+                raise ValueError(
+                    CONTRADICTION.format(f": at {place} it has {ratio:.6g}, not {weights[k]:.6g}")
                 )
-            model.forms.adopt(self.wrapped, self._wrapped_matrix)
-            rows = self._wrapped_matrix.rows()
-            inputs = [
-                model,
-                rows,
-                model.forms.limit.rows() if model.weight.expression is not None else None,
-            ]
-            comparison = self._comparison.get(inputs, lambda: Comparison(model, rows))
-            message = comparison.describe(
-                region.mask, np.ones_like(region.mask) if fixed is None else ~fixed
+
+    def warn_if_empty(self) -> None:
+        """Say once that the region is empty, unless that is on purpose."""
+        if self.region.size == 0 and not (self._warned_empty or self.region.empty_on_purpose):
+            self._warned_empty = True
+            warn(
+                self._comm,
+                "The nonlocal region is empty, so the spliced form is purely local. Check the "
+                "marker, and the units of the mesh.",
             )
-        if message:
-            self.wrapped, self.has_more = None, False
-            warn(self._comm, message)
+
+    def __repr__(self) -> str:
+        return f"splice({self.kernel}, {self.region})"

@@ -11,7 +11,6 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from ..arrays import Bools, Floats, Ints
-from ..compat import geometry_degree
 from ..la.capacity import MOST_INDICES
 from ..la.collective import shared_errors
 
@@ -40,11 +39,6 @@ def check_space(V: fem.FunctionSpace, *, broken: bool = False) -> int:
         raise NotImplementedError(
             f"{cell_type.name} cells are not supported. Use intervals, triangles, tetrahedra, "
             "quadrilaterals or hexahedra."
-        )
-    if geometry_degree(V.mesh) != 1:
-        raise NotImplementedError(
-            f"Curved geometry (degree {geometry_degree(V.mesh)}) is not supported. Use a "
-            "first-order mesh."
         )
     element = V.ufl_element()
     if element.is_mixed or len(V.component()) > 0:

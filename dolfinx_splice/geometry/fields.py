@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..arrays import Floats, Ints
-from ..compat import cell_nodes
+from ..compat import cell_corners
 from ..la.collective import anywhere
 
 
@@ -44,7 +44,7 @@ def positions(V: fem.FunctionSpace, W: fem.FunctionSpace) -> Ints:
 
 def node_points(V: fem.FunctionSpace, x: Floats) -> Floats:
     """Where the owned nodes lie, given the mesh's points. A Bernstein function lies at its peak."""
-    element, kind, cells = V.ufl_element().basix_element, V.mesh.basix_cell(), cell_nodes(V.mesh)
+    element, kind, cells = V.ufl_element().basix_element, V.mesh.basix_cell(), cell_corners(V.mesh)
     index_map, points = V.dofmap.index_map, element.points
     count = index_map.size_local + index_map.num_ghosts
     if element.degree == 1:

@@ -13,7 +13,7 @@ import numpy.typing as npt
 from dolfinx import fem, mesh
 
 from ..arrays import Bools, Floats, Ints, runs
-from ..compat import cell_nodes
+from ..compat import cell_corners, cell_nodes, geometry_shapes
 from ..la.collective import Ownership, anywhere, reduce_array, shared_errors
 from .checks import check_space
 from .fields import node_points
@@ -23,6 +23,7 @@ from .patch import Patch, hat_gradients
 from .seams import refuse_overlap, refuse_seams
 
 _CHUNK = 1 << 14  # cells that are measured at once. Fresh memory costs more than the arithmetic.
+_STRAIGHT = 1e-7  # of a cell's size, by which its nodes may lie off those of a straight cell
 
 
 class Nodes(Ownership):
@@ -37,6 +38,12 @@ class Nodes(Ownership):
     def with_ghosts(self, values: npt.NDArray[Any]) -> npt.NDArray[Any]:
         """Extend the values of the owned nodes to all local ones."""
         return np.concatenate([values, self._read_ghosts(values)])
+
+    def add_ghosts(self, values: Floats) -> Floats:
+        """For each owned node, the sum of all ranks' values by local node."""
+        return values[: self.count] + self.sum(
+            self.global_indices[self.count :], values[self.count :]
+        )
 
 
 def _unify_copies(x: Floats, domain: mesh.Mesh) -> None:
@@ -63,6 +70,8 @@ class Space:
         volumes: The volume of each owned cell, or an estimate if it is a box.
         slopes: By corner and cell, one over the height. For a box, one row holds their mean.
         diameters: The diagonal of each one's bounding box.
+        is_curved: Which owned cells are. Everything else here takes them to be straight.
+        axes: Which of the user's axes each of ours is.
         sizes: The least height and the largest diameter of any cell of the mesh.
     """
 
@@ -78,10 +87,11 @@ class Space:
         self._x = self._flatten(V.mesh.geometry.x)
         _unify_copies(self._x, V.mesh)
         count = V.mesh.topology.index_map(self.dim).size_local
-        self._cells, self.cell_nodes = cell_nodes(V.mesh)[:count], V.dofmap.list[:count].copy()
+        self._cells, self.cell_nodes = cell_corners(V.mesh)[:count], V.dofmap.list[:count].copy()
         self.volumes, self.diameters = np.empty((2, count))
         self.slopes = np.empty((1 if self.is_box else self.dim + 1, count), dtype=np.float32)
         self.sizes = self._measure_cells()
+        self.is_curved = self._find_curved()
         refuse_seams(V.mesh, self._x, self._cells, 1e-6 * self.sizes[0] + self._noise)
         refuse_overlap(self.comm, self.volumes, self.extent[: self.dim])
 
@@ -100,10 +110,10 @@ class Space:
                 "do not lie along the first coordinate axes. Surface meshes and other manifolds "
                 "are not supported. A flat mesh must have a constant z."
             )
-        self._axes = np.argsort(~spanned, kind="stable")
-        self.extent = ((high - low) * spanned)[self._axes]
+        self.axes = np.argsort(~spanned, kind="stable")
+        self.extent = ((high - low) * spanned)[self.axes]
         x = np.zeros((3, len(raw)))
-        for row, axis in zip(x, self._axes[spanned[self._axes]], strict=False):
+        for row, axis in zip(x, self.axes[spanned[self.axes]], strict=False):
             np.subtract(raw[:, axis], low[axis], out=row)
         return x.T
 
@@ -147,6 +157,13 @@ class Space:
         least, largest = reduce_array(self.comm, ends, MPI.MAX)
         return -float(least), float(largest)
 
+    def _find_curved(self) -> Bools:
+        nodes = cell_nodes(self.V.mesh)[: len(self._cells)]
+        if nodes.shape == self._cells.shape:
+            return np.zeros(len(nodes), dtype=bool)
+        offsets = self._x[nodes] - geometry_shapes(self.V.mesh) @ self._x[self._cells]
+        return np.abs(offsets).max(axis=(1, 2)) > _STRAIGHT * self.diameters + self._noise
+
     def one_component(self) -> "Space":
         """The same nodes and cells, with one unknown for each node."""
         scalar = copy.copy(self)
@@ -182,7 +199,7 @@ class Space:
 
     def to_mesh_coordinates(self, points: Floats) -> Floats:
         """Undo the shift of ``patch``."""
-        return points[..., np.argsort(self._axes)] + self._origin
+        return points[..., np.argsort(self.axes)] + self._origin
 
     def describe(self, point: Floats) -> str:
         """A point of ``patch`` in the user's coordinates, for a message."""
@@ -229,9 +246,7 @@ class Space:
         columns = self.cell_nodes.T
         for column, own in zip(columns, np.broadcast_to(values, columns.shape), strict=True):
             np.add.at(local, column, own)
-        return local[: nodes.count] + nodes.sum(
-            nodes.global_indices[nodes.count :], local[nodes.count :]
-        )
+        return nodes.add_ghosts(local)
 
     def cells_of(self, marked: Bools) -> Ints:
         """The owned cells that have a marked node, given the marks of the owned nodes."""

@@ -166,6 +166,6 @@ class Ownership:
     ) -> npt.NDArray[Any]:
         """For each owned item, the sum of the values that all ranks give it."""
         items, values = send_to(self.comm, self.owners(items), items, values)
-        total = np.zeros(self.count, dtype=values.dtype)
+        total = np.zeros((self.count, *values.shape[1:]), dtype=values.dtype)
         add.at(total, items - self.start, values)
         return total

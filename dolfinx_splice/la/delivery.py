@@ -7,9 +7,9 @@ from dolfinx.common import Timer
 from scipy.sparse import csr_array
 
 from ..arrays import Ints
-from .collective import Exchange, Ownership
+from .collective import Exchange, Ownership, send_to
 from .loops.csr import put_rows
-from .sparse import as_csr, from_csr
+from .sparse import add_rows, as_csr, from_csr
 
 
 def _starts(lengths: Ints) -> Ints:
@@ -41,3 +41,21 @@ def send_to_owners(rows: csr_array, global_rows: Ints, owners: Ownership) -> csr
         result = _starts(owned_lengths), np.empty_like(received[1]), np.empty_like(received[2])
         put_rows(received, local, result)
     return from_csr(result, (owners.count, rows.shape[1]))
+
+
+def add_to_owners(rows: csr_array, ghosts: Ints, owners: Ownership) -> csr_array:
+    """The owned rows, plus what other ranks hold of them.
+
+    ``rows`` has the owned ones first, and then those with the global indices ``ghosts``.
+    """
+    if owners.comm.size == 1:
+        return rows
+    (starts, columns, values), count = as_csr(rows), owners.count
+    end, global_rows = starts[count], ghosts.repeat(np.diff(starts[count:]))
+    found = send_to(
+        owners.comm, owners.owners(global_rows), global_rows, columns[end:], values[end:]
+    )
+    shape = count, rows.shape[1]
+    received = csr_array((found[2], (found[0] - owners.start, found[1])), shape)
+    own = from_csr((starts[: count + 1], columns[:end], values[:end]), shape)
+    return add_rows((own, 1.0), (received, 1.0))

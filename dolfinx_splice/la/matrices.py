@@ -185,21 +185,33 @@ def create_matrix(
     return A
 
 
-def check_kind(kind: object) -> None:
+def is_nested(kind: object) -> bool:
+    """Whether a ``kind`` asks for a matrix of matrices."""
+    return kind == "nest" or isinstance(kind, list | tuple)
+
+
+def check_kind(kind: object, has_blocks: bool = False) -> None:
     """Refuse a ``kind`` of matrix that a spliced form cannot be stored in."""
-    if kind is not None and kind != "mpi" and _base_kind(kind) not in _KINDS:
-        raise NotImplementedError(
-            f"A spliced form cannot be a matrix of kind {kind!r}. Use one of {', '.join(_KINDS)}, "
-            "or leave kind out."
-        )
+    if kind in (None, "mpi") or _base_kind(kind) in _KINDS or (has_blocks and is_nested(kind)):
+        return
+    raise NotImplementedError(
+        f"A spliced form cannot be a matrix of kind {kind!r}. Use one of {', '.join(_KINDS)}, "
+        "or leave kind out."
+    )
 
 
 def _base_kind(kind: object) -> str:
     return str(kind).removeprefix("seq").removeprefix("mpi")
 
 
-def convert(A: PETSc.Mat, kind: str | None) -> PETSc.Mat:
-    """A new AIJ matrix, as one of the ``kind`` that DOLFINx's functions take."""
+def convert(A: PETSc.Mat, kind: str | None, *blocks: list[PETSc.IS]) -> PETSc.Mat:
+    """A new AIJ matrix, as one of the ``kind`` that DOLFINx's functions take.
+
+    A nested one needs the ``blocks`` of its rows and of its columns.
+    """
+    if is_nested(kind):
+        matrices = [[A.createSubMatrix(i, j) for j in blocks[1]] for i in blocks[0]]
+        return PETSc.Mat().createNest(matrices, *blocks, comm=A.comm)
     if kind is None or _base_kind(kind) in ("", "aij"):
         return A
     result = A.convert(("seq" if A.comm.size == 1 else "mpi") + _base_kind(kind), PETSc.Mat())

@@ -10,9 +10,12 @@ from dolfinx import fem
 
 from ..arrays import Bools, Floats
 from ..errors import MismatchError
-from ..forms.conservative import ConservativeTerm
+from ..forms.blocks import is_blocked
 from ..forms.dirichlet import read_conditions
-from ..forms.spliced_term import CLOSED, SplicedTerm
+from ..forms.terms.convolution import ConvolutionTerm
+from ..forms.terms.flux import FluxTerm
+from ..forms.terms.kernel import KernelTerm
+from ..forms.terms.spliced import CLOSED, LocalTerm, NonlocalTerm
 from ..geometry.balance import weighted_quantile
 from ..geometry.fields import read_function
 from ..interrupts import held, interruptible
@@ -41,24 +44,35 @@ class AdaptiveResult:
     converged: bool
 
 
-def _only_term(problem: LinearProblem) -> SplicedTerm:
+def _kernel_terms(problem: LinearProblem) -> tuple[KernelTerm, list[KernelTerm]]:
+    """The splice's term in the matrix, and its actions in the linear form."""
     if not isinstance(problem, LinearProblem):
         raise TypeError(f"Expected a LinearProblem, got {type(problem).__name__}.")
-    terms = [t for t in problem.a.terms + problem.L.terms if isinstance(t, SplicedTerm)]
-    in_matrix = sum(not term.is_linear for term in terms)
-    if in_matrix != 1 or any(term.splice is not terms[0].splice for term in terms):
+    in_matrix, in_vector = (
+        [t for t in terms if not isinstance(t, LocalTerm | ConvolutionTerm)]
+        for terms in problem.terms()
+    )
+    spliced = [term for term in in_matrix + in_vector if isinstance(term, NonlocalTerm)]
+    if (
+        len(in_matrix) != 1
+        or len(spliced) != 1 + len(in_vector)
+        or is_blocked(problem.a)
+        or any(term.splice is not spliced[0].splice for term in spliced)
+    ):
         raise MismatchError("The automatic region needs a problem with exactly one splice.")
-    if isinstance(terms[0], ConservativeTerm):
+    if spliced[0].splice.conservative:
         raise MismatchError("The automatic region needs a row splice: leave out conservative=True.")
-    state = terms[0].splice
-    model = state.model
-    uniform = model.assembler.is_uniform and terms[0].is_whole
+    model = spliced[0].splice.model
+    own = [term.own_rows() if isinstance(term, FluxTerm) else term for term in spliced]
+    terms = [term for term in own if isinstance(term, KernelTerm)]
+    uniform = model.assembler.is_uniform and spliced[0].is_whole and len(terms) == len(own)
     if model.space.degree != 1 or math.isinf(model.kernel.horizon) or not uniform:
         raise MismatchError(
             "The automatic region needs a P1 space on simplices, a finite horizon, the zero "
-            "exterior, and neither a weight nor a variable order."
+            "exterior, a constant multiple of the kernel's local limit, and neither a weight nor a "
+            "variable order."
         )
-    return terms[0]
+    return terms[0], terms[1:]
 
 
 def _mark(comm: MPI.Comm, density: Floats, masses: Floats, left_out: float, most: float) -> Bools:
@@ -97,12 +111,12 @@ def solve_adaptively(
     stay local, and do not count towards the error.
 
     Args:
-        problem: A problem with one splice, whose local form is the kernel's local limit.
+        problem: A problem with one splice, whose flux is a constant multiple of the kernel's limit.
         tol: The modelling error to reach, in the L2 norm and relative to the solution.
         max_fraction: The largest share of the dofs that may be nonlocal.
         max_solves: The most regions to try.
     """
-    term = _only_term(problem)
+    term, actions = _kernel_terms(problem)
     if not (real_number("tol", tol) >= 0 and 0 <= real_number("max_fraction", max_fraction) <= 1):
         raise ValueError("tol must not be negative, and max_fraction must lie in [0, 1].")
     if max_solves < 1:
@@ -120,12 +134,12 @@ def solve_adaptively(
         )
 
     dirichlet = read_conditions(space.V, problem.bcs)
-    if term.refuses_closed and not anywhere(comm, dirichlet.fixed.any()):
+    if state.conservative is None and not anywhere(comm, dirichlet.fixed.any()):
         raise ValueError(CLOSED)
     allowed = model.possible_nodes(dirichlet) & region.allowed
     region.select(region.mask & allowed)
     # Actions in L, as in Crank-Nicolson, have their own modelling error.
-    known = sum(t.factor() * t.operand() for t in problem.L.terms if isinstance(t, SplicedTerm))
+    known = sum(action.operand() for action in actions)
     for solves in range(1, max_solves + 1):
         u = read_function(space.V, problem.solve())
         residual = model.modelling_error(term.factor() * u - known) * model.unknowns(allowed)

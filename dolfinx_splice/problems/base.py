@@ -6,16 +6,14 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx import fem
-
-from ..forms.dirichlet import Conditions, Dirichlet, read_conditions
-from ..forms.forms import SplicedForm, as_spliced
+from ..forms.blocks import Blocks
+from ..forms.dirichlet import Conditions, Dirichlet
+from ..forms.forms import describe
 from ..forms.linear import VectorAssembler
-from ..geometry.fields import same_element
 from ..interrupts import interruptible
 from ..la.cached_value import Snapshot
 from ..la.collective import warn
-from ..la.lifetime import collect_garbage, create_vector
+from ..la.lifetime import collect_garbage
 from ..la.matrices import check_kind
 from .diagnosis import require_regular
 from .options import SolverOptions
@@ -23,19 +21,13 @@ from .preconditioners.choice import Preconditioner
 from .system import Matrices, System
 
 
-def solution_function(V: fem.FunctionSpace, u: fem.Function | None) -> fem.Function:
-    """The user's function, checked to hold functions of V, or a new one."""
-    if u is None:
-        return fem.Function(V, name="u")
-    if not isinstance(u, fem.Function):
-        raise TypeError(f"u must be a fem.Function, got {type(u).__name__}.")
-    if not same_element(u.function_space, V):
-        raise ValueError("u belongs to another function space than the form.")
-    return u
+def has_several_fields(blocks: Blocks) -> bool:
+    """Whether the unknowns are of several kinds, which multigrid cannot tell apart."""
+    return len(blocks.spaces) > 1 or bool(blocks.spaces[0].ufl_element().is_mixed)
 
 
 class Problem:
-    """A matrix, a vector and a solution on one space.
+    """A matrix, a vector and a solution on one space, or on a list of them.
 
     Attributes:
         bcs: The Dirichlet conditions. They are read at each solve.
@@ -45,29 +37,35 @@ class Problem:
 
     def __init__(
         self,
-        a: SplicedForm,
-        L: SplicedForm,
+        blocks: Blocks,
+        a: Any,
+        L: Any,
         P: Any,
-        u: fem.Function | None,
+        u: Any,
         bcs: Conditions,
         kind: str | None,
         matrix_free: bool | None,
         **options: Any,
     ) -> None:
-        check_kind(kind)
-        self._V = V = a.function_space
-        collect_garbage(V.mesh.comm)
-        read_conditions(V, bcs, check_values=False)
+        check_kind(kind, blocks.is_blocked)
+        self._blocks, self._comm, self._a, self._P = blocks, blocks.comm, a, P
+        collect_garbage(self._comm)
+        blocks.read_conditions(bcs, check_values=False)
         self.bcs = [] if bcs is None else bcs
-        self._u = solution_function(V, u)
-        self._P = None if P is None else as_spliced(P, 2, V)
+        self._u = blocks.functions(u)
         is_direct = self._options.given.get("ksp_type") in ("preonly", "none")
-        self._system = System(a, self._P, matrix_free, kind, is_direct, **options)
-        self._preconditioner = Preconditioner(V, self._system, self._options)
-        self._vector = VectorAssembler(L, **options)
-        self._b, self._x = create_vector(V), create_vector(V)
+        self._system = System(blocks, a, P, matrix_free, kind, is_direct, **options)
+        self._preconditioner = Preconditioner(blocks, self._system, self._options)
+        self._vector = VectorAssembler(L, blocks, **options)
+        self._b, self._x = blocks.create_vector(), blocks.create_vector()
         self._deferred: list[warnings.WarningMessage] = []
         self._assemble_early()
+
+    def _name_fields(self, ksp: PETSc.KSP) -> None:
+        """Tell a field split of the blocks, with DOLFINx's names for them."""
+        if self._blocks.is_blocked and ksp.getPC().getType() == "fieldsplit":
+            names = (f"{u.name}_{k}" if u.name != "f" else str(k) for k, u in enumerate(self._u))
+            ksp.getPC().setFieldSplitIS(*zip(names, self._blocks.index_sets(), strict=True))
 
     def _inputs(self) -> list[object]:
         return [*self._system.assembler.inputs(), *(self.bcs or ())]
@@ -77,7 +75,7 @@ class Problem:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             with suppress(Exception):
-                self._system.update(read_conditions(self._V, self.bcs, check_values=False))
+                self._system.update(self._blocks.read_conditions(self.bcs, check_values=False))
         self._deferred += caught
         self._early: Snapshot | None = Snapshot(self._inputs())
 
@@ -88,14 +86,14 @@ class Problem:
 
     def _assemble(self) -> tuple[Dirichlet, Matrices]:
         """Read the conditions and the bilinear form."""
-        dirichlet = read_conditions(self._V, self.bcs)
+        dirichlet = self._blocks.read_conditions(self.bcs)
         matrices, self._early = self._system.update(dirichlet), None
         self._system.assembler.refuse_closed(dirichlet)
         self._vector.refuse_closed(dirichlet)
         while self._deferred:
             warning = self._deferred.pop(0)
-            warn(self._V.mesh.comm, str(warning.message), warning.category)
-        self._system.assembler.warn_of_mistakes(dirichlet)
+            warn(self._comm, str(warning.message), warning.category)
+        self._system.assembler.warn_of_mistakes()
         return dirichlet, matrices
 
     @interruptible
@@ -111,7 +109,7 @@ class Problem:
         ask for it again after a solve.
         """
         if self._early is not None and not self._early.matches(self._inputs()):
-            if self._V.mesh.comm.size == 1:
+            if self._comm.size == 1:
                 self._assemble_early()
             else:
                 warnings.warn(
@@ -122,7 +120,7 @@ class Problem:
         return self._system.A
 
     @property
-    def preconditioner(self) -> SplicedForm | None:
+    def preconditioner(self) -> Any:
         """The form ``P``, if one was given."""
         return self._P
 
@@ -142,8 +140,8 @@ class Problem:
         return self._x
 
     @property
-    def u(self) -> fem.Function:
-        """The solution."""
+    def u(self) -> Any:
+        """The solution: a function, or a list of them."""
         return self._u
 
     @property
@@ -152,6 +150,4 @@ class Problem:
         return self._system.matrix_free
 
     def __repr__(self) -> str:
-        assembler = self._system.assembler
-        terms = ", ".join(str(compiled.term) for compiled in assembler.terms)
-        return f"{type(self).__name__}({assembler.layout.total} dofs, {terms or 'local'})"
+        return f"{type(self).__name__}({self._blocks.layout.total} dofs, {describe(self._a)})"

@@ -5,9 +5,11 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
+from scipy.linalg import block_diag
 
 from ..arrays import Bools, Floats
 from ..errors import IllPosedError
+from ..forms.blocks import Blocks
 from ..forms.operator import Operator
 from ..geometry.fields import dof_coordinates
 from ..la.collective import anywhere, reduce_array, reduce_number
@@ -33,6 +35,11 @@ def rigid_modes(V: fem.FunctionSpace) -> Floats:
         axes = np.eye(3) if size == 3 else np.eye(3)[2:]
         modes += [np.cross(axis, x)[:, :size] for axis in axes]
     return orthonormalise(V.mesh.comm, np.reshape(modes, (len(modes), count * size)))
+
+
+def block_modes(blocks: Blocks) -> Floats:
+    """The ``rigid_modes`` of each space, with zero in the others."""
+    return np.asarray(block_diag(*map(rigid_modes, blocks.spaces)))
 
 
 def orthonormalise(comm: MPI.Comm, modes: Floats) -> Floats:

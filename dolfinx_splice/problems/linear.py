@@ -7,19 +7,18 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from ..arrays import Floats
+from ..forms.assemble import AnyForm
+from ..forms.blocks import find_blocks
 from ..forms.dirichlet import Conditions
-from ..forms.forms import SplicedForm, as_spliced, space_of
-from ..geometry.fields import read_function, write_function
+from ..forms.terms.base import Term
 from ..interrupts import interruptible, poll
 from ..la.cached_value import CachedValue
 from ..la.collective import anywhere
-from ..la.lifetime import lasting
 from ..la.threads import one_blas_thread
-from .base import Problem
+from .base import Problem, has_several_fields
 from .diagnosis import require_finite
 from .krylov import Krylov
 from .options import Options, SolverOptions
@@ -32,13 +31,13 @@ class LinearProblem(Problem):
     reuses the nonlocal rows and the preconditioner where it can.
 
     Args:
-        a: The bilinear form.
-        L: The linear form.
+        a: The bilinear form, or a list of lists of them for a blocked problem.
+        L: The linear form, or a list of them.
         petsc_options_prefix: The prefix of the solver's options, also on the command line.
         bcs: Dirichlet conditions. One that covers a collar's dofs is a volume condition.
-        u: Where to put the solution.
+        u: Where to put the solution. A blocked problem has a list of functions.
         P: A form to build the preconditioner from.
-        kind: The type of ``A``, as in DOLFINx: AIJ, BAIJ or dense.
+        kind: The type of ``A``, as in DOLFINx: AIJ, BAIJ, dense, or for blocks nest.
         petsc_options: Override the default, GMRES with algebraic multigrid to 1e-10.
         form_compiler_options: Passed to ``dolfinx.fem.form``.
         jit_options: Passed to ``dolfinx.fem.form``.
@@ -61,13 +60,13 @@ class LinearProblem(Problem):
     @interruptible
     def __init__(
         self,
-        a: SplicedForm | ufl.Form | fem.Form,
-        L: SplicedForm | ufl.Form | fem.Form,
+        a: AnyForm,
+        L: AnyForm,
         *,
         petsc_options_prefix: str,
         bcs: Conditions = None,
-        u: fem.Function | None = None,
-        P: SplicedForm | ufl.Form | fem.Form | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
+        P: AnyForm | None = None,
         kind: str | None = None,
         petsc_options: Options | None = None,
         form_compiler_options: dict[str, Any] | None = None,
@@ -75,13 +74,13 @@ class LinearProblem(Problem):
         entity_maps: Sequence[Any] | None = None,
         matrix_free: bool | None = None,
     ) -> None:
-        self._a = as_spliced(a, 2, space_of(a, L, u))
-        self._L = as_spliced(L, 1, self._a.function_space)
-        mixed = self._a.function_space.ufl_element().is_mixed
+        blocks, self._L = find_blocks(a, L, u), L
+        mixed = has_several_fields(blocks)
         self._options = options = SolverOptions(petsc_options_prefix, petsc_options, factor=mixed)
         super().__init__(
-            self._a,
-            self._L,
+            blocks,
+            a,
+            L,
             P,
             u,
             bcs,
@@ -91,20 +90,21 @@ class LinearProblem(Problem):
             jit_options=jit_options,
             entity_maps=entity_maps,
         )
-        self._solver = PETSc.KSP().create(lasting(self._V.mesh.comm))
+        self._solver = PETSc.KSP().create(self._comm)
         options.configure(self._solver)
         options.choose_side(self._solver)
+        self._name_fields(self._solver)
         self._solver.setOperators(self._system.A)
         self._krylov = Krylov(self._solver, options)
         self._regular: CachedValue[None] = CachedValue(None)
 
     @property
-    def a(self) -> SplicedForm:
+    def a(self) -> AnyForm:
         """The bilinear form."""
         return self._a
 
     @property
-    def L(self) -> SplicedForm:
+    def L(self) -> AnyForm:
         """The linear form."""
         return self._L
 
@@ -112,6 +112,10 @@ class LinearProblem(Problem):
     def solver(self) -> PETSc.KSP:
         """The Krylov solver."""
         return self._solver
+
+    def terms(self) -> tuple[list[Term], list[Term]]:
+        """The compiled nonlocal terms of ``a`` and of ``L``. For the package's use."""
+        return self._system.assembler.terms, self._vector.terms
 
     def solve_homogeneous(self, rhs: Floats) -> Floats:
         """Solve with the last matrix, and zero on the Dirichlet dofs. For the package's use.
@@ -121,7 +125,7 @@ class LinearProblem(Problem):
         """
         matrices, ksp = self._system.matrices, self.solver
         free = ~matrices.operator.fixed
-        guess = np.where(free, read_function(self._V, self._u), 0.0)
+        guess = np.where(free, self._blocks.read(self._u), 0.0)
         self._preconditioner.attach(ksp)
         renew = partial(self._preconditioner.renew, ksp)
         rhs = np.where(free, rhs, 0.0)
@@ -129,12 +133,12 @@ class LinearProblem(Problem):
 
     @interruptible
     @one_blas_thread()
-    def solve(self) -> fem.Function:
+    def solve(self) -> Any:
         """Solve the problem, and return ``u``. If this raises, ``u`` is unchanged."""
-        comm, (dirichlet, matrices) = self._V.mesh.comm, self._assemble()
+        comm, (dirichlet, matrices) = self._comm, self._assemble()
         self._regular.get([matrices, matrices.A.getNullSpace().handle], self._require_regular)
         rhs = self._vector.assemble(dirichlet, self.matrix_free)
-        self._vector.warn_of_mistakes(dirichlet)
+        self._vector.warn_of_mistakes()
         if anywhere(comm, dirichlet.values.any()):
             rhs -= matrices.operator.apply(dirichlet.values)
         rhs = np.where(dirichlet.fixed, dirichlet.values, rhs)
@@ -143,5 +147,5 @@ class LinearProblem(Problem):
         self._x.array[:] = self.solve_homogeneous(rhs) + dirichlet.values
         poll()
         self._x.ghostUpdate()
-        write_function(self._V, self._u, self._x.array_r)
+        self._blocks.write(self._u, self._x.array_r)
         return self._u

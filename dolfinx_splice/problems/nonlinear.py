@@ -8,22 +8,22 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.common import Timer
 
 from ..arrays import Bools, Floats
 from ..compat import variable_bounds
-from ..forms.dirichlet import Conditions, Dirichlet, read_conditions
-from ..forms.forms import SplicedForm, as_spliced, jacobian, space_of
+from ..forms.assemble import AnyForm
+from ..forms.blocks import find_blocks
+from ..forms.dirichlet import Conditions, Dirichlet
+from ..forms.forms import jacobian
 from ..forms.linear import VectorAssembler
 from ..forms.operator import Operator
-from ..geometry.fields import read_function, write_function
 from ..interrupts import held, interruptible, poll
 from ..la.collective import reduce_array, reduce_number
-from ..la.lifetime import Context, lasting
+from ..la.lifetime import Context
 from ..la.threads import one_blas_thread
-from .base import Problem, solution_function
+from .base import Problem, has_several_fields
 from .diagnosis import require_finite
 from .krylov import MEANINGLESS, Krylov, Residual, explain_failure
 from .monitor import watched
@@ -89,11 +89,11 @@ class _Newton(Context):
 
 
 class NonlinearProblem(Problem):
-    """Solve ``F(u; v) = 0`` by Newton's method, where F may hold ``form.action(u)``.
+    """Solve ``F(u; v) = 0`` by Newton's method, where F may have nonlocal terms.
 
     Args:
-        F: The residual, a linear form.
-        u: The unknown. It holds the first guess, and then the solution.
+        F: The residual: a linear form, or a list of them for a blocked problem.
+        u: The unknown, or a list of them. It holds the first guess, and then the solution.
         J: The Jacobian. By default it is derived from F.
         petsc_options: Override the default: SNES with a line search to 1e-10, around the solver
             of ``LinearProblem``, whose other arguments this class shares.
@@ -101,13 +101,13 @@ class NonlinearProblem(Problem):
 
     def __init__(
         self,
-        F: SplicedForm | ufl.Form | fem.Form,
-        u: fem.Function,
+        F: AnyForm,
+        u: fem.Function | Sequence[fem.Function],
         *,
         petsc_options_prefix: str,
         bcs: Conditions = None,
-        J: SplicedForm | ufl.Form | fem.Form | None = None,
-        P: SplicedForm | ufl.Form | fem.Form | None = None,
+        J: AnyForm | None = None,
+        P: AnyForm | None = None,
         kind: str | None = None,
         petsc_options: Options | None = None,
         form_compiler_options: dict[str, Any] | None = None,
@@ -115,18 +115,25 @@ class NonlinearProblem(Problem):
         entity_maps: Sequence[Any] | None = None,
         matrix_free: bool | None = None,
     ) -> None:
-        self._F = as_spliced(F, 1, space_of(F, u))
-        V = self._F.function_space
-        u, mixed = solution_function(V, u), V.ufl_element().is_mixed
+        blocks, self._F = find_blocks(F, u), F
+        u = blocks.functions(u)
         self._options = SolverOptions(
-            petsc_options_prefix, petsc_options, {"snes_rtol": 1e-10}, factor=mixed
+            petsc_options_prefix,
+            petsc_options,
+            {"snes_rtol": 1e-10},
+            factor=has_several_fields(blocks),
         )
-        self._J = jacobian(self._F, u) if J is None else as_spliced(J, 2, V)
-        if self._J.plain is None and not self._J.terms:
-            raise ValueError("The residual F does not depend on u.")
+        if J is None:
+            blocks.check(F)
+            unknowns = list(zip(blocks.as_list(u), blocks.spaces, strict=True))
+            rows = [[jacobian(form, *pair) for pair in unknowns] for form in blocks.as_list(F)]
+            if not any(form for row in rows for form in row):
+                raise ValueError("The residual F does not depend on u.")
+            J = rows if blocks.is_blocked else rows[0][0]
         super().__init__(
-            self._J,
-            self._F,
+            blocks,
+            J,
+            F,
             P,
             u,
             bcs,
@@ -137,21 +144,22 @@ class NonlinearProblem(Problem):
             entity_maps=entity_maps,
         )
         self._newton = _Newton(
-            self._system, self._preconditioner, self._vector, partial(write_function, V, u)
+            self._system, self._preconditioner, self._vector, partial(blocks.write, u)
         )
-        self._solver = PETSc.SNES().create(lasting(V.mesh.comm))
+        self._solver = PETSc.SNES().create(self._comm)
         self._solver.setFunction(self._newton.residual, self._b)
         self._options.configure(self._solver)
+        self._name_fields(self._solver.getKSP())
 
     @property
-    def F(self) -> SplicedForm:
+    def F(self) -> AnyForm:
         """The residual."""
         return self._F
 
     @property
-    def J(self) -> SplicedForm:
+    def J(self) -> AnyForm:
         """The Jacobian."""
-        return self._J
+        return self._a
 
     @property
     def solver(self) -> PETSc.SNES:
@@ -191,7 +199,7 @@ class NonlinearProblem(Problem):
         snes, newton, comm, x = (
             self._solver,
             self._newton,
-            self._V.mesh.comm,
+            self._comm,
             self._x.array_r.copy(),
         )
         rtol, atol, stol, _ = snes.getTolerances()
@@ -247,39 +255,40 @@ class NonlinearProblem(Problem):
 
         The ``first`` Jacobian may be singular where the problem is not, and so may the last.
         """
-        comm, modes = self._V.mesh.comm, self._preconditioner.modes()
+        comm, modes = self._comm, self._preconditioner.modes()
         *weights, squares = reduce_array(comm, [*(modes @ change), change @ change], MPI.SUM)
         is_rigid = np.dot(weights, weights) > (1 - _DEFORMATION**2) * squares
         if is_rigid and first.annihilates(np.dot(weights, modes)):
             self._require_regular()
 
     def _iterate(self) -> None:
-        V, newton, snes = self._V, self._newton, self._solver
-        newton.dirichlet = dirichlet = read_conditions(V, self.bcs)
-        self._x.array[:] = np.where(dirichlet.fixed, dirichlet.values, read_function(V, self._u))
-        write_function(V, self._u, self._x.array_r)
+        blocks, newton, snes = self._blocks, self._newton, self._solver
+        newton.dirichlet = dirichlet = blocks.read_conditions(self.bcs)
+        self._x.array[:] = np.where(dirichlet.fixed, dirichlet.values, blocks.read(self._u))
+        blocks.write(self._u, self._x.array_r)
         operator = self._assemble()[1].operator
         guess = self._x.array_r.copy()
         first = newton.evaluate(guess)
-        require_finite(V.mesh.comm, first)
-        self._vector.warn_of_mistakes(dirichlet)
+        require_finite(self._comm, first)
+        self._vector.warn_of_mistakes()
         self._run_snes()
         if snes.getConvergedReason() != snes.ConvergedReason.CONVERGED_ITS:
             self._verify(guess, first)
             if not snes.getType().startswith("vi"):  # There a bound may hold the constant.
                 self._refuse_drift(operator, self._x.array_r - guess)
         self._x.ghostUpdate()
-        write_function(V, self._u, np.where(dirichlet.fixed, dirichlet.values, self._x.array_r))
+        blocks.write(self._u, np.where(dirichlet.fixed, dirichlet.values, self._x.array_r))
 
     @interruptible
     @one_blas_thread()
-    def solve(self) -> fem.Function:
+    def solve(self) -> Any:
         """Solve the problem, and return ``u``. If this raises, ``u`` is unchanged."""
-        guess = self._u.x.array.copy()
+        guesses = [(u.x.array, u.x.array.copy()) for u in self._blocks.as_list(self._u)]
         try:
             self._iterate()
             poll()
         except BaseException:
-            self._u.x.array[:] = guess
+            for values, guess in guesses:
+                values[:] = guess
             raise
         return self._u

@@ -13,11 +13,12 @@ from ..arrays import Bools, Floats
 from ..errors import MismatchError
 from ..forms.assemble import assemble_matrix
 from ..forms.bilinear import MatrixAssembler
+from ..forms.blocks import find_blocks
 from ..forms.dirichlet import Conditions, Dirichlet, read_conditions
-from ..forms.forms import SplicedForm, as_spliced, local_model
+from ..forms.forms import SplicedForm, local_model
 from ..forms.linear import VectorAssembler
 from ..forms.operator import Operator
-from ..forms.spliced_term import SplicedTerm
+from ..forms.terms.spliced import LocalTerm, NonlocalTerm
 from ..geometry.fields import write_function
 from ..interrupts import interruptible, is_interrupted
 from ..la.cached_value import CachedValue
@@ -26,7 +27,6 @@ from ..la.lifetime import Callback, collect_garbage, lasting
 from ..la.matrices import create_matrix, multiply
 from ..la.sparse import keep_rows
 from ..la.threads import one_blas_thread
-from .base import solution_function
 from .diagnosis import require_finite
 from .options import Options, SolverOptions, require_convergence
 
@@ -106,7 +106,7 @@ class OptimizationProblem:
     @interruptible
     def __init__(
         self,
-        a: SplicedForm,
+        a: ufl.Form,
         L: ufl.Form,
         *,
         petsc_options_prefix: str,
@@ -115,11 +115,15 @@ class OptimizationProblem:
         overlap: int = 1,
         petsc_options: Options | None = None,
     ) -> None:
-        a = as_spliced(a, 2)
-        self._V = V = a.function_space
-        load = as_spliced(L, 1, V)
-        term = a.terms[0] if len(a.terms) == 1 and not load.terms else None
-        if type(term) is not SplicedTerm or V.ufl_element().degree == 0 or V.value_shape:
+        blocks = find_blocks(a)
+        self._V = V = blocks.spaces[0]
+        assembler, self._vector = MatrixAssembler(a, blocks), VectorAssembler(L, blocks)
+        terms = [term for term in assembler.terms if not isinstance(term, LocalTerm)]
+        term = (
+            terms[0] if len(terms) == 1 and not (self._vector.terms or blocks.is_blocked) else None
+        )
+        is_row_splice = isinstance(term, NonlocalTerm) and not term.splice.conservative
+        if not is_row_splice or V.ufl_element().degree == 0 or V.value_shape:
             raise MismatchError(
                 "Optimisation-based coupling needs a continuous scalar space, one row splice in "
                 "a, and none in L."
@@ -128,12 +132,12 @@ class OptimizationProblem:
             raise ValueError(
                 f"overlap must be a number of cell layers, at least 1, got {overlap!r}."
             )
+        assert isinstance(term, NonlocalTerm)
         self._splice, self._overlap, self.bcs = term.splice, overlap, bcs
-        self._assemblers = MatrixAssembler(a), MatrixAssembler(local_model(a))
-        self._vector = VectorAssembler(load)
+        self._assemblers = assembler, MatrixAssembler(local_model(a), blocks)
         self._options = SolverOptions(petsc_options_prefix, petsc_options, _BFGS)
         self._set_up: CachedValue[_Setup] = CachedValue(None)
-        self.u = solution_function(V, u)
+        self.u = blocks.functions(u)
         self.u_local, self.u_nonlocal = (fem.Function(V, name=n) for n in ("u_local", "u_nonlocal"))
         self.objective, self.iterations = np.nan, 0
         self.solver: PETSc.TAO = None
@@ -163,7 +167,7 @@ class OptimizationProblem:
         weight = fem.Function(fem.functionspace(self._V.mesh, ("DG", 0)))
         weight.x.array[weight.function_space.dofmap.list[overlap]] = 1.0
         mass = weight * ufl.TrialFunction(self._V) * ufl.TestFunction(self._V) * ufl.dx
-        return _Setup(subproblems, assemble_matrix(as_spliced(mass, 2)))
+        return _Setup(subproblems, assemble_matrix(SplicedForm(mass.integrals())))
 
     def _minimise(self, setup: _Setup, load: Floats, dirichlet: Dirichlet) -> list[Floats]:
         subproblems, mass = setup
@@ -218,7 +222,7 @@ class OptimizationProblem:
         dirichlet = read_conditions(self._V, self.bcs)
         self._assemblers[0].refuse_closed(dirichlet)
         operators = [assembler.update(dirichlet) for assembler in self._assemblers]
-        self._assemblers[0].warn_of_mistakes(dirichlet)
+        self._assemblers[0].warn_of_mistakes()
         setup = self._set_up.get(operators, lambda: self._create_setup(operators))
         load = self._vector.assemble(dirichlet)
         require_finite(self._V.mesh.comm, load)

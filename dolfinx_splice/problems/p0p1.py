@@ -12,12 +12,12 @@ from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats
 from ..forms.bilinear import MatrixAssembler
+from ..forms.blocks import Blocks
 from ..forms.dirichlet import Conditions, Dirichlet, read_conditions
-from ..forms.forms import SplicedForm, as_spliced
 from ..forms.linear import VectorAssembler
 from ..forms.operator import Operator
 from ..forms.p0p1 import P0P1Coupling
-from ..forms.spliced_term import SplicedTerm
+from ..forms.terms.kernel import KernelTerm
 from ..geometry.boundary import open_facets, require_enclosed
 from ..geometry.fields import write_function
 from ..geometry.space import Nodes
@@ -29,12 +29,11 @@ from ..la.loops.csr import row_norms
 from ..la.matrices import Layout, create_matrix, from_petsc, multiply, view
 from ..la.sparse import add_rows, as_csr, keep_rows, thin
 from ..la.threads import one_blas_thread
-from .base import solution_function
 from .diagnosis import orthonormalise, require_finite, require_regular
 from .krylov import Krylov
 from .options import Options, SolverOptions
 
-_Pair = tuple[SplicedForm | ufl.Form, SplicedForm | ufl.Form]
+_Pair = tuple[ufl.Form, ufl.Form]
 
 
 class _System(NamedTuple):
@@ -92,15 +91,16 @@ class P0P1Problem:
         self._spaces = coupling.nonlocal_space, coupling.local_space
         self._comm = comm = lasting(coupling.nonlocal_space.mesh.comm)
         self._options = SolverOptions(petsc_options_prefix, petsc_options)
-        self._matrices = [MatrixAssembler(as_spliced(a[k], 2, self._spaces[k])) for k in (0, 1)]
-        self._vectors = [VectorAssembler(as_spliced(L[k], 1, self._spaces[k])) for k in (0, 1)]
+        blocks = [Blocks(V) for V in self._spaces]
+        self._matrices = [MatrixAssembler(a[k], blocks[k]) for k in (0, 1)]
+        self._vectors = [VectorAssembler(L[k], blocks[k]) for k in (0, 1)]
         terms = self._matrices[0].terms
-        term = terms[0].term if len(terms) == 1 else None
-        if not isinstance(term, SplicedTerm) or term.splice.region is not coupling.region:
+        term = terms[0] if len(terms) == 1 else None
+        if not isinstance(term, KernelTerm) or term.splice.region is not coupling.region:
             raise ValueError("The P0 form must hold one splice, on the coupling's own region.")
-        self._splice, self._refuses_closed = term.splice, term.refuses_closed
+        self._splice, self._refuses_closed = term.splice, term.splice.conservative is None
         self._system: CachedValue[_System] = CachedValue(None)
-        self.u = tuple(solution_function(V, u and u[k]) for k, V in enumerate(self._spaces))
+        self.u = tuple(blocks[k].functions(u and u[k]) for k in (0, 1))
         self.A: PETSc.Mat = None
         self.b: PETSc.Vec = None
         self.solver = PETSc.KSP().create(comm)
@@ -193,7 +193,7 @@ class P0P1Problem:
         fixed = self._collect([dirichlet.fixed for dirichlet in conditions]) > 0
         values = self._collect([dirichlet.values for dirichlet in conditions])
         operators = [m.update(d) for m, d in zip(self._matrices, conditions, strict=True)]
-        self._matrices[0].warn_of_mistakes(conditions[0])
+        self._matrices[0].warn_of_mistakes()
         system = self._system.get(operators, lambda: self._assemble(fixed, operators))
         if anywhere(self._comm, not system.A.handle or system.A.stateGet() != system.state):
             self._system = CachedValue(None)  # As in DOLFINx, the user's changes to A are undone.

@@ -10,14 +10,14 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import MismatchError
 from ..forms.bilinear import MatrixAssembler
+from ..forms.blocks import Blocks
 from ..forms.dirichlet import Dirichlet
-from ..forms.forms import SplicedForm
 from ..forms.operator import Operator
 from ..la.cached_value import CachedValue
 from ..la.capacity import GO_MATRIX_FREE
 from ..la.collective import warn
 from ..la.lifetime import collect_garbage
-from ..la.matrices import convert, create_matrix
+from ..la.matrices import convert, create_matrix, is_nested
 from ..la.sparse import identity_rows
 from .shell import create_shell
 
@@ -28,12 +28,16 @@ _STILL_STORED = "Even matrix-free, the rows of a short horizon or of a singulari
 class Matrices:
     """The PETSc matrices of one operator."""
 
-    def __init__(self, operator: Operator, matrix_free: bool, kind: str | None) -> None:
+    def __init__(
+        self, operator: Operator, matrix_free: bool, kind: str | None, blocks: Blocks
+    ) -> None:
         self.operator, self.matrix_free = operator, matrix_free
         if matrix_free:
             self.A = create_shell(operator)
         else:
-            self.A = convert(operator.matrix(), kind)
+            self.A = convert(
+                operator.matrix(), kind, *[blocks.index_sets()] * 2 if is_nested(kind) else ()
+            )
         self.diagonal: Floats = self.A.getDiagonal().array.copy()
         self._state = self.A.stateGet()
 
@@ -61,15 +65,16 @@ class System:
 
     def __init__(
         self,
-        a: SplicedForm,
-        P: SplicedForm | None,
+        blocks: Blocks,
+        a: Any,
+        P: Any,
         matrix_free: bool | None,
         kind: str | None,
         is_direct: bool,
         **options: Any,
     ) -> None:
-        self.assembler = MatrixAssembler(a, **options)
-        self._user_P = None if P is None else MatrixAssembler(P, **options)
+        self.assembler = MatrixAssembler(a, blocks, **options)
+        self._user_P = None if P is None else MatrixAssembler(P, blocks, **options)
         self.matrix_free = bool(matrix_free)
         self._may_switch = matrix_free is None and not is_direct
         self.user_operator: Operator | None = None
@@ -109,7 +114,7 @@ class System:
             return operator
 
     def _create(self, operator: Operator) -> Matrices:
-        matrices = Matrices(operator, self.matrix_free, self._kind)
+        matrices = Matrices(operator, self.matrix_free, self._kind, self.assembler.rows)
         for name in _NULL_SPACES if self.A.handle else ():
             space = getattr(self.A, f"get{name}")()
             # PETSc copies the null space of a symmetric matrix to its transpose by itself.

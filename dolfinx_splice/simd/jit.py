@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,13 @@ _SOURCES = sorted(
     for files in ("simd/*.py", "loops/*.py", "calibration.py")
     for path in _PACKAGE.rglob(files)
 )
-_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
+
+
+@cache
+def _digest(with_fracture: bool) -> str:
+    """No other loop calls those of ``fracture``, so they need not be compiled again with it."""
+    sources = (p for p in _SOURCES if with_fracture or p.parent.parent.name != "fracture")
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
 
 
 class _Announcer(event.Listener):
@@ -43,7 +49,7 @@ def _compile_or_load(method: Callable[[Any], Any], signature: Any) -> Any:
 
 
 def _cached(function: Any, **options: Any) -> Any:
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ += "_" + _digest(".fracture." in function.__module__)
     try:
         compiled = numba.njit(cache=True, **_INNER, **options)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.

@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 
 from ...arrays import Bools
 from ...errors import MismatchError
+from ...geometry.curved import require_straight_cells
 from ...geometry.space import Space
 from ...kernels.families import BondBasedKernel, FractionalKernel, Kernel, TwoPointKernel
 from ...kernels.potentials import unit_kernel
@@ -89,6 +90,7 @@ def convolution_assembler(
     with shared_errors(rows.comm):
         check_convolution_kernel(kernel, rows.dim)
         kernel = kernel.truncated(find_unit(rows, math.inf))
+    require_straight_cells(rows, rows.is_curved)
     if isinstance(kernel, TwoPointKernel):
         unit = find_unit(rows, kernel.horizon)
         return TwoPointAssembler(rows, columns, kernel, unit, tol, progress)

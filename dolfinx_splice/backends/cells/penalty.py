@@ -1,20 +1,15 @@
 """The conservative coupling's penalty on any element, from pairs of cells.
 
-Each derivative lies in a space of polynomials in each cell, and the penalty is a form of
-differences on that space. On a cell that is no parallelogram they are divided by the Jacobian.
+It is a form of differences on the broken space, which holds the element's derivatives.
 """
 
 import itertools
-from functools import cached_property
 
-import basix
 import numpy as np
-from dolfinx import fem
 from scipy import sparse
 
 from ...arrays import Bools, Floats
 from ...geometry.loops.cell_maps import jacobians
-from ...geometry.space import Space
 from ...kernels.families import Kernel
 from ...kernels.potentials import create_model, gradient_kernels, gradient_tensors
 from ...kernels.splitting import Tabulated
@@ -25,6 +20,7 @@ from ...progress import Progress
 from ..setting import create_setting
 from ..source import LocalForms, StoredRows, sandwich
 from .assembler import CellAssembler
+from .broken import BrokenSpace, from_blocks
 from .interactions import Interactions
 from .patch import CellPatch
 
@@ -32,29 +28,36 @@ _COPIES = 4.0  # the form on polynomials, and its products with the derivatives
 _RATIONAL = 4  # what the division by the Jacobian adds to the degree of the rules
 
 
-def _from_blocks(blocks: Floats, rows: Space, columns: Space) -> sparse.csr_array:
-    """The matrix of a block for each owned cell, with rows that belong to that cell alone."""
-    where = np.broadcast_arrays(rows.cell_nodes[:, :, None], columns.patch.nodes[:, None])
-    shape = rows.nodes.count, columns.nodes.total
-    return sparse.csr_array((blocks.ravel(), (where[0].ravel(), where[1].ravel())), shape)
-
-
-class _Gradients(CellAssembler):
-    """A form of differences on the functions that hold a derivative."""
+class GradientDifferences(CellAssembler):
+    """The form of differences of one of a kernel's ``gradient_kernels``, on a broken space."""
 
     def __init__(
-        self, space: Space, kernel: Kernel, tol: float, progress: bool | None, opaque: bool
+        self,
+        broken: BrokenSpace,
+        kernel: Kernel,
+        index: int,
+        tol: float,
+        progress: bool | None,
+        exterior: str,
     ) -> None:
-        super().__init__(space, kernel, create_setting(space, kernel, tol), progress)
-        self.interactions = Interactions("opaque" if opaque else "free")
-        self._case = self._case._replace(allowance=_RATIONAL * space.is_bent)
+        test, dim, horizon = broken.test, broken.test.dim, kernel.horizon
+        # The rows are what this form leaves of local ones, so it needs more digits than they do.
+        model, size = create_model(kernel, dim, 1, horizon), test.sizes[1] / horizon / test.degree
+        left = float(model.saturating_moment(np.array(size), 2)) * size**2 / (2 * dim * model.local)
+        f = gradient_kernels(model.gamma, dim, kernel._has_bonds)[index]
+        potential = Tabulated(f.times(horizon**2), horizon)
+        setting = create_setting(broken.space, potential, tol * min(left, 1.0))
+        super().__init__(broken.space, potential, setting, progress)
+        self._broken, self.interactions = broken, Interactions(exterior)
+        self._case = self._case._replace(allowance=_RATIONAL * test.is_bent)
 
-    def restrict(self, cells: Bools) -> None:
-        """Let only these owned cells interact. The others' boundary still hides them, if opaque."""
+    def rows_within(self, cells: Bools) -> sparse.csr_array:
+        """The rows if only these owned cells interact. If opaque, the others still hide them."""
         if self.interactions.exterior == "opaque":
             self.interactions = Interactions("opaque", cells.astype(float))
         else:
             self.among = np.flatnonzero(cells)
+        return self.rows(self._broken.nodes_of(cells), _COPIES)
 
     def _check_rounding(self, sizes: Floats, rows: sparse.csr_array) -> None:
         """These rows are added to local ones, beside which their rounding does not count."""
@@ -72,60 +75,33 @@ class GradientPenalty:
 
     def __init__(
         self,
-        space: Space,
+        broken: BrokenSpace,
         kernel: Kernel,
         tol: float,
         progress: bool | None,
         forms: LocalForms,
         opaque: bool,
     ) -> None:
-        self._space, self._forms, dim, horizon = space, forms, space.dim, kernel.horizon
-        degree = space.degree - 1 + space.is_box + (space.is_bent and dim == 3)
-        self._broken = Space(fem.functionspace(space.V.mesh, ("DG", degree)), broken=True)
+        self._space, self._broken, self._forms = broken.test, broken, forms
         self._derivatives = self._differentiate()
-        self._tensors = gradient_tensors(dim, kernel._has_bonds)
-        # The rows are what the penalty leaves of local ones, so it needs more digits than they do.
-        model, size = create_model(kernel, dim, 1, horizon), space.sizes[1] / horizon / space.degree
-        left = float(model.saturating_moment(np.array(size), 2)) * size**2 / (2 * dim * model.local)
+        self._tensors = gradient_tensors(broken.test.dim, kernel._has_bonds)
         self._assemblers = [
-            _Gradients(
-                self._broken,
-                Tabulated(f.times(horizon**2), horizon),
-                tol * min(left, 1.0),
-                progress,
-                opaque,
-            )
-            for f in gradient_kernels(model.gamma, dim, kernel._has_bonds)
+            GradientDifferences(broken, kernel, k, tol, progress, "opaque" if opaque else "free")
+            for k in range(len(self._tensors))
         ]
 
     def _differentiate(self) -> list[StoredRows]:
         """For each axis, the matrix that gives a derivative's values at the nodes of each cell."""
-        space, points = self._space, self._broken.element.points
-        maps = jacobians(space.patch.corners, space.V.mesh.basix_cell(), points)
-        slopes = np.linalg.inv(maps) @ space.element.tabulate(1, points)[1:, ..., 0].swapaxes(0, 1)
-        nodes = space.nodes
+        space, broken, nodes = self._space, self._broken.space, self._space.nodes
         layout = Layout(lasting(space.comm), nodes.start, nodes.count, nodes.total)
         return [
-            StoredRows(_from_blocks(own, self._broken, space), layout)
-            for own in slopes.transpose(2, 0, 1, 3)
+            StoredRows(from_blocks(own, broken, space), layout)
+            for own in self._broken.slopes[broken.cell_nodes].transpose(2, 0, 1, 3)
         ]
-
-    @cached_property
-    def _mass(self) -> Floats:
-        """The mass matrix of each owned cell's functions."""
-        broken, kind = self._broken, self._space.V.mesh.basix_cell()
-        points, weights = basix.make_quadrature(kind, 2 * broken.degree + 14)
-        at_nodes, at_points = (
-            np.abs(np.linalg.det(jacobians(broken.patch.corners, kind, x)))
-            for x in (broken.element.points, points)
-        )
-        table = broken.element.tabulate(0, points)[0, ..., 0]
-        blocks = np.tensordot(weights / at_points, table[:, :, None] * table[:, None], 1)
-        return blocks * at_nodes[:, :, None] * at_nodes[:, None]
 
     def _own_shares(self, form: sparse.csr_array) -> Floats:
         """For each owned cell, the form of its indicator over its volume."""
-        broken, entries = self._broken, form.tocoo()
+        broken, mass, entries = self._broken.space, self._broken.mass, form.tocoo()
         cell_of = np.empty(broken.nodes.count, dtype=np.int64)
         cell_of[broken.cell_nodes] = np.arange(len(broken.cell_nodes))[:, None]
         columns, cells = entries.col - broken.nodes.start, cell_of[entries.row]
@@ -134,25 +110,22 @@ class GradientPenalty:
             & (columns < len(cell_of))
             & (cells == cell_of.take(columns, mode="clip"))
         )
-        sums = np.bincount(cells[own], entries.data[own], len(self._mass))
-        return sums / self._mass.sum(axis=(1, 2))
+        sums = np.bincount(cells[own], entries.data[own], len(mass))
+        return sums / mass.sum(axis=(1, 2))
 
     def rows(self, cells: Bools) -> StoredRows:
         """The rows, if these owned cells are nonlocal."""
-        space, broken, size = self._space, self._broken, self._space.block_size
-        wanted = np.zeros(broken.nodes.count, dtype=bool)
-        wanted[broken.cell_nodes[cells]] = True
+        space, broken, size = self._space, self._broken.space, self._space.block_size
         terms, missed = [], None
         # In the local limit the second kernel of bonds counts twice.
         for count, (assembler, tensor) in enumerate(
             zip(self._assemblers, self._tensors, strict=True), 1
         ):
-            assembler.restrict(cells)
-            form = assembler.rows(wanted, _COPIES)
+            form = assembler.rows_within(cells)
             if space.is_bent:  # What cancels the local rows must share the error of their rule.
                 if missed is None:
                     shares = self._own_shares(form)
-                    missed = _from_blocks(shares[:, None, None] * self._mass, broken, broken)
+                    missed = from_blocks(shares[:, None, None] * self._broken.mass, broken, broken)
                     terms.append((self._forms.weighted_limit(shares).matrix, -1.0))
                 form = add_rows((form, 1.0), (missed, -float(count)))
             stored = StoredRows(form, Layout.of(broken.V))

@@ -45,13 +45,15 @@ class RowAssembler:
         *,
         progress: bool | None = None,
         space: Space | None = None,
+        degree: int | None = None,
     ) -> None:
         self.kernel, self._progress, self.work = kernel, progress, Work()
         self.space = space = space or Space(V)
         space.connect_facets()  # Users' scripts may count on that after an assembly.
         compile_once(space.comm, EXERCISE_ROWS[space.dim], exercise_sparse)
         self._warned = self.has_failed = False
-        self.setting = create_setting(space, kernel, tol)
+        self.setting = create_setting(space, kernel, tol, degree)
+        self._term_count = 1 if self.setting.model.dilatation is None else 2
         self.shape = space.block_size * space.nodes.count, space.block_size * space.nodes.total
 
     def terms_on(self, patch: Patch) -> list[FacetSum]:
@@ -152,7 +154,7 @@ class RowAssembler:
         del patch, share.targets
         share.check_size(balls, np.flatnonzero(computed), size, copies, batches)
         with Timer("dolfinx_splice: pair integrals"):
-            blanks = [None] * (1 if self.setting.model.dilatation is None else 2)
+            blanks = [None] * self._term_count
             parts = [p for term in terms or blanks if (p := self._compute(term, computed))]
             with shared_errors(comm):
                 matrix = self._join(parts, len(share.global_indices))

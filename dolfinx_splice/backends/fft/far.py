@@ -67,11 +67,18 @@ class Grid:
         """The memory that this rank holds for it."""
         return self._fourier.nbytes + sum(symbol.nbytes for symbol in self._symbols)
 
-    def project(self, space: Space, cells: Ints | None = None) -> Projection:
-        """The way to the grid from a space's functions on these owned cells, or on all."""
+    def project(
+        self, space: Space, cells: Ints | None = None, *, holds_gradients: bool = False
+    ) -> Projection:
+        """The way to the grid from a space's functions on these owned cells, or on all.
+
+        A neutral splitting takes their gradients, unless it is a broken space that holds those.
+        """
         cells = np.arange(len(space.volumes)) if cells is None else cells
+        gradients = self._splitting.neutral and not holds_gradients
+        rational = holds_gradients and space.is_bent
         with Timer("dolfinx_splice: moments"):
-            rules = CellRules(space, cells, self._plan, self.unit, self._splitting.neutral)
+            rules = CellRules(space, cells, self._plan, self.unit, gradients, rational)
             return Projection(space, rules, self._fourier)
 
     def convolve(self, mixing: Floats | None = None) -> None:

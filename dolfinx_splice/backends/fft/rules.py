@@ -39,10 +39,15 @@ def _rule(cell: basix.CellType, degree: int) -> tuple[Floats, Floats]:
 
 
 class CellRules:
-    """The rules on some owned cells, for the basis functions or for their gradients."""
+    """The rules on some owned cells, for the basis functions or for their gradients.
 
-    def __init__(self, space: Space, cells: Ints, plan: Plan, unit: float, gradients: bool) -> None:
-        self._space, self._cells, self.gradients = space, cells, gradients
+    With ``rational``, each function is divided by the Jacobian, and stays one at its node.
+    """
+
+    def __init__(
+        self, space: Space, cells: Ints, plan: Plan, unit: float, gradients: bool, rational: bool
+    ) -> None:
+        self._space, self._cells, self.gradients, self._rational = space, cells, gradients, rational
         self._step, self._degrees = plan.step * unit, np.empty(len(cells), dtype=np.int32)
         for part in runs(len(cells), _CHUNK):
             self._degrees[part] = self._choose_degrees(plan, space.diameters[cells[part]] / unit)
@@ -94,5 +99,10 @@ class CellRules:
                 if self.gradients:
                     basis = np.linalg.inv(maps) @ table[1:, ..., 0].transpose(1, 0, 2)
                     basis = basis.transpose(2, 0, 1, 3)
+                if self._rational:
+                    at_nodes = np.abs(
+                        np.linalg.det(jacobians(corners.T, kind, space.element.points))
+                    )
+                    basis = basis * at_nodes[:, None] / scales[..., None]
                 rule = splines.Rule(self._in_steps(corners), shapes, scales * weights)
                 yield Batch(chunk, space.cell_nodes.take(chunk, axis=0), rule, basis)

@@ -14,7 +14,8 @@ _RUN = 64  # columns that are passed over at once
 
 
 @inline
-def _place(shifts: Ints, column: int) -> np.uint64:
+def place_of(shifts: Ints, column: int) -> np.uint64:
+    """Where a global column lies in the local array."""
     return np.uint64(column + shifts[np.uint64(column >> PAGE_BITS)])
 
 
@@ -24,12 +25,12 @@ def mark_places(columns: Ints, low: int, high: int, shifts: Ints, bits: int, mar
     for start in range(0, len(columns), _RUN):
         run = columns[start : start + _RUN]
         for k in range(0 if all_between(run, low, high) else len(run)):
-            marks[_place(shifts, run[k]) >> np.uint64(bits)] = True
+            marks[place_of(shifts, run[k]) >> np.uint64(bits)] = True
 
 
 @inline
 def _term(rows: Csr, k: int, shifts: Ints, x: Floats) -> float:
-    return rows[2][np.uint64(k)] * x[_place(shifts, rows[1][np.uint64(k)])]
+    return rows[2][np.uint64(k)] * x[place_of(shifts, rows[1][np.uint64(k)])]
 
 
 @entry
@@ -57,4 +58,4 @@ def add_transposed(rows: Csr, shifts: Ints, x: Floats, y: Floats) -> None:
     for row in range(len(x)):
         factor = x[row]
         for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            y[_place(shifts, columns[k])] += values[k] * factor
+            y[place_of(shifts, columns[k])] += values[k] * factor

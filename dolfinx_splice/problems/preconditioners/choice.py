@@ -4,18 +4,20 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 
 from ...arrays import Floats
+from ...forms.blocks import Blocks
 from ...forms.operator import Operator
+from ...forms.terms.flux import FluxTerm
+from ...forms.terms.spliced import NonlocalTerm
 from ...interrupts import held
 from ...la.cached_value import CachedValue
 from ...la.collective import reduce_array
-from ...la.lifetime import lasting
-from ..diagnosis import pin_null_space, rigid_modes
+from ..diagnosis import block_modes, pin_null_space
 from ..options import SolverOptions
 from ..system import System
-from .shifted import ShiftedSum, expand
+from .material import MaterialSum, material_sizes, unit_model
+from .shifted import ShiftedSum, expand, single_splice
 
 _MULTIGRID = ("gamg", "hypre", "ml")
 _DIRECT = ("preonly", "none")
@@ -34,15 +36,15 @@ class Preconditioner:
         setups: How often that was.
     """
 
-    def __init__(self, V: fem.FunctionSpace, system: System, options: SolverOptions) -> None:
-        self._V, self._system, self._comm = V, system, lasting(V.mesh.comm)
+    def __init__(self, blocks: Blocks, system: System, options: SolverOptions) -> None:
+        self._blocks, self._system, self._comm = blocks, system, blocks.comm
         self._options = options
         self.P: PETSc.Mat = None
         self.setups = 0
         self._matrix: CachedValue[PETSc.Mat] = CachedValue(None)
         self._modes: CachedValue[Floats] = CachedValue(self._comm)
         self._local: CachedValue[Operator] = CachedValue(self._comm)
-        self._sum: ShiftedSum | None = None
+        self._sum: ShiftedSum | MaterialSum | None = None
         self._ours = not any(key.startswith(("pc_", "mg_")) for key in options.given)
         self._source: Operator | None = None  # of a hierarchy, which may outlive it
         self._iterations_then: int | None = None
@@ -50,7 +52,8 @@ class Preconditioner:
 
     def modes(self) -> Floats:
         """The constants and rigid motions, on the mesh as it is now."""
-        return self._modes.get([self._V.mesh.geometry.x], lambda: rigid_modes(self._V))
+        points = [V.mesh.geometry.x for V in self._blocks.spaces]
+        return self._modes.get(points, lambda: block_modes(self._blocks))
 
     def _still_good(self, ksp: PETSc.KSP, source: Operator) -> bool:
         """Whether the multigrid hierarchy of an earlier operator will serve this one."""
@@ -89,6 +92,8 @@ class Preconditioner:
             P = system.user_operator.matrix(thinned=system.matrix_free)
         elif system.matrix_free or thinned:
             P = matrices.thinned
+        elif matrices.A.getType() == "nest" and (multigrid or factored):
+            P = matrices.operator.matrix()
         else:
             P = matrices.A
         if multigrid or factored:
@@ -106,28 +111,51 @@ class Preconditioner:
         inputs = [operator.fixed, *(item for part in parts for item in part[:2])]
         return self._local.get(inputs, lambda: Operator(operator.layout, parts, operator.fixed))
 
+    def _local_matrix(self, local: Operator) -> PETSc.Mat:
+        P = self._regular(local.matrix())
+        self._add_near_null_space(P)
+        return P
+
+    def _create_sum(
+        self, term: NonlocalTerm, operator: Operator, local: Operator
+    ) -> tuple[PETSc.Mat, ShiftedSum | MaterialSum] | None:
+        model, prefix, part = term.splice.model, self._options.prefix, operator.parts[-1]
+        if not isinstance(term, FluxTerm):
+            penalty = part.factor * part.rows.diagonal if part.softens else None
+            if (expansion := expand(model, local, part.factor, penalty)) is None:
+                return None
+            P = self._local_matrix(local)
+            return P, ShiftedSum(P, local, model, expansion, prefix)
+        if (sizes := material_sizes(model, local)) is None:
+            return None
+        unit, expansion = unit_model(model, operator, local, sizes)
+        if expansion is None:
+            return None
+        P, own = (
+            self._local_matrix(local),
+            ShiftedSum(self._local_matrix(unit), unit, model, expansion, prefix),
+        )
+        return P, MaterialSum(P, local, sizes, own, prefix)
+
     def _attach_sum(self, ksp: PETSc.KSP, renew: bool) -> bool:
-        """Use a ``ShiftedSum``, if it serves this system."""
+        """Use a ``ShiftedSum`` or a ``MaterialSum``, if one serves this system."""
         system, pc, operator = self._system, ksp.getPC(), self._system.matrices.operator
-        model = system.assembler.softened_model()
-        methods = _UNSYMMETRIC + _SYMMETRIC * operator.is_conservative
-        if model is None or system.user_operator is not None or ksp.getType() not in methods:
+        term = single_splice(system.assembler)
+        kind = MaterialSum if isinstance(term, FluxTerm) else ShiftedSum
+        methods = _UNSYMMETRIC + _SYMMETRIC * (operator.is_conservative and kind is ShiftedSum)
+        if term is None or system.user_operator is not None or ksp.getType() not in methods:
             return False
         local = self._local_model(operator)
         source = operator if operator.is_conservative else local
         if (
             renew
-            or self._sum is None
-            or self._sum.model is not model
+            or not isinstance(self._sum, kind)
+            or self._sum.model is not term.splice.model
             or not self._still_good(ksp, source)
         ):
-            expansion = expand(model, operator, local)
-            if expansion is None:
+            if (created := self._create_sum(term, operator, local)) is None:
                 return False
-            P = self._regular(local.matrix())
-            self._add_near_null_space(P)
-            self.P, self._sum = P, ShiftedSum(P, local, model, expansion, self._options.prefix)
-            self._source, self._iterations_then = source, None
+            (self.P, self._sum), self._source, self._iterations_then = created, source, None
             self.setups += 1
             pc.setType("python")
             pc.setPythonContext(self._sum)

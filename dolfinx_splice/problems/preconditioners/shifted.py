@@ -23,8 +23,12 @@ import numpy as np
 import scipy  # Its optimize module loads on first use.
 
 from ...arrays import Bools, Floats
+from ...forms.bilinear import MatrixAssembler
 from ...forms.model import NonlocalModel
 from ...forms.operator import Operator, Part
+from ...forms.terms.flux import FluxTerm
+from ...forms.terms.kernel import KernelTerm
+from ...forms.terms.spliced import LocalTerm, NonlocalTerm
 from ...interrupts import poll
 from ...la.cached_value import CachedValue
 from ...la.collective import anywhere, reduce_array
@@ -59,6 +63,23 @@ class Expansion(NamedTuple):
     fading: Part | None
 
 
+def single_splice(assembler: MatrixAssembler) -> NonlocalTerm | None:
+    """The nonlocal term, if the form has one splice of a radial kernel, and no other term."""
+    if assembler.rows.is_blocked or len(assembler.terms) != 2:
+        return None
+    local, term = assembler.terms
+    if not (isinstance(local, LocalTerm) and isinstance(term, NonlocalTerm)):
+        return None
+    term = (isinstance(term, FluxTerm) and term.own_rows()) or term
+    state, model = term.splice, term.splice.model
+    has_one_slot = not isinstance(term, KernelTerm) or len(term.slots) == 1
+    is_plain = has_one_slot and term.is_whole and not term.marker.hidden_by
+    is_radial = state.weight.function is None and model.assembler.interactions.order is None
+    has_weight = state.conservative and state.weight.is_given
+    serves = is_plain and is_radial and not has_weight and state.region is local.splice.region
+    return term if serves and model.space.degree > 0 else None
+
+
 def _fit(
     stiffness: Floats, symbol: Floats, reaction: float, shifts: Floats
 ) -> tuple[Floats, float]:
@@ -70,36 +91,40 @@ def _fit(
     return weights, ratios.max() / ratios.min()
 
 
-def _fading(model: NonlocalModel, operator: Operator, local: Operator, factor: float) -> Part:
+def _fading(
+    model: NonlocalModel, penalty: Floats, size: float, local: Operator, factor: float
+) -> Part:
     """Read omega off the diagonal, which also holds the kernel's own stiffness."""
     space, forms = model.space, model.forms
-    limit, mass = forms.limit.rows().diagonal, forms.mass.rows().diagonal
-    penalty = operator.parts[-1]
-    remaining = 1 + penalty.factor * penalty.rows.diagonal / (factor * limit)
-    own = penalty.factor * model.symbol(limit / mass) * mass / (factor * limit)
+    remaining = 1 + penalty / (factor * forms.limit.rows().diagonal)
+    own = size * model.stiffness_shares() / factor
     omega = np.clip((remaining - own) / np.maximum(1 - own, 1e-3), 0.0, 0.95)
     by_node = space.nodes.with_ghosts(omega.reshape(-1, space.block_size).mean(axis=1))
     omega = by_node[space.cell_nodes].mean(axis=1)
     return Part(forms.weighted_limit(omega / (1 - omega)), factor, np.ones_like(local.fixed), True)
 
 
-def expand(model: NonlocalModel, operator: Operator, local: Operator) -> Expansion | None:
-    """The shortest sum that serves, or None if the local model is no guide to the operator."""
-    (part,) = (part for part in operator.parts if not part.is_local)
-    comm, free, ones = model.space.comm, ~operator.fixed, np.ones(len(operator.fixed))
+def expand(
+    model: NonlocalModel, local: Operator, factor: float, penalty: Floats | None
+) -> Expansion | None:
+    """The shortest sum that serves, or None if the local model is no guide to the operator.
+
+    That has ``factor`` times the kernel's rows. A conservative one has the diagonal ``penalty``.
+    """
+    comm, free, ones = model.space.comm, ~local.fixed, np.ones(len(local.fixed))
     limit, mass = model.forms.limit.rows().diagonal, model.forms.mass.rows()
     wrapped = sum(p.factor * p.rows.diagonal for p in local.parts[-1:])
     inner = free & ~model.unknowns(model.space.on_boundary)
     ratios, rates = (wrapped / limit)[inner], (limit / mass.diagonal)[free]
     ends = [-ratios.min(initial=np.inf), ratios.max(initial=-np.inf), rates.max(initial=0.0)]
     low, high, fastest = reduce_array(comm, ends, MPI.MAX) * [-1, 1, 1]
-    if not (part.factor > 0 and 0 < low <= high < _SPREAD * low):
+    if not (factor > 0 and 0 < low <= high < _SPREAD * low):
         return None
     sums = [local.apply(ones)[inner].sum(), mass.apply(ones)[inner].sum()]
     reaction = max(np.divide(*reduce_array(comm, sums, MPI.SUM)), 0.0)
     slowest = (np.pi / np.linalg.norm(model.space.extent)) ** 2 * model.space.dim**2
     rates = np.geomspace(min(slowest, fastest / 4), 2 * fastest, 60)
-    stiffness, symbol = np.sqrt(low * high) * rates, part.factor * model.symbol(rates)
+    stiffness, symbol = np.sqrt(low * high) * rates, factor * model.symbol(rates)
 
     dominant = np.sqrt(low * high) * fastest
     depth = np.log(dominant / (stiffness[0] + reaction))
@@ -111,7 +136,9 @@ def expand(model: NonlocalModel, operator: Operator, local: Operator) -> Expansi
         weights, misfit = _fit(stiffness, symbol, reaction, shifts)
         if misfit < _MISFIT:
             break
-    fading = _fading(model, operator, local, np.sqrt(low * high)) if part.softens else None
+    fading = (
+        None if penalty is None else _fading(model, penalty, factor, local, np.sqrt(low * high))
+    )
     contrast = (reaction + stiffness[-1]) / (reaction + symbol[-1])
     shares = weights[0] * (reaction + symbol) / (reaction + stiffness)
     spacing = 1 / np.sqrt(rates[shares > _MINOR].max(initial=rates[0]))
@@ -143,9 +170,9 @@ class _Interface(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """For one region: the inverse of L, the other terms with their weights, and its interface."""
+    """For one region: L's inverse if that is on a grid, the other terms, and its interface."""
 
-    base: Inverse
+    grid: Inverse | None
     terms: Sequence[tuple[float, Inverse]]
     interface: _Interface | None
 
@@ -247,20 +274,18 @@ class ShiftedSum(Context):
             *((w, self._sweep(shift, rows)) for shift, w in self._swept.items()),
         ]
         if has_interface:
-            return _Plan(self._on_mesh, terms, self._create_interface(region))
-        return _Plan(self._on_grid(operator) if self._spacing > 0 else self._on_mesh, terms, None)
+            return _Plan(None, terms, self._create_interface(region))
+        return _Plan(self._on_grid(operator) if self._spacing > 0 else None, terms, None)
 
     def move(self, operator: Operator) -> None:
         """Prepare a solve with an operator, whose region may have moved."""
         self.plan = self._plans.get([operator.parts[-1].mask], lambda: self._create_plan(operator))
 
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = an approximate solution for the residual x."""
-        r, (base, _, interface) = x.array_r, self.plan
-        if interface is None:
-            y.array[:] = self._soften(r) + self._weight * base(r)
-            return
-        inside, beyond, factors, ties, outside = interface
+    def split(self, r: Floats) -> tuple[Floats, Floats]:
+        """An approximate solution for the residual r, as a rough part and a load for L."""
+        if self.plan.interface is None:
+            return self._soften(r), self._weight * r
+        inside, beyond, factors, ties, outside = self.plan.interface
         soft = self._soften(r * inside)
         soft *= inside
         rest = factors * r
@@ -269,18 +294,28 @@ class ShiftedSum(Context):
         else:  # What this leaves in the local rows counts by the contrast, so L's cycle gets it.
             soft -= beyond * outside(beyond * self._times_local(soft))
         rest -= beyond * self._times_local(soft)
-        np.add(soft, base(rest), out=y.array)
+        return soft, rest
 
-    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """The transpose of ``apply``, where the local model is symmetric."""
-        r, (base, _, interface) = x.array_r, self.plan
-        if interface is None:
-            return self.apply(pc, x, y)
-        inside, beyond, factors, ties, outside = interface
-        z = base(r)
+    def join(self, r: Floats, z: Floats) -> Floats:
+        """The transpose of ``split``, where the local model is symmetric."""
+        if self.plan.interface is None:
+            return self._soften(r) + self._weight * z
+        inside, beyond, factors, ties, outside = self.plan.interface
         r = r - self._times_local(beyond * z, transpose=True)
         if outside is None:
             r += ties * z
         else:
             r -= self._times_local(beyond * outside(beyond * r), transpose=True)
-        y.array[:] = inside * self._soften(inside * r) + factors * z
+        return inside * self._soften(inside * r) + factors * z
+
+    def _invert_local(self, load: Floats) -> Floats:
+        return (self.plan.grid or self._on_mesh)(load)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = an approximate solution for the residual x."""
+        soft, load = self.split(x.array_r)
+        np.add(soft, self._invert_local(load), out=y.array)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The transpose of ``apply``, where the local model is symmetric."""
+        y.array[:] = self.join(x.array_r, self._invert_local(x.array_r))

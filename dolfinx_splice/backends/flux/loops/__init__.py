@@ -1,0 +1,1 @@
+"""The compiled loop that multiplies the factors of averaged rows."""
