@@ -15,6 +15,7 @@ FILES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 # A module may import from its own line, and from those below.
 LAYERS = [
     ["__init__", "meshing", "plotting"],
+    ["fracture"],
     ["problems"],
     ["forms"],
     ["backends"],

@@ -256,3 +256,17 @@ def test_without_a_matrix(cells, n, degree, vector, conservative):
     for product in ("mult", "multTranspose"):
         images = [getattr(p.A, product)(x, y) or y.copy() for p in (free, stored)]
         assert (images[0] - images[1]).norm() < 1e-2 * images[1].norm()
+
+
+@COUPLINGS
+def test_few_iterations_for_a_rough_material_and_for_its_adjoint(conservative):
+    V, kernel = box(32, jitter=0.2), ds.ConstantKernel(0.4)
+    local = by_cell(V, lambda x: 100 ** noise(x)) * inner(*map(grad, arguments(V))) * dx
+    a = ds.splice(local, kernel, ds.NonlocalRegion.interior(V, kernel), conservative=conservative)
+    smoothing = ds.convolution(
+        ds.RadialKernel(np.ones_like, 0.1, normalize=False), *arguments(V), tol=1e-2
+    )
+    for form, most in ((a, 35), (ufl.adjoint(a), 35), (a + smoothing, 120)):
+        problem = linear_problem(form, load(V), [fix(V)], None)
+        problem.solve()
+        assert problem.solver.getIterationNumber() <= most

@@ -79,23 +79,23 @@ def _transpose_entries(matrix: csr_array, mask: Bools, columns: Layout) -> csr_a
 
 
 class _Transposed:
-    """The transpose of those of ``rows`` that ``mask`` marks, which have no entries."""
+    """The transpose of those of ``rows`` that ``mask`` marks. They may have no entries."""
 
     is_symmetric = False
 
-    def __init__(self, rows: Rows, mask: Bools, layout: Layout) -> None:
-        self._rows, self._mask, self.columns = rows, mask, layout
+    def __init__(self, rows: Rows, mask: Bools, layout: Layout, is_stored: bool) -> None:
+        self._rows, self._mask, self.columns, self._is_stored = rows, mask, layout, is_stored
 
-    @property
+    @cached_property
     def matrix(self) -> csr_array:
-        return self._rows.matrix
+        return _transpose_entries(self._rows.matrix, self._mask, self._rows.columns)
 
     @cached_property
     def norms(self) -> Floats:
+        if self._is_stored:
+            return StoredRows(self.matrix, self.columns).norms
         norms, others = self._mask * self._rows.norms, self._rows.columns
-        if others.total == self.columns.total and not anywhere(
-            others.comm, others.count != len(norms)
-        ):
+        if not anywhere(others.comm, others.count != len(norms)):
             return norms
         return np.full(others.count, reduce_number(others.comm, norms.max(initial=0.0), MPI.MAX))
 
@@ -114,6 +114,6 @@ class _Transposed:
 
 def transpose(rows: Rows, mask: Bools, layout: Layout, matrix_free: bool) -> Rows:
     """The transpose of those of ``rows`` that ``mask`` marks. They are spread as in ``layout``."""
-    if matrix_free and not isinstance(rows, StoredRows):
-        return _Transposed(rows, mask, layout)
-    return StoredRows(_transpose_entries(rows.matrix, mask, rows.columns), layout)
+    if isinstance(rows, StoredRows):
+        return StoredRows(_transpose_entries(rows.matrix, mask, rows.columns), layout)
+    return _Transposed(rows, mask, layout, not matrix_free)

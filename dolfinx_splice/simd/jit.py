@@ -30,7 +30,7 @@ _SOURCES = sorted(
 @cache
 def _digest(with_fracture: bool) -> str:
     """No other loop calls those of ``fracture``, so they need not be compiled again with it."""
-    sources = (p for p in _SOURCES if with_fracture or p.parent.parent.name != "fracture")
+    sources = (p for p in _SOURCES if with_fracture or not p.is_relative_to(_PACKAGE / "fracture"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
 
 

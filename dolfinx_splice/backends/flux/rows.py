@@ -101,38 +101,39 @@ class FluxRows:
         return np.where(shown, broken.test_with_gradients(np.asarray(loads)), 0.0)
 
 
-class UnassembledRows:
-    """``Rows`` that are only applied. Their sizes are estimated from the local rows.
+class GuidedRows:
+    """``Rows`` of an averaged flux, whose local rows stand in for them in a preconditioner.
+
+    The rows of a rough material have large entries of both signs, so they cannot be thinned.
 
     Args:
         local: The local form of the same flux.
         shares: By owned unknown, roughly the ratio of its diagonal entry to the local one.
+        is_stored: Whether they have entries. Otherwise their sizes are estimated from ``shares``.
     """
 
     is_symmetric = False
 
-    def __init__(self, rows: Rows, local: StoredRows, shares: Floats) -> None:
-        self.apply, self.columns, self._local, self._shares = (
-            rows.apply,
-            rows.columns,
-            local,
-            shares,
-        )
+    def __init__(self, rows: Rows, local: StoredRows, shares: Floats, is_stored: bool) -> None:
+        self._rows, self._local, self._shares, self._is_stored = rows, local, shares, is_stored
+        self.apply, self.columns = rows.apply, rows.columns
 
     @property
     def matrix(self) -> csr_array:
-        """There is none."""
-        raise NotImplementedError("The matrix-free operator has no entries.")
+        """The entries."""
+        if not self._is_stored:
+            raise NotImplementedError("The matrix-free operator has no entries.")
+        return self._rows.matrix
 
     @cached_property
     def norms(self) -> Floats:
-        """An estimate of the 1-norm of each row."""
-        return np.abs(self._shares) * self._local.norms
+        """The 1-norm of each row."""
+        return self._rows.norms if self._is_stored else np.abs(self._shares) * self._local.norms
 
     @cached_property
     def diagonal(self) -> Floats:
-        """An estimate of the diagonal."""
-        return self._shares * self._local.diagonal
+        """The diagonal."""
+        return self._rows.diagonal if self._is_stored else self._shares * self._local.diagonal
 
     def thinned(self, mask: Bools) -> csr_array:
         """The local rows, or nothing where these rows only soften those."""

@@ -23,10 +23,15 @@ def _fixed_to_zero(fixed: np.ndarray) -> Dirichlet:
 
 
 class TransposedTerm(Term):
-    """The marked factor is the trial function, as after ``ufl.adjoint``."""
+    """The marked factor is the trial function, as after ``ufl.adjoint``.
+
+    Attributes:
+        originals: The last ``parts``, before they were transposed.
+    """
 
     def __init__(self, term: SpliceTerm) -> None:
         self.term = term
+        self.originals: list[Part] = []
         self._known: dict[int, CachedValue[Rows]] = {}
 
     def inputs(self) -> list[object]:
@@ -36,7 +41,8 @@ class TransposedTerm(Term):
         # The lifting of a value other than zero needs its row of the original.
         unused = columns._replace(fixed=columns.fixed & (columns.values == 0))
         layout, parts = Layout.of(self.term.marker.V), []
-        for k, part in enumerate(self.term.parts(unused, rows, matrix_free)):
+        self.originals = self.term.parts(unused, rows, matrix_free)
+        for k, part in enumerate(self.originals):
             found = self._known.setdefault(k, CachedValue(layout.comm)).get(
                 [part.rows, part.mask],
                 partial(transpose, part.rows, part.mask, layout, matrix_free),

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from ...arrays import Bools, Floats
 from ...backends.flux.average import Average
-from ...backends.flux.rows import FluxRows, UnassembledRows
+from ...backends.flux.rows import FluxRows, GuidedRows
 from ...backends.source import Rows
 from ...errors import MismatchError
 from ...la.cached_value import CachedValue
@@ -115,11 +115,10 @@ class FluxTerm(NonlocalTerm):
         model, region, V = self.splice.model, self.splice.region, self.marker.V
         left = None if self.is_whole else selection(region.space, region.function_space, V)
         rows = embed(left, FluxRows(model.broken, terms, nodes), None)
-        if not matrix_free:
-            return rows
         is_penalty = bool(self.splice.conservative) and not model.space.is_bent
         shares = (model.stiffness_shares() - is_penalty) * model.unknowns(nodes)
-        return UnassembledRows(rows, self._compiler.matrix(self._form).rows(), self._spread(shares))
+        local = self._compiler.matrix(self._form).rows()
+        return GuidedRows(rows, local, self._spread(shares), not matrix_free)
 
     def parts(self, rows: Dirichlet, columns: Dirichlet, matrix_free: bool) -> list[Part]:
         model, softens = self.splice.refresh(), bool(self.splice.conservative)

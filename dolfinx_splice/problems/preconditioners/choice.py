@@ -9,15 +9,15 @@ from ...arrays import Floats
 from ...forms.blocks import Blocks
 from ...forms.operator import Operator
 from ...forms.terms.flux import FluxTerm
-from ...forms.terms.spliced import NonlocalTerm
 from ...interrupts import held
 from ...la.cached_value import CachedValue
 from ...la.collective import reduce_array
 from ..diagnosis import block_modes, pin_null_space
 from ..options import SolverOptions
 from ..system import System
-from .material import MaterialSum, material_sizes, unit_model
-from .shifted import ShiftedSum, expand, single_splice
+from .material import MaterialSum
+from .shifted import ShiftedSum
+from .single import AdjointSum, SingleSplice, Sum, create_sum
 
 _MULTIGRID = ("gamg", "hypre", "ml")
 _DIRECT = ("preonly", "none")
@@ -43,8 +43,9 @@ class Preconditioner:
         self.setups = 0
         self._matrix: CachedValue[PETSc.Mat] = CachedValue(None)
         self._modes: CachedValue[Floats] = CachedValue(self._comm)
-        self._local: CachedValue[Operator] = CachedValue(self._comm)
-        self._sum: ShiftedSum | MaterialSum | None = None
+        self._single = SingleSplice(system.assembler)
+        self._sum: Sum | None = None
+        self._context: object = None
         self._ours = not any(key.startswith(("pc_", "mg_")) for key in options.given)
         self._source: Operator | None = None  # of a hierarchy, which may outlive it
         self._iterations_then: int | None = None
@@ -105,47 +106,21 @@ class Preconditioner:
         self.setups += 1
         return P
 
-    def _local_model(self, operator: Operator) -> Operator:
-        everywhere = np.ones_like(operator.fixed)
-        parts = [part._replace(mask=everywhere) for part in operator.parts if part.is_local]
-        inputs = [operator.fixed, *(item for part in parts for item in part[:2])]
-        return self._local.get(inputs, lambda: Operator(operator.layout, parts, operator.fixed))
-
     def _local_matrix(self, local: Operator) -> PETSc.Mat:
         P = self._regular(local.matrix())
         self._add_near_null_space(P)
         return P
 
-    def _create_sum(
-        self, term: NonlocalTerm, operator: Operator, local: Operator
-    ) -> tuple[PETSc.Mat, ShiftedSum | MaterialSum] | None:
-        model, prefix, part = term.splice.model, self._options.prefix, operator.parts[-1]
-        if not isinstance(term, FluxTerm):
-            penalty = part.factor * part.rows.diagonal if part.softens else None
-            if (expansion := expand(model, local, part.factor, penalty)) is None:
-                return None
-            P = self._local_matrix(local)
-            return P, ShiftedSum(P, local, model, expansion, prefix)
-        if (sizes := material_sizes(model, local)) is None:
-            return None
-        unit, expansion = unit_model(model, operator, local, sizes)
-        if expansion is None:
-            return None
-        P, own = (
-            self._local_matrix(local),
-            ShiftedSum(self._local_matrix(unit), unit, model, expansion, prefix),
-        )
-        return P, MaterialSum(P, local, sizes, own, prefix)
-
     def _attach_sum(self, ksp: PETSc.KSP, renew: bool) -> bool:
         """Use a ``ShiftedSum`` or a ``MaterialSum``, if one serves this system."""
         system, pc, operator = self._system, ksp.getPC(), self._system.matrices.operator
-        term = single_splice(system.assembler)
+        term = self._single.term()
         kind = MaterialSum if isinstance(term, FluxTerm) else ShiftedSum
         methods = _UNSYMMETRIC + _SYMMETRIC * (operator.is_conservative and kind is ShiftedSum)
         if term is None or system.user_operator is not None or ksp.getType() not in methods:
             return False
-        local = self._local_model(operator)
+        operator = self._single.original(operator)
+        local = self._single.local_model(operator)
         source = operator if operator.is_conservative else local
         if (
             renew
@@ -153,12 +128,14 @@ class Preconditioner:
             or self._sum.model is not term.splice.model
             or not self._still_good(ksp, source)
         ):
-            if (created := self._create_sum(term, operator, local)) is None:
+            created = create_sum(term, operator, local, self._local_matrix, self._options.prefix)
+            if created is None:
                 return False
             (self.P, self._sum), self._source, self._iterations_then = created, source, None
             self.setups += 1
             pc.setType("python")
-            pc.setPythonContext(self._sum)
+            self._context = AdjointSum(self._sum) if self._single.is_adjoint else self._sum
+            pc.setPythonContext(self._context)
         self._sum.move(operator)
         self._is_old = source is not self._source
         return True
@@ -170,7 +147,8 @@ class Preconditioner:
         reuse = multigrid and not renew and self._still_good(ksp, operator)
         if not reuse:
             # Thinning is not symmetric, and loses the small difference that a penalty leaves.
-            exact = operator.is_local or operator.is_conservative or ksp.getType() in _SYMMETRIC
+            is_penalty = operator.is_conservative and operator.is_symmetric
+            exact = operator.is_local or is_penalty or ksp.getType() in _SYMMETRIC
             thinned = multigrid and not exact
             factored = kind in ("lu", "cholesky")
             inputs = [system.matrices, system.user_operator, multigrid, thinned, factored]
@@ -194,12 +172,12 @@ class Preconditioner:
         has_sum = (
             self._sum is not None
             and pc.getType() == "python"
-            and pc.getPythonContext() is self._sum
+            and pc.getPythonContext() is self._context
         )
         untouched = has_sum or (self._sum is None and pc.getType() == "gamg")
         if not (self._ours and untouched and not blocks and self._attach_sum(ksp, renew)):
             if self._sum is not None:
-                self._sum, self._source, self._ours = None, None, False
+                self._sum, self._context, self._source, self._ours = None, None, None, False
             if has_sum:
                 self._options.configure(pc)
             self._attach_matrix(ksp, renew or blocks)

@@ -78,10 +78,10 @@ class MaterialSum(Context):
         np.add(guess, self._cycle(load + self._free * left), out=y.array)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """The transpose of ``apply``, where the local model is symmetric."""
+        """The transpose of what ``apply`` would be for the transpose of L."""
         smooth = self._cycle(x.array_r).copy()
         z = self._free * smooth
-        left = x.array_r - self._flux.factor * self._flux.rows.apply(z, transpose=True)
+        left = x.array_r - self._flux.factor * self._flux.rows.apply(z)
         y.array[:] = self._unit.join(
             self._free * (left / self._sizes + self._limit.apply(z)), smooth
         )

@@ -23,12 +23,8 @@ import numpy as np
 import scipy  # Its optimize module loads on first use.
 
 from ...arrays import Bools, Floats
-from ...forms.bilinear import MatrixAssembler
 from ...forms.model import NonlocalModel
 from ...forms.operator import Operator, Part
-from ...forms.terms.flux import FluxTerm
-from ...forms.terms.kernel import KernelTerm
-from ...forms.terms.spliced import LocalTerm, NonlocalTerm
 from ...interrupts import poll
 from ...la.cached_value import CachedValue
 from ...la.collective import anywhere, reduce_array
@@ -61,23 +57,6 @@ class Expansion(NamedTuple):
     contrast: float
     spacing: float
     fading: Part | None
-
-
-def single_splice(assembler: MatrixAssembler) -> NonlocalTerm | None:
-    """The nonlocal term, if the form has one splice of a radial kernel, and no other term."""
-    if assembler.rows.is_blocked or len(assembler.terms) != 2:
-        return None
-    local, term = assembler.terms
-    if not (isinstance(local, LocalTerm) and isinstance(term, NonlocalTerm)):
-        return None
-    term = (isinstance(term, FluxTerm) and term.own_rows()) or term
-    state, model = term.splice, term.splice.model
-    has_one_slot = not isinstance(term, KernelTerm) or len(term.slots) == 1
-    is_plain = has_one_slot and term.is_whole and not term.marker.hidden_by
-    is_radial = state.weight.function is None and model.assembler.interactions.order is None
-    has_weight = state.conservative and state.weight.is_given
-    serves = is_plain and is_radial and not has_weight and state.region is local.splice.region
-    return term if serves and model.space.degree > 0 else None
 
 
 def _fit(
@@ -247,9 +226,9 @@ class ShiftedSum(Context):
             total += weight * inverse(values)
         return total
 
-    def _times_local(self, values: Floats, transpose: bool = False) -> Floats:
+    def _times_local(self, values: Floats) -> Floats:
         self._in.array[:] = values
-        (self.L.multTranspose if transpose else self.L.mult)(self._in, self._out)
+        self.L.mult(self._in, self._out)
         return self._out.array_r
 
     def _create_interface(self, region: Bools) -> _Interface:
@@ -297,15 +276,15 @@ class ShiftedSum(Context):
         return soft, rest
 
     def join(self, r: Floats, z: Floats) -> Floats:
-        """The transpose of ``split``, where the local model is symmetric."""
+        """The transpose of what ``split`` would be for the transpose of L."""
         if self.plan.interface is None:
             return self._soften(r) + self._weight * z
         inside, beyond, factors, ties, outside = self.plan.interface
-        r = r - self._times_local(beyond * z, transpose=True)
+        r = r - self._times_local(beyond * z)
         if outside is None:
             r += ties * z
         else:
-            r -= self._times_local(beyond * outside(beyond * r), transpose=True)
+            r -= self._times_local(beyond * outside(beyond * r))
         return inside * self._soften(inside * r) + factors * z
 
     def _invert_local(self, load: Floats) -> Floats:
@@ -317,5 +296,5 @@ class ShiftedSum(Context):
         np.add(soft, self._invert_local(load), out=y.array)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """The transpose of ``apply``, where the local model is symmetric."""
+        """The transpose of what ``apply`` would be for the transpose of L."""
         y.array[:] = self.join(x.array_r, self._invert_local(x.array_r))
