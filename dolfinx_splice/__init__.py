@@ -7,7 +7,7 @@ All functions are collective over the mesh's communicator. The optional helpers 
 from mpi4py import MPI as _MPI  # noqa: F401  (The binary wheel needs MPI loaded before DOLFINx.)
 
 from . import compat as _compat  # noqa: F401  (It refuses an unsupported DOLFINx.)
-from . import meshing, plotting
+from . import fracture, meshing, plotting
 from .errors import AccuracyWarning, SpliceWarning
 from .forms.assemble import (
     apply_lifting,
@@ -71,6 +71,7 @@ __all__ = [
     "assemble_scalar",
     "assemble_vector",
     "convolution",
+    "fracture",
     "meshing",
     "plotting",
     "repartition",
