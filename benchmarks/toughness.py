@@ -1,8 +1,8 @@
 """Check the fracture model against what it is given: G_c in a strip, and the strength in a bar.
 
-python toughness.py strip --poisson 0 0.25 0.35 0.45 --cells 25 40 60
+python toughness.py strip --poisson 0 0.25 0.35 0.4 --cells 25 40 60
 python toughness.py strip --mesh along across         on lattices
-python toughness.py strip --dim 3 --cells 16
+python toughness.py strip --dim 3 --cells 16 --poisson 0 0.25 0.35
 python toughness.py bar --poisson 0 0.2 0.35 --strength 0.05 0.2 0.6
 """
 
@@ -21,7 +21,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
 from specimens import damaged_points, elasticity, grip, mesh_polygon
 from support import report
 
-from dolfinx_splice.fracture import FractureModel, QuasiStaticProblem
+from dolfinx_splice.fracture import ExplicitProblem, FractureModel, QuasiStaticProblem
 
 LENGTH = 3.0
 
@@ -44,7 +44,13 @@ def create_strip(kind: str, cells: int, dim: int) -> mesh.Mesh:
     return domain
 
 
-def strip(kind: str, cells: int, dim: int, poisson: float, strength: float | None = None) -> float:
+def tip(model: FractureModel) -> float:
+    return float(damaged_points(model.damage(), 0.25)[:, 0].max())
+
+
+def strip(
+    kind: str, cells: int, dim: int, poisson: float, strength: float | None, is_static: bool
+) -> float:
     """The energy release rate at which a crack runs through a clamped strip, for G_c = 1."""
     domain = create_strip(kind, cells, dim)
     a = elasticity(domain, 1.0, poisson)
@@ -66,11 +72,21 @@ def strip(kind: str, cells: int, dim: int, poisson: float, strength: float | Non
         else []
     )
     problem = QuasiStaticProblem(model, bcs=bcs, petsc_options_prefix="strip_")
+    thickness = 6 / cells if dim == 3 else 1.0
     modulus = (1 - poisson) / (1 + poisson) / (1 - 2 * poisson)
+    motion = ExplicitProblem(
+        model, density=modulus, bcs=bcs, damping=3.0
+    )  # Its waves have speed 1.
     for rate in 0.7 * 1.025 ** np.arange(60):
         opening.value = np.sqrt(2 * rate / modulus)
-        problem.solve()
-        if damaged_points(model.damage())[:, 0].max() > 1.8:
+        if is_static or rate == 0.7:
+            problem.solve()
+        else:
+            before = -np.inf
+            while model.dissipated > before + 0.004 * thickness and tip(model) < 1.8:
+                before = model.dissipated
+                motion.step(round(2 / motion.dt))
+        if tip(model) > 1.8:
             break
     return float(rate / 1.0125)
 
@@ -111,11 +127,13 @@ def main() -> None:
     parser.add_argument("--dim", type=int, default=2, choices=(2, 3))
     parser.add_argument("--poisson", nargs="+", type=float, default=[0.25], help="in plane strain")
     parser.add_argument("--strength", nargs="+", type=float, default=[None])
+    parser.add_argument("--static", action="store_true", help="no damped motion in the strip")
     args = parser.parse_args()
     for kind, cells, poisson, strength in itertools.product(
         args.mesh, args.cells, args.poisson, args.strength
     ):
-        ratio = (strip if args.case == "strip" else bar)(kind, cells, args.dim, poisson, strength)
+        case = kind, cells, args.dim, poisson, strength
+        ratio = strip(*case, args.static) if args.case == "strip" else bar(*case)
         report(f"{kind}, {cells} cells, Poisson ratio {poisson}, strength {strength}: {ratio:.2f}")
 
 

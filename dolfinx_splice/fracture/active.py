@@ -24,6 +24,7 @@ from .loops.forces import (
     add_cell_forces,
     longest_step,
 )
+from .loops.struts import add_openings, release_struts
 from .sharing import VertexExchange, Workers
 from .threads import count_parts, part_of, run_parts
 from .voigt import AXES, moment_axes, moment_table, strain_matrices
@@ -226,6 +227,19 @@ class ActiveSet:
         own, dissipated = self._evaluate(self.fetch(u), mode, (_NOTHING, _NOTHING))
         self.exchange.add_back(own.reshape(self.x.shape), forces.reshape(-1, self._body.dim))
         return dissipated
+
+    def release_struts(self, u: Floats) -> float:
+        """See ``loops/struts.py``. Returns the energy that all ranks have released."""
+        if self.is_empty:
+            return 0.0
+        body, own = self._body, self.fetch(u)
+        sums, owned = np.zeros((len(self.x), 2)), np.zeros((body.nodes.count, 2))
+        add_openings(self.cells, own, body.axes, sums)
+        self.exchange.add_back(sums, owned)
+        dilatations, slopes = self.exchange.fetch(owned).T
+        openings = dilatations / np.maximum(slopes, 1e-300)
+        released = release_struts(self.bonds, self.x.ravel(), own, body.axes, openings)
+        return reduce_number(body.comm, released, MPI.SUM)
 
     def longest_step(self, u: Floats, step: Floats, growth: float, reach: float) -> float:
         """See the loop of that name."""

@@ -25,13 +25,11 @@ DUCTILITY = 4.0
 LEAST_DUCTILITY = 3.0
 #: Single cells may fall to this, since their sizes vary.
 LEAST_LOCAL_DUCTILITY = 2.0
-#: The strength of an irregular bar, over that of a uniform strain in a continuum of bonds.
-BAR_STRENGTH = {2: 1.0, 3: 1.0}
-
-#: A crack breaks more than one layer of the cells' remainders where those are stiff. These are
-#: values of lambda / mu, and the number of layers at each. Other values are refused.
-LAME_RATIOS = (-0.2, 0.0, 1.0, 7 / 3, 4.0, 9.0)
-LAYERS = {2: (1.0, 1.0, 1.0, 1.0, 1.0, 1.0), 3: (1.0, 1.0, 1.0, 1.0, 1.0, 1.0)}
+#: The range of lambda / mu in which the toughness is right: Poisson ratios from -0.125 to 0.4, or
+#: to 0.35 in 3D. At 0.05 more, the remainders hold so much that a crack in a lattice sticks.
+LAME_RATIOS = {2: (-0.2, 4.0), 3: (-0.2, 7 / 3)}
+#: A crack breaks one layer of the remainders up to lambda = mu, and this many at that range's end.
+LAYERS = {2: 1.3, 3: 1.0}
 
 #: The region grows when a cell outside it reaches this share of its onset.
 TRIGGER = 0.6

@@ -41,7 +41,7 @@ class Crack:
         inside, on_rim = np.zeros((2, len(points)), dtype=bool)
         for a, b in itertools.pairwise([*self._outline, self._outline[0]]):
             side, offsets = b - a, points - a
-            spans = (offsets[:, 1] >= 0) != (offsets[:, 1] >= side[1])
+            spans = (points[:, 1] >= a[1]) != (points[:, 1] >= b[1])
             inside ^= spans & ((side[0] * offsets[:, 1] > side[1] * offsets[:, 0]) == (side[1] > 0))
             along = np.clip(offsets @ side / max(side @ side, 1e-300), 0.0, 1.0)
             on_rim |= np.linalg.norm(offsets - along[:, None] * side, axis=1) <= self._margin

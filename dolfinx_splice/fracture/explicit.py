@@ -204,7 +204,7 @@ class ExplicitProblem:
 
     def _look_ahead(self) -> None:
         model = self.model
-        if model.follow(model.owned):
+        if model.follow(model.owned) | model.release_struts(model.owned):
             model.forces(model.owned, self._forces, FROZEN)
         self._version = model.version
         model.require_fine_enough(model.owned)

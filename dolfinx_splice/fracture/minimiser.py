@@ -30,6 +30,8 @@ _REACH = 0.5  # of its limit, by which one iteration may stretch a whole bond be
 _FACTORED = {2: 2e6, 3: 2e4}  # dofs, up to which the matrix is factored by default
 # Residuals over the forces on the body: while damage grows, and while it does not.
 _WITH_DAMAGE, _WITHOUT_DAMAGE = 1e-4, 1e-12
+_ROUNDING = 1e-14  # of the diagonal times the displacement
+_DROWNED = 1e-3  # of the forces on the body. If rounding reaches that, a piece is flying off.
 _FADED = 0.02  # of the largest forces so far, below which those count instead
 
 
@@ -161,13 +163,16 @@ class Minimiser:
         )
 
     def _has_converged(
-        self, residual: Floats, load: Floats, lost: float, floor: float, is_late: bool
+        self, u: Floats, residual: Floats, load: Floats, lost: float, is_rough: bool
     ) -> bool:
-        squares, lost = reduce_array(self._comm, [residual @ residual, lost], MPI.SUM)
-        share = _WITH_DAMAGE if lost > 0 or is_late else _WITHOUT_DAMAGE
-        if not np.isfinite(squares):
+        rounding = _ROUNDING * self._diagonal * u
+        sums = [residual @ residual, rounding @ rounding, load @ load, max(lost, 0.0)]
+        left, floor, loads, lost = np.sqrt(reduce_array(self._comm, sums, MPI.SUM))
+        size = self.size(load)
+        if not np.isfinite(left) or (loads > 0 and floor > _DROWNED * size):
             raise Collapse
-        return bool(squares**0.5 <= max(share * max(self.size(load), _FADED * self.largest), floor))
+        share = _WITH_DAMAGE if lost > 0 or is_rough else _WITHOUT_DAMAGE
+        return bool(left <= max(share * max(size, _FADED * self.largest), floor))
 
     def solve(
         self, u: Floats, load: Floats, fixed: Ints, mode: int, bound: float, rough: bool = False
@@ -188,10 +193,8 @@ class Minimiser:
                 np.zeros((_MEMORY,) * 2),
                 0,
             )
-            rounding = self._diagonal * u
-            floor = 1e-14 * np.sqrt(self._dot(rounding, rounding))
             for _ in range(_MEMORY):
-                if self._has_converged(residual, load, lost, floor, rough or renewal > 1):
+                if self._has_converged(u, residual, load, lost, rough or renewal > 1):
                     if mode == FROZEN or not model.follow(u):
                         return u
                     break

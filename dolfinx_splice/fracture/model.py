@@ -186,6 +186,12 @@ class FractureModel:
             self.include(self.region.mask | self.near(hot) if is_hot else self.region.mask)
         return bool(is_hot or was_updated)
 
+    def release_struts(self, u: Floats) -> bool:
+        """Free the cracks that u holds wide open, and say if any were. For the package's use."""
+        released = self.active.release_struts(u)
+        self.dissipated += released
+        return released > 0
+
     def forces(self, u: Floats, out: Floats, mode: int) -> float:
         """Write the owned internal forces, and return what new damage takes on this rank."""
         self.body.multiply(u, out)

@@ -103,7 +103,10 @@ class QuasiStaticProblem:
         return min(share, model.active.longest_step(u, change, _GROWTH, 0.0))
 
     def _step(self, load: Floats, values: Floats) -> float:
-        """Go part of the way to the final load, commit the damage, and return that part."""
+        """Go part of the way to the final load, commit the damage, and return that part.
+
+        It is less than one unless the result is the final equilibrium.
+        """
         model, minimiser, fixed = self.model, self._minimiser, self._loading.fixed
         before = self._forces()
         change = self._elastic_change(before, load, values)
@@ -121,7 +124,7 @@ class QuasiStaticProblem:
             self._comm, model.forces(u, minimiser.forces, COMMIT), MPI.SUM
         )
         minimiser.largest = max(minimiser.largest, minimiser.size(inner))
-        return share
+        return min(share, 0.99) if model.release_struts(u) else share
 
     @interruptible
     @one_blas_thread()

@@ -63,11 +63,11 @@ def bar_strengths(lame: float, bonds: float, dim: int) -> Floats:
         )
         lateral = -(mixed + volume) * strains / (sideways + shear + (dim - 1) * volume + 1e-12)
     stresses = (axial + shear + volume) * strains + (dim - 1) * (mixed + volume) * lateral
-    return calibration.BAR_STRENGTH[dim] * stresses.max(axis=(1, 2))
+    return stresses.max(axis=(1, 2))
 
 
 def _refuse_poisson_ratios(space: Space, ratios: Floats, kinds: np.ndarray, breaks: Bools) -> None:
-    low, high = calibration.LAME_RATIOS[0], calibration.LAME_RATIOS[-1]
+    low, high = calibration.LAME_RATIOS[space.dim]
     is_wrong = (ratios < low - 1e-9) | (ratios > high + 1e-9)
     with shared_errors(space.comm):
         if len(wrong := np.flatnonzero(is_wrong[kinds] & breaks)):
@@ -121,9 +121,11 @@ def estimate_softening(
         calibration.BOND_SHARE[dim] * _bond_moduli(matrices, dim),
     )
     _refuse_poisson_ratios(space, lame / mu, kinds, breaks)
-    layers = np.interp(lame / mu, calibration.LAME_RATIOS, calibration.LAYERS[dim])
-    heights = (dim + 1) / space.slopes.sum(axis=0, dtype=float)
-    thicknesses, moduli = layers[kinds] * heights, (lame + 2 * mu)[kinds]
+    layers = np.interp(
+        lame / mu, (1.0, calibration.LAME_RATIOS[dim][1]), (1.0, calibration.LAYERS[dim])
+    )
+    thicknesses = layers[kinds] * (dim + 1) / space.slopes.sum(axis=0, dtype=float)
+    moduli = (lame + 2 * mu)[kinds]
     lengths = MEAN_COSINE[dim] * calibration.BOND_LENGTH[dim] * horizons
     cut = bonds[kinds] * (dim * (dim + 2) * lengths - 3 * thicknesses) + thicknesses * moduli
     critical = np.sqrt(2 * energies / cut)  # the stretch at which a brittle law would have G_c

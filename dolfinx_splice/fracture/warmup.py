@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..la.compiling import compile_once, exercise_sparse
-from .loops import forces, stepping, tracing, tree
+from .loops import forces, stepping, struts, tracing, tree
 
 
 def exercise_tracing() -> None:
@@ -38,6 +38,8 @@ def exercise_forces(dim: int) -> None:
     stepping.multiply_blocks(
         np.zeros(1, np.int64), corners.ravel(), values, values, axes, values, 0, 0
     )
+    struts.add_openings(cells, values, axes, table)
+    struts.release_struts(bonds, values, values, axes, values)
     stepping.add_at(table, np.zeros(0, dtype=np.int64), table)
     stepping.predict((values,) * 5, values, 1.0, 0.0, 1.0, 0, 0)
     stepping.correct((values,) * 5, values, values, 1.0, 0.0, 0, 0)

@@ -23,7 +23,10 @@ _PLANE, _SPACE = moment_table(2), moment_table(3)
 
 
 class Law(NamedTuple):
-    """The state of each bond or cell. One that cannot break has an infinite peak."""
+    """The state of each bond or cell. One that cannot break has an infinite peak.
+
+    So has a bond that ``release_struts`` has taken out, but its factor is zero.
+    """
 
     factors: Floats
     peaks: Floats
@@ -67,7 +70,8 @@ def _soften(law: Law, k: int, value: float, mode: int) -> tuple[float, float]:
 
 
 @inline
-def _extension(x: Floats, u: Floats, i: int, j: int, axes: tuple) -> float:
+def extension_of(x: Floats, u: Floats, i: int, j: int, axes: tuple) -> float:
+    """That of the bond between two vertices."""
     dim, total = np.uint64(len(axes)), 0.0
     for a in range(len(axes)):
         p, q = dim * np.uint64(i) + np.uint64(a), dim * np.uint64(j) + np.uint64(a)
@@ -94,11 +98,12 @@ def add_bond_forces(
     law, dim, dissipated = bonds.law, np.uint64(len(axes)), 0.0
     for b in range(np.uint64(first), np.uint64(last)):
         i, j = bonds.ends[b, 0], bonds.ends[b, 1]
-        extension, factor = _extension(x, u, i, j, axes), law.factors[b]
+        extension, factor = extension_of(x, u, i, j, axes), law.factors[b]
         if extension > law.peaks[b] and factor > 0 and mode != FROZEN:
             factor, lost = _soften(law, b, extension, mode)
             dissipated += bonds.stiffnesses[b] * lost / 2
-        factor = 1.0 if extension < 0 else factor  # That closes a crack.
+        if extension < 0 and (factor > 0 or law.peaks[b] < np.inf):
+            factor = 1.0  # That closes a crack.
         if len(secants):
             secants[b] = factor
         tension = factor * bonds.stiffnesses[b] * extension
@@ -121,9 +126,9 @@ def longest_step(
     law, longest = bonds.law, np.inf
     for b in range(len(bonds.ends)):
         i, j = bonds.ends[b, 0], bonds.ends[b, 1]
-        change = _extension(x, step, i, j, axes)
+        change = extension_of(x, step, i, j, axes)
         if change > 0 and law.peaks[b] < law.limits[b]:
-            now = _extension(x, u, i, j, axes)
+            now = extension_of(x, u, i, j, axes)
             if now < law.limits[b]:
                 room = (1 + growth) * max(now, law.peaks[b]) + reach * law.limits[b] - now
                 longest = min(longest, room / change)
@@ -149,7 +154,8 @@ def _add_corner(
 
 
 @inline
-def _strain(u: Floats, corners: Ints, c: int, slopes: tuple, axes: tuple) -> tuple:
+def strain_of(u: Floats, corners: Ints, c: int, slopes: tuple, axes: tuple) -> tuple:
+    """The six components of a cell's strain."""
     strain = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     strain = _add_corner(strain, u, corners[c, 0], corners[c, 1], slopes[0], axes)
     strain = _add_corner(strain, u, corners[c, 0], corners[c, 2], slopes[1], axes)
@@ -213,6 +219,16 @@ def _slope(cells: CellArrays, c: int, a: int, axes: tuple) -> tuple:
 
 
 @inline
+def slopes_of(cells: CellArrays, c: int, axes: tuple) -> tuple:
+    """The gradients of a cell, as ``hat_slopes`` gives them."""
+    return (
+        _slope(cells, c, 0, axes),
+        _slope(cells, c, 1, axes),
+        _slope(cells, c, len(axes) - 1, axes),
+    )
+
+
+@inline
 def _subtract_stress(
     cells: CellArrays, c: int, s: tuple, factor: float, f: Floats, axes: tuple
 ) -> None:
@@ -244,12 +260,8 @@ def add_cell_forces(
     """The same for the cells, which lose what bonds stand for, and their damaged remainders."""
     law, dissipated = cells.law, 0.0
     for c in range(first, last):
-        slopes = (
-            _slope(cells, c, 0, axes),
-            _slope(cells, c, 1, axes),
-            _slope(cells, c, len(axes) - 1, axes),
-        )
-        e, factor, lost = _strain(u, cells.corners, c, slopes, axes), law.factors[c], 0.0
+        slopes = slopes_of(cells, c, axes)
+        e, factor, lost = strain_of(u, cells.corners, c, slopes, axes), law.factors[c], 0.0
         _subtract_stress(cells, c, _stress(cells, c, e, False, axes), 1.0, f, axes)
         if factor > 0 and mode != FROZEN:
             largest = _largest_strain(e, law.peaks[c], axes)
@@ -292,5 +304,5 @@ def scan_strains(
             moved = max(moved, square)
         ratios[c] = 0.0
         if moved > (floor * gaps[c]) ** 2:
-            e = _strain(u, corners, c, hat_slopes(x, corners, c), axes)
+            e = strain_of(u, corners, c, hat_slopes(x, corners, c), axes)
             ratios[c] = _largest_strain(e, floor * onsets[c], axes) / onsets[c]
