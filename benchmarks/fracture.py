@@ -56,21 +56,30 @@ def create_plate(comm: MPI.Comm, scale: float, dim: int = 3, graded: bool = Fals
     return domain
 
 
-def strike(domain: mesh.Mesh, everywhere: bool = False) -> tuple[ExplicitProblem, fem.Constant]:
+def is_coarse(x: np.ndarray) -> np.ndarray:
+    """Where the graded plate is. Coarse cells are weak, so they must not break."""
+    return np.abs(x[0] - 0.4 * np.maximum(np.abs(x[1]) - 0.025, 0)) > 0.01
+
+
+def strike(
+    domain: mesh.Mesh, everywhere: bool = False, graded: bool = False
+) -> tuple[ExplicitProblem, fem.Constant]:
     """The example's material, notches and impact. Its bonds have a Poisson ratio of 1/4."""
     dim, a = domain.topology.dim, elasticity(domain, 1.5 * 191e9, 0.25)
     outline = [(-1, 0), (0, 0)] if dim == 2 else [(-1, 0, -1), (0, 0, -1), (0, 0, 1), (-1, 0, 1)]
     cracks = [np.add(outline, [0, y, 0][:dim]) for y in (-0.0251, 0.0251)]
     V, push = a.arguments()[0].ufl_function_space(), fem.Constant(domain, 0.0)
     region = NonlocalRegion(V, lambda x: np.full(x.shape[1], everywhere))
-    model = FractureModel(a, 42408.0, cracks=cracks, region=region)
+    model = FractureModel(
+        a, 42408.0, cracks=cracks, region=region, unbreakable=is_coarse if graded else None
+    )
     struck = grip(V, 0, lambda x: (x[0] < -0.05 + 1e-9) & (np.abs(x[1]) < 0.0251), push)
     return ExplicitProblem(model, density=8000.0, bcs=[struck]), push
 
 
 def run(comm: MPI.Comm, scale: float, dim: int = 3, graded: bool = False) -> ExplicitProblem:
     """From the mesh to 70 microseconds."""
-    problem, push = strike(create_plate(comm, scale, dim, graded))
+    problem, push = strike(create_plate(comm, scale, dim, graded), graded=graded)
     steps = int(np.ceil(7e-5 / problem.dt))
     push.value = 16.0 * steps * problem.dt
     problem.step(steps)
@@ -97,7 +106,7 @@ def kalthoff(args: argparse.Namespace) -> None:
     for name in ("uniform", "graded"):
         times[name], problem = best_time(lambda: run(COMM, args.scale, 3, name == "graded"), 1)  # noqa: B023
         model, points = problem.model, damaged_points(problem.model.damage())
-        points = points[np.abs(points[:, 1]) > 0.035]
+        points = points[np.abs(points[:, 1]) > 0.03]
         angle = np.degrees(np.arctan2(np.abs(points[:, 1]) - 0.025, points[:, 0])).mean()
         report(
             f"{name}: {times[name]:.0f} s, {round(problem.t / problem.dt)} steps, {model.region}, "

@@ -43,7 +43,8 @@ def failure_load(problem: QuasiStaticProblem, load: fem.Constant, expected: floa
 def edge_plate(ratio: float, width: float = 0.06) -> mesh.Mesh:
     """It is fine within ``width`` of the ligament, which has a notch of no width at its left."""
     size = _SIZE[2] * EDGE / ratio
-    corners = [(0, -1.5), (1, -1.5), (1, 1.5), (0, 1.5), (0, 1e-4), (EDGE, 0), (0, -1e-4)]
+    corners = [(0, -1.5), (0.5, -1.5), (1, -1.5), (1, 1.5), (0.5, 1.5), (0, 1.5)]
+    corners += [(0, 1e-4), (EDGE, 0), (0, -1e-4)]
     return mesh_polygon(
         corners, lambda x, y, z: size + 0.12 * max(abs(y) - width, EDGE - width - x, 0)
     )

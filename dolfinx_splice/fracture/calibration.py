@@ -32,8 +32,8 @@ LAME_RATIOS = {2: (-0.2, 4.0), 3: (-0.2, 7 / 3)}
 LAYERS = {2: 1.3, 3: 1.0}
 
 #: The region grows when a cell outside it reaches this share of its onset.
-TRIGGER = 0.6
+TRIGGER = 0.75
 #: It then takes in all that is within a horizon of the cells that have reached this share.
-HOT = 0.5
+HOT = 0.6
 #: The explicit steps between two looks at those cells. A crack runs less than a horizon in them.
 SCAN_INTERVAL = 10
