@@ -32,6 +32,7 @@ WORKDIR /work
 
 # Warm the caches, and open them to whichever user `docker run --user` names.
 RUN python -m dolfinx_splice.backends.precompile \
+    && python -m dolfinx_splice.fracture.precompile \
     && python demo_heat.py --cells 16 --steps 1 --output /tmp/warm \
     && rm -r /tmp/warm \
     && chmod -R a+rwX /home/splice
