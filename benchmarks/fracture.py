@@ -53,7 +53,12 @@ def create_plate(comm: MPI.Comm, scale: float, dim: int = 3, graded: bool = Fals
         centre, offsets = 0.4 * np.maximum(np.abs(y) - 0.025, 0), 0.32 * x
         rest = 0.05 * np.sign(x) - centre - 0.016 * np.sign(x)
         x[:] = centre + offsets + rest * np.maximum(np.abs(x) / 0.025 - 1, 0) ** 2
-    return domain
+    # Each notch is one layer of cells wide. Closed cracks would resist the sliding of their faces.
+    every, step = np.arange(domain.topology.index_map(dim).size_local), 0.2 / cells[1]
+    x, y, _ = mesh.compute_midpoints(domain, dim, every.astype(np.int32)).T
+    layers = (0.1 - np.abs(y)) // step
+    kept = every[(x > 0) | (layers != 0.0751 // step)]
+    return mesh.create_submesh(domain, dim, kept.astype(np.int32))[0]
 
 
 def is_coarse(x: np.ndarray) -> np.ndarray:
@@ -64,16 +69,12 @@ def is_coarse(x: np.ndarray) -> np.ndarray:
 def strike(
     domain: mesh.Mesh, everywhere: bool = False, graded: bool = False
 ) -> tuple[ExplicitProblem, fem.Constant]:
-    """The example's material, notches and impact. Its bonds have a Poisson ratio of 1/4."""
-    dim, a = domain.topology.dim, elasticity(domain, 1.5 * 191e9, 0.25)
-    outline = [(-1, 0), (0, 0)] if dim == 2 else [(-1, 0, -1), (0, 0, -1), (0, 0, 1), (-1, 0, 1)]
-    cracks = [np.add(outline, [0, y, 0][:dim]) for y in (-0.0251, 0.0251)]
+    """The example's material and impact. Its bonds have a Poisson ratio of 1/4."""
+    a = elasticity(domain, 1.5 * 191e9, 0.25)
     V, push = a.arguments()[0].ufl_function_space(), fem.Constant(domain, 0.0)
     region = NonlocalRegion(V, lambda x: np.full(x.shape[1], everywhere))
-    model = FractureModel(
-        a, 42408.0, cracks=cracks, region=region, unbreakable=is_coarse if graded else None
-    )
-    struck = grip(V, 0, lambda x: (x[0] < -0.05 + 1e-9) & (np.abs(x[1]) < 0.0251), push)
+    model = FractureModel(a, 42408.0, region=region, unbreakable=is_coarse if graded else None)
+    struck = grip(V, 0, lambda x: (x[0] < -0.05 + 1e-9) & (np.abs(x[1]) < 0.0249), push)
     return ExplicitProblem(model, density=8000.0, bcs=[struck]), push
 
 
@@ -151,7 +152,8 @@ def growth(args: argparse.Namespace) -> None:
         seconds, problem = best_time(lambda: run(COMM, scale, 2), 1)  # noqa: B023
         count, memory = problem.model.body.nodes.total, COMM.allreduce(peak_memory() - before)
         report(
-            f"{count} vertices: {1e9 * seconds / count / problem.t * problem.dt:.0f} ns a step and {memory / count:.0f} bytes each"
+            f"{count} vertices: {1e9 * seconds / count / problem.t * problem.dt:.0f} ns a step "
+            f"and {memory / count:.0f} bytes each"
         )
         del problem
 
@@ -172,7 +174,8 @@ def panel(args: argparse.Namespace) -> None:
             count += problem.iterations
         seconds, vertices = time.perf_counter() - start, problem.model.body.nodes.total
         report(
-            f"{vertices} vertices: {seconds:.1f} s, {1e3 * seconds / vertices:.2f} ms each, {count} iterations, peak {max(loads):.0f} N"
+            f"{vertices} vertices: {seconds:.1f} s, {1e3 * seconds / vertices:.2f} ms each, "
+            f"{count} iterations, peak {max(loads):.0f} N"
         )
 
 

@@ -30,7 +30,7 @@ _SIZE = {2: 0.39, 3: 0.42}  # gmsh's size that gives a horizon of one
 
 
 def failure_load(problem: QuasiStaticProblem, load: fem.Constant, expected: float) -> float:
-    """Raise the load in steps of 1% until the body cannot carry it. Returns that over ``expected``."""
+    """Raise the load in steps of 1% until the body fails. Returns that over ``expected``."""
     for ratio in 0.7 * 1.01 ** np.arange(80):
         load.value = ratio * expected
         try:

@@ -55,7 +55,8 @@ def main(argv: list[str] | None = None) -> Results:
     dim, pull = data.mesh.topology.dim, np.array(args.pull)
     if len(pull) != dim or not pull.any() or args.steps < 1 or not -1 < args.poisson < 0.5:
         raise ValueError(
-            f"Give {dim} components of --pull, not all zero, at least one step, and a Poisson ratio below 0.5."
+            f"Give {dim} components of --pull, not all zero, at least one step, "
+            "and a Poisson ratio below 0.5."
         )
     a = elasticity(data.mesh, args.young, args.poisson, plane_stress=args.plane_stress and dim == 2)
     V = a.arguments()[0].ufl_function_space()

@@ -1,4 +1,4 @@
-"""A notched glass plate is pulled suddenly. Its crack runs straight, or branches at a higher load."""
+"""A notched glass plate is pulled suddenly. Its crack runs straight, or else it branches."""
 
 from mpi4py import MPI
 

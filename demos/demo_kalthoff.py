@@ -18,7 +18,7 @@ OUTLINE = [(0, 0), (0.1, 0), (0.1, 0.1), (0, 0.1), (0, 0.02525), tuple(TIP), (0,
 
 
 def crack_angle(points: np.ndarray) -> float:
-    """The mean direction, in degrees, of the damaged points from 10 to 30 mm off the notch's tip."""
+    """The mean direction, in degrees, of the damaged points from 10 to 30 mm off the tip."""
     offsets = points[:, :2] - TIP
     chosen = offsets[(np.abs(np.hypot(*offsets.T) - 0.02) < 0.01) & (offsets[:, 1] > 0.002)]
     return float(np.degrees(np.arctan2(chosen[:, 1], chosen[:, 0])).mean())

@@ -20,7 +20,7 @@ def mesh_polygon(
     thickness: float = 0.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> mesh.Mesh:
-    """An irregular mesh of a polygon, or of a plate of that shape. ``size`` may depend on x, y, z."""
+    """An irregular mesh of a polygon, or of such a plate. ``size`` may depend on x, y, z."""
     import gmsh
 
     gmsh.initialize(interruptible=False)
@@ -69,7 +69,7 @@ def elasticity(
 def grip(
     V: fem.FunctionSpace, axis: int, where: Callable[[np.ndarray], Any], value: Any = 0.0
 ) -> fem.DirichletBC:
-    """The condition on one component at the marked vertices. ``value`` may be a ``fem.Constant``."""
+    """The condition on one component of marked vertices. ``value`` may be a ``fem.Constant``."""
     dofs = V.dofmap.index_map_bs * fem.locate_dofs_geometrical(V, where) + axis
     return fem.dirichletbc(value, dofs, V.sub(axis))
 

@@ -20,7 +20,7 @@ NOTCH = {
 
 
 def notched(n=20, dim=2, comm=COMM, energy=1.0, **options):
-    """The model of (-1, 1)^dim with an edge crack, its grips, and the constant that pulls the top."""
+    """The model of (-1, 1)^dim with an edge crack, its grips, and the pull of its top."""
     V = space(*grid(n, dim, 0.2), vector=True, comm=comm)
     model = FractureModel(elasticity(V, 1.0, 0.25), energy, **{"cracks": [NOTCH[dim]], **options})
     pull = fem.Constant(V.mesh, 0.0)

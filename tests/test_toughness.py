@@ -1,4 +1,4 @@
-"""Cracks against theory, handbooks and experiments, with the benchmarks' and the demos' specimens."""
+"""Cracks against theory, handbooks and experiments, on the benchmarks' and demos' specimens."""
 
 import cracked  # noqa: F401  (It makes those importable.)
 import demo_failure_load
@@ -82,7 +82,8 @@ def test_a_users_part(folder):
         gmsh.write(str(folder / "bar.msh"))
         gmsh.finalize()
     COMM.Barrier()
-    flags = "--fixed left --pulled right --pull 5 0 --young 1 --poisson 0 --fracture-energy 1 --strength 0.5 --steps 40"
+    flags = "--fixed left --pulled right --pull 5 0 --young 1 --poisson 0"
+    flags += " --fracture-energy 1 --strength 0.5 --steps 40"
     results = demo_failure_load.main(
         [str(folder / "bar.msh"), *flags.split(), f"--output={folder}"]
     )

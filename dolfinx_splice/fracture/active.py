@@ -251,7 +251,7 @@ class ActiveSet:
         )
 
     def secants(self, u: Floats, mode: int) -> tuple[Floats, Floats]:
-        """Each bond's stiffness, and the matrix that each cell has lost, at a fetched displacement."""
+        """Each bond's stiffness, and each cell's lost matrix, at a fetched displacement."""
         bonds, cells = self.bonds, self.cells
         factors = np.empty(len(bonds.ends)), np.empty(len(cells.corners))
         self._evaluate(u, mode, factors)
@@ -263,7 +263,7 @@ class ActiveSet:
 
     @cached_property
     def _operators(self) -> tuple[csr_array, csr_array]:
-        """The matrices from a fetched displacement to the bonds' extensions and the cells' strains."""
+        """The matrices from a fetched displacement to the extensions and the strains."""
 
         def by_rows(values: Floats, vertices: Ints) -> csr_array:
             columns = np.broadcast_to(

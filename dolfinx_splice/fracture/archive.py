@@ -1,4 +1,4 @@
-"""A file of tables, which any number of ranks writes or reads. ``docs/fracture.md`` has its format."""
+"""A file of tables, for any number of ranks. ``docs/fracture.md`` has its format."""
 
 import json
 import os
@@ -85,8 +85,8 @@ def read_tables(comm: MPI.Comm, path: str | PathLike[str]) -> tuple[dict[str, An
             )
         if version != _VERSION:
             raise ValueError(
-                f"The checkpoint {path} is damaged, or has the format {version} of a later release. "
-                f"This one reads format {_VERSION}."
+                f"The checkpoint {path} is damaged, or has the format {version} of a later "
+                f"release. This one reads format {_VERSION}."
             )
         index = json.loads(read(*where))
         widths = index["widths"]

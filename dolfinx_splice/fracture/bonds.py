@@ -198,7 +198,7 @@ class BondFinder:
             )
 
     def activate(self, old: Bools, cells: Ints) -> Iterator[tuple[Ints, list[NewBonds], Takings]]:
-        """Batches of these owned cells, with the bonds that cross them but no earlier or ``old`` one."""
+        """Batches of these owned cells, with their bonds that cross no earlier or ``old`` one."""
         body, near = self._body, self.surroundings
         old, low = old.copy(), body.cells.start
         for batch in self._batches(cells):

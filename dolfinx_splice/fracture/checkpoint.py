@@ -90,7 +90,7 @@ def save_model(
 def load_model(
     path: str | PathLike[str], model: FractureModel
 ) -> tuple[ModelState, dict[str, float], dict[str, Floats]]:
-    """The state that was saved, with the problem's numbers and vectors. The model stays as it is."""
+    """The saved state, with the problem's numbers and vectors. The model stays as it is."""
     body, comm = model.body, model.body.comm
     (facts, tables), own = read_tables(comm, path), _identity(body)
     if facts["mesh"][:2] != own["mesh"][:2] or not np.isclose(

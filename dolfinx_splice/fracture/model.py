@@ -53,7 +53,7 @@ class FractureModel:
         fracture_energy: G_c, the energy of a unit area of crack: a number or an expression.
         strength: The stress at which a uniform bar fails: a number or an expression. Without it,
             the material is as brittle as the mesh allows.
-        horizon: The range of the bonds. The default is three times the local spacing of the vertices.
+        horizon: The range of the bonds. By default it is three local spacings of the vertices.
         region: Where there are bonds from the start. The model grows a copy of it.
         cracks: Cracks that the mesh does not have: segments of shape (2, 2) in 2D, and flat
             polygons of shape (n, 3) in 3D.
@@ -152,7 +152,7 @@ class FractureModel:
     def include(self, marked: Bools) -> None:
         """Add owned vertices to the region. For the package's use.
 
-        A bond stores a little less than the cells that it stands for, and that counts as dissipated.
+        A bond stores a little less than the cells that it stands for. That counts as dissipated.
         """
         marked = marked | self._marked
         active = self.with_region(self.active, marked)
@@ -218,7 +218,7 @@ class FractureModel:
 
     @interruptible
     def damage(self, out: fem.Function | None = None) -> fem.Function:
-        """The share of each vertex's bonds that is lost: 0 if intact, and about 0.5 on a crack's faces.
+        """The lost share of each vertex's bonds: 0 if intact, and about 0.5 on a crack's faces.
 
         Args:
             out: The result of an earlier call, to fill again.

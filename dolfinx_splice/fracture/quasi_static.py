@@ -79,7 +79,7 @@ class QuasiStaticProblem:
         return reduce_number(self._comm, np.abs(values).max(initial=0.0), MPI.MAX)
 
     def _elastic_change(self, before: Floats, load: Floats, values: Floats) -> Floats:
-        """The step to the final load without new damage. A proportional load needs no solve for it."""
+        """The step to the final load without new damage. A proportional load needs no solve."""
         u, fixed = self.model.owned, self._loading.fixed
         free = before.copy()
         free[fixed] = 0.0
@@ -157,7 +157,8 @@ class QuasiStaticProblem:
             if not isinstance(error, Collapse):
                 raise
             raise RuntimeError(
-                "The body cannot carry this load: it breaks or is not held, and has no equilibrium. "
+                "The body cannot carry this load: it breaks or is not held, and has no "
+                "equilibrium. "
                 "The model is as it was before this solve. Lower the load, or prescribe a "
                 "displacement to follow the curve past its peak."
             ) from None

@@ -47,7 +47,7 @@ class Workers:
 
 
 class VertexExchange:
-    """The lasting way between the owners of some global ``vertices`` and a rank that works on them."""
+    """The way between the owners of some global ``vertices`` and a rank that works on them."""
 
     def __init__(self, owners: Ownership, vertices: Ints) -> None:
         self.vertices, self._order = vertices, np.argsort(vertices, kind="stable")

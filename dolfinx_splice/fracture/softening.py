@@ -100,7 +100,8 @@ class Softening(NamedTuple):
 def too_coarse(place: str, spacing: float) -> ValueError:
     """The error for a strength that a mesh cannot give."""
     return ValueError(
-        f"The mesh is too coarse for this strength and fracture energy{place}. It needs a mesh size "
+        f"The mesh is too coarse for this strength and fracture energy{place}. It needs a "
+        "mesh size "
         f"of about {spacing:.2g} or less where it may crack, and a horizon of three times that. "
         "Refine it, lower the strength, or mark what must not break as unbreakable."
     )

@@ -1,7 +1,7 @@
 """Take out the bonds that would hold a rough crack shut.
 
-Where a crack's faces are rough, a few bonds cross it backwards, and are compressed as it opens. Such
-a *strut* never breaks in tension, so it would carry any load.
+Where a crack's faces are rough, a few bonds cross it backwards, and are compressed as it opens.
+Such a *strut* never breaks in tension, so it would carry any load.
 """
 
 import math
