@@ -17,7 +17,9 @@ from .forms.assemble import (
     splice_matrices,
 )
 from .forms.convolution import convolution
+from .forms.convolve import convolve
 from .forms.forms import SplicedForm
+from .forms.lowering import evaluate
 from .forms.matrices import assemble_convolution_matrix, assemble_nonlocal_matrix
 from .forms.p0p1 import P0P1Coupling
 from .forms.region import NonlocalRegion
@@ -71,6 +73,8 @@ __all__ = [
     "assemble_scalar",
     "assemble_vector",
     "convolution",
+    "convolve",
+    "evaluate",
     "fracture",
     "meshing",
     "plotting",

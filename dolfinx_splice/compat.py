@@ -11,6 +11,7 @@ import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
 import numpy.typing as npt
+import ufl
 from dolfinx.fem.assemble import pack_coefficients, pack_constants
 
 _OLDEST = (0, 9)
@@ -77,6 +78,30 @@ def create_mesh(
         cells_at_a_facet = (2,) if VERSION >= (0, 11) else ()
         options["partitioner"] = dolfinx.mesh.create_cell_partitioner(ghost_mode, *cells_at_a_facet)
     return dolfinx.mesh.create_mesh(comm, cells, x=x, e=domain, **options)
+
+
+def with_geometry(
+    mesh: dolfinx.mesh.Mesh, element: Any, cells: np.ndarray, x: np.ndarray, numbers: np.ndarray
+) -> dolfinx.mesh.Mesh:
+    """The topology of ``mesh`` with other points, of which each rank owns its copies."""
+    if VERSION < (0, 11):
+        raise NotImplementedError("Creating a periodic mesh needs DOLFINx 0.11 or newer.")
+    geometry = dolfinx.mesh.create_geometry(
+        dolfinx.common.IndexMap(mesh.comm, len(x)),
+        np.ascontiguousarray(cells, dtype=np.int32),
+        dolfinx.fem.coordinate_element(element.basix_element),
+        np.ascontiguousarray(x),
+        numbers,
+    )
+    joined = dolfinx.cpp.mesh.Mesh_float64(
+        mesh.comm, mesh.topology._cpp_object, geometry._cpp_object
+    )
+    return dolfinx.mesh.Mesh(joined, ufl.Mesh(element))
+
+
+def interpolation_points(V: dolfinx.fem.FunctionSpace) -> np.ndarray:
+    points: Any = V.element.interpolation_points
+    return points() if _OLD else points
 
 
 def entity_nodes(mesh: dolfinx.mesh.Mesh, dim: int, entities: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import basix
 import numpy as np
+import pytest
 from basix.ufl import element
 from dolfinx import fem
 from helpers import create_mesh, grid, row_error
@@ -9,6 +10,7 @@ from scipy.sparse import csr_array, vstack
 from scipy.spatial import KDTree
 
 import dolfinx_splice as ds
+from dolfinx_splice import compat
 
 
 def boxes(n, dim=2, jitter=0.0):
@@ -129,3 +131,20 @@ def reference_error(path, **options):
         **options,
     )
     return row_error(rows, data["values"].reshape(rows.shape))
+
+
+def merged_mesh(x, cells, home):
+    """The mesh whose topology joins all vertices that have the same ``home(x)``."""
+    if compat.VERSION < (0, 11):
+        pytest.skip("create_geometry is missing or fails")
+    _, first, numbers = np.unique(
+        home(x).round(9) + 0.0, axis=0, return_index=True, return_inverse=True
+    )
+    merged = numbers.ravel()[cells]
+    joined = create_mesh(x[first], merged)
+    original = joined.topology.original_cell_index
+    corners = joined.geometry.input_global_indices[compat.cell_nodes(joined)]
+    order = (corners[:, :, None] == merged[original][:, None]).argmax(axis=2)
+    used, nodes = np.unique(np.take_along_axis(cells[original], order, axis=1), return_inverse=True)
+    element = joined.ufl_domain().ufl_coordinate_element()
+    return compat.with_geometry(joined, element, nodes.reshape(order.shape), x[used], used)

@@ -3,11 +3,12 @@
 import math
 import re
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from general import boxes, dense, dof_points, shuffled
+from general import boxes, dense, dof_points, merged_mesh, shuffled
 from helpers import (
     COMM,
     ROOT,
@@ -23,8 +24,10 @@ from helpers import (
     max_error,
     stiffness,
 )
+from scipy import special
 
 import dolfinx_splice as ds
+from dolfinx_splice import compat
 from dolfinx_splice.plotting import plot_solution
 
 HORIZON, TOL = 0.4, 1e-3
@@ -138,7 +141,85 @@ def matrix_free(element):
     assert max_error(*solutions) < 1e-4
 
 
+def convolve(element):
+    V = square(element)
+    w = ds.convolve(ds.ConstantKernel(4.0), interpolate(V, lambda x: 2 + 0 * x[0]), average=True)
+    assert ds.assemble_scalar(w**3 * ufl.dx) == pytest.approx(32)
+
+
+def two_point_operator(element):
+    """Of u = 1, only the kernel's integral beyond the mesh remains."""
+    V = square(element)
+    kernel = ds.TwoPointKernel(lambda x, y: 2 + y[0] - x[0], 3.0)
+    A = ds.assemble_nonlocal_matrix(V, kernel, tol=TOL)
+    free = ds.assemble_nonlocal_matrix(V, kernel, exterior="free", tol=TOL)
+    assert np.abs(dense(free).sum(axis=1)).max() < 1e-10
+    masses, sums = dense(ds.assemble_matrix(mass(V))), dense(A).sum(axis=1)
+    expected = masses @ (18 * np.pi - 8 + 4 * dof_points(V)[:, 0]) * dense(A).any(axis=1)
+    assert sums == pytest.approx(expected, abs=5 * TOL * expected.max())
+
+
+def heavy_tail(element):
+    """The integral of 1 / (1 + r²)² beyond r = 3 is π / 10."""
+    V = square(element)
+    kernels = (
+        ds.RadialKernel(lambda r: (1 + r * r) ** -2, R, normalize=False) for R in (np.inf, 3)
+    )
+    whole, cut = (dense(ds.assemble_nonlocal_matrix(V, k, tol=TOL)) for k in kernels)
+    tail = np.pi / 10 * dense(ds.assemble_matrix(mass(V))) * cut.any(axis=1)[:, None]
+    assert np.abs(whole - cut - tail).sum(axis=1).max() < 2 * TOL * np.abs(cut).sum(axis=1).max()
+
+
+def outer_value(element):
+    V = square(element)
+    a = ds.splice(None, KERNEL, ds.NonlocalRegion(V, everywhere), exterior=2.0, tol=TOL)
+    bcs = [fix(V, lambda x: 2 + 0 * x[0])] if V.ufl_element().degree else []
+    assert max_error(linear_problem(a, load(V, 1e-30), bcs).solve(), lambda x: 2 + 0 * x[0]) < 1e-9
+
+
+def periodic(element):
+    """Each wave is an eigenfunction."""
+    cells, degree = ELEMENTS[element]
+    V = fem.functionspace(torus(cells), ("Lagrange" if degree else "DG", degree))
+    a = ds.splice(None, KERNEL, ds.NonlocalRegion(V, everywhere), tol=TOL)
+    w, z = interpolate(V, lambda x: np.sin(np.pi * x[0])), np.pi * HORIZON
+    ratio = ds.assemble_scalar(ufl.action(a.action(w), w)) / ds.assemble_scalar(w * w * ufl.dx)
+    exact = 8 / HORIZON**2 * (1 - 2 * special.j1(z) / z)
+    assert ratio == pytest.approx(exact, rel=0.01 if degree else 0.15)
+
+
+def torus(cells):
+    x, corners = cells(12, 2, 0.0)
+    return merged_mesh(x, corners, lambda x: np.where(x > 0.999, -1.0, x))
+
+
+def surface(element):
+    """A turned square has the convolution of a flat one."""
+    cells, degree = ELEMENTS[element]
+    x, corners = cells(4, 2, 0.1)
+    turned = x @ np.array([[0.6, 0.0, 0.8], [0.0, 1.0, 0.0]])
+    kind = "triangle" if corners.shape[1] == 3 else "quadrilateral"
+    totals = []
+    for points in (x, turned):
+        shapes = ufl.Mesh(basix.ufl.element("Lagrange", kind, 1, shape=points.shape[1:]))
+        domain = compat.create_mesh(
+            COMM,
+            corners[: None if COMM.rank == 0 else 0],
+            shapes,
+            points[: None if COMM.rank == 0 else 0],
+        )
+        V = fem.functionspace(domain, ("Lagrange" if degree else "DG", degree))
+        totals.append(dense(ds.assemble_convolution_matrix(V, KERNEL, tol=TOL)).sum())
+    assert totals[1] == pytest.approx(totals[0], rel=TOL)
+
+
 CHECKS = {
+    "`convolve`": convolve,
+    "operator of a `TwoPointKernel`": two_point_operator,
+    "heavy tail": heavy_tail,
+    "value outside the mesh": outer_value,
+    "periodic mesh": periodic,
+    "convolution on a surface": surface,
     "row splice": row_splice,
     "conservative coupling": conservative,
     "bonds": lambda element: row_splice(element, True, ds.BondBasedKernel(HORIZON)),
@@ -158,7 +239,7 @@ def test_the_table(feature, element, answer):
     if answer.startswith("yes"):
         CHECKS[feature](element)
     else:
-        with pytest.raises((ValueError, NotImplementedError), match=r"P0|P1|element"):
+        with pytest.raises((ValueError, NotImplementedError), match=r"P0|P1|element|triangles"):
             CHECKS[feature](element)
 
 

@@ -1,16 +1,11 @@
 """What a mesh keeps apart stays apart, and what it joins cannot be cut or wrapped around."""
 
-import basix.ufl
-import dolfinx
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
 from general import boxes, slit
 from helpers import (
-    COMM,
     box,
-    create_mesh,
     everywhere,
     fix,
     gather,
@@ -22,7 +17,6 @@ from helpers import (
 )
 
 import dolfinx_splice as ds
-from dolfinx_splice import compat
 
 
 def conservative(V, kernel, marker=everywhere):
@@ -96,41 +90,6 @@ def test_a_weight_cannot_cut_continuous_elements(dim, degree, rest):
     for V, jump in ((space(x, cells), side), P0):
         A = ds.assemble_nonlocal_matrix(V, kernel, exterior="free", weight=cut, tol=1e-2)
         assert np.abs(gather_matrix(A, V) @ jump).max() < 100 * rest + 1e-10
-
-
-def periodic_strip(n):
-    """The topology of a ring of triangles, with the geometry of the strip that it is cut into."""
-    x, cells = grid(n, 2)
-    merged = np.where(cells >= n * (n + 1), cells - n * (n + 1), cells)
-    ring = create_mesh(x[: n * (n + 1)], merged)
-    numbers = ring.topology.original_cell_index
-    corners = ring.geometry.input_global_indices[compat.cell_nodes(ring)]
-    order = (corners[:, :, None] == merged[numbers][:, None]).argmax(axis=2)
-    points = x[np.take_along_axis(cells[numbers], order, axis=1)].reshape(-1, 2)
-    index_map = dolfinx.common.IndexMap(COMM, len(points))
-    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
-    geometry = dolfinx.mesh.create_geometry(
-        index_map,
-        np.arange(len(points), dtype=np.int32).reshape(-1, 3),
-        fem.coordinate_element(element.basix_element),
-        points,
-        np.arange(*index_map.local_range),
-    )
-    joined = dolfinx.cpp.mesh.Mesh_float64(COMM, ring.topology._cpp_object, geometry._cpp_object)
-    return dolfinx.mesh.Mesh(joined, ufl.Mesh(element))
-
-
-@pytest.mark.skipif(compat.VERSION < (0, 11), reason="create_geometry is missing or fails")
-@pytest.mark.parametrize("element", [("Lagrange", 1), ("Lagrange", 2), ("DG", 0)])
-def test_a_periodic_mesh_is_refused(element):
-    V, kernel = fem.functionspace(periodic_strip(6), element), ds.ConstantKernel(0.4)
-    for call in (
-        lambda: ds.splice(None, kernel, ds.NonlocalRegion(V, everywhere), exterior="free"),
-        lambda: ds.assemble_nonlocal_matrix(V, kernel),
-        lambda: ds.assemble_vector(ds.convolution(kernel, 1.0, ufl.TestFunction(V))),
-    ):
-        with pytest.raises(NotImplementedError, match=r"two places.*Periodic"):
-            call()
 
 
 def test_a_cell_that_wraps_around_is_refused():

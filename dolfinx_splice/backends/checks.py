@@ -17,12 +17,14 @@ def check_pairing(V: fem.FunctionSpace, kernel: Kernel, *, any_shape: bool = Fal
     degree, dim = check_space(V), V.mesh.topology.dim
     if not isinstance(kernel, Kernel):
         raise TypeError(f"Expected a kernel, such as ConstantKernel(horizon), got {kernel!r}.")
-    if isinstance(kernel, TwoPointKernel):
-        raise MismatchError(
-            "A TwoPointKernel is for convolutions. In a splice, multiply a radial kernel by a "
-            "function of two points with weight=lambda x, y: ...."
-        )
     shape = tuple(V.value_shape)
+    if isinstance(kernel, TwoPointKernel):
+        if kernel.shape != shape * 2:
+            raise MismatchError(
+                f"On a space of shape {shape}, the operator needs a TwoPointKernel of shape "
+                f"{shape * 2}, not {kernel.shape}."
+            )
+        return kernel.require_integrable(dim)
     if isinstance(kernel, BondBasedKernel):
         if shape != (dim,) or degree == 0 or dim == 1:
             raise MismatchError(
@@ -35,7 +37,7 @@ def check_pairing(V: fem.FunctionSpace, kernel: Kernel, *, any_shape: bool = Fal
             "scalar space, or BondBasedKernel for a vector field."
         )
     with shared_errors(V.mesh.comm):
-        check_kernel(kernel.truncated(), dim, degree)
+        return check_kernel(kernel.for_operator(1.0, dim), dim, degree)
 
 
 def check_tolerance(tol: float) -> float:

@@ -15,10 +15,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..arrays import Bools, Floats
+from ..errors import MismatchError
 from ..geometry.balance import count_neighbours
 from ..geometry.boundary import exposed_nodes
 from ..geometry.space import Space
-from ..kernels.families import FractionalKernel, Kernel
+from ..kernels.families import FractionalKernel, Kernel, TwoPointKernel
 from ..la.cached_value import CachedValue
 from ..la.capacity import UNCHECKED_ENTRIES, check_capacity
 from ..la.collective import anywhere
@@ -29,6 +30,7 @@ from .cells.boundary_columns import add_boundary_jumps
 from .cells.coefficient_scan import CoefficientScan, node_weights, scan_coefficients, uniform
 from .cells.exterior import ExteriorScan, scan_exterior
 from .cells.interactions import Interactions, Spread
+from .cells.jumps import JumpAssembler
 from .choice import Backend, choose_backend
 from .facets.assembler import RowAssembler
 from .facets.quadratic import QuadraticAssembler, is_quadratic
@@ -77,9 +79,30 @@ class HybridAssembler:
         self.interactions = Interactions(exterior, order=order)
         self._plain = np.ones(space.nodes.count)  # the weight of each plain node, and NaN elsewhere
         self._by_cells = not (space.is_linear or is_quadratic(space)) or order is not None
+        self.jumps: JumpAssembler | None = None
+        if isinstance(kernel, TwoPointKernel):
+            self.jumps = JumpAssembler(space, kernel, self.setting.unit, tol, exterior, progress)
+            self._by_cells = True
+        self.refuse_unsupported(False)
         self._last: _Scan | None = None
         self._scans: CachedValue[_Scan] = CachedValue(space.comm)
         self.version = 0
+
+    def refuse_unsupported(self, has_weight: bool) -> None:
+        """Raise if pairs are told apart by their midpoints, where that has no meaning."""
+        exterior, order = self.interactions.exterior, self.interactions.order
+        if not (has_weight or order is not None or exterior == "opaque"):
+            return
+        if self.jumps is not None:
+            raise MismatchError(
+                "A TwoPointKernel takes neither a weight nor the opaque exterior. Write the weight "
+                "into its function."
+            )
+        if self.space.seams is not None:
+            raise MismatchError(
+                "A periodic mesh takes no weight, variable order or opaque exterior. Write the "
+                "material in the wrapped form, and leave out exterior."
+            )
 
     @cached_property
     def facets(self) -> RowAssembler:
@@ -136,6 +159,7 @@ class HybridAssembler:
 
     def read(self, interactions: Interactions, region: Bools, needed: Bools) -> None:
         """Take the weights as they are now, for the rows of the ``needed`` nodes of a region."""
+        self.refuse_unsupported(interactions.is_weighted)
         space, last, by_cells = self.space, self._last, self._by_cells
         interactions = interactions._replace(order=self.interactions.order)
         found, changed, weights = None, False, np.ones(space.nodes.count)
@@ -185,6 +209,8 @@ class HybridAssembler:
 
     def rows(self, wanted: Bools, copies: float = 1.0) -> csr_array:
         """This rank's part of the matrix, with the rows of the owned nodes not wanted empty."""
+        if self.jumps is not None:
+            return self.jumps.rows(wanted, copies)
         space, is_plain = self.space, ~np.isnan(self._plain)
         backend = choose_backend(space, self.interactions, wanted, is_plain, self._by_cells)
         if backend is not Backend.FACETS:

@@ -47,10 +47,12 @@ class Share:
         served = np.flatnonzero((local >= 0).take(space.cell_nodes.T).any(axis=0))
         by_node = local.take(space.cell_nodes.take(served, axis=0).T)
         # List each cell once for each distinct worker of its nodes.
-        for k in range(1, len(by_node)):
+        for k in range(1, len(by_node)) if space.seams is None else ():
             by_node[k, (by_node[:k] == by_node[k]).any(axis=0)] = -1
         node, cells = np.nonzero(by_node >= 0)
         boxes = space.boxes.take(served[cells], axis=0)
+        if space.seams is not None:  # A row is computed around its node's home.
+            boxes -= (space.wraps[served[cells], node] @ space.seams.periods)[:, None]
         (self.targets,) = send_to(comm, by_node[node, cells], boxes)
         self.global_indices = np.sort(send_to(comm, workers, owned + space.nodes.start)[0])
         self._owned, self._moved = len(owned), anywhere(comm, (workers != comm.rank).any())

@@ -16,6 +16,7 @@ from ..kernels.pairs import PairFunction, check_pair_function, evaluate_pairs
 from ..la.collective import shared_errors
 from .cells.interactions import EXTERIORS, Interactions
 
+type Exterior = str | float | fem.Constant
 type WeightLike = float | ufl.core.expr.Expr | PairFunction | None
 
 
@@ -43,13 +44,21 @@ class Weight:
     """Reads a weight again at each assembly.
 
     Attributes:
+        exterior: Its kind. A value outside the mesh counts as "zero".
         expression: The weight, if it is one of a cell.
         function: The weight, if it is one of two points.
     """
 
-    def __init__(self, domain: mesh.Mesh, exterior: str, weight: WeightLike) -> None:
-        if not isinstance(exterior, str) or exterior not in EXTERIORS:
-            raise ValueError(f'exterior must be "zero", "free" or "opaque", got {exterior!r}.')
+    def __init__(self, domain: mesh.Mesh, exterior: Exterior, weight: WeightLike) -> None:
+        self.given_exterior = exterior
+        if isinstance(exterior, fem.Constant | numbers.Real) and not isinstance(exterior, bool):
+            exterior = "zero"
+            self.outside()
+        elif not isinstance(exterior, str) or exterior not in EXTERIORS:
+            raise ValueError(
+                'exterior must be "zero", "free" or "opaque", a number or a fem.Constant, got '
+                f"{exterior!r}."
+            )
         self.exterior, self._domain = exterior, domain
         self.expression: ufl.core.expr.Expr | None = None
         self.function: PairFunction | None = None
@@ -65,6 +74,19 @@ class Weight:
                 "weight must be a Function, a UFL expression or a function of two points, got "
                 f'{type(weight).__name__}. Put values by cell into a Function on ("DG", 0).'
             )
+
+    def outside(self) -> float:
+        """The value that u has beyond the mesh now."""
+        given = self.given_exterior
+        value = 0.0 if isinstance(given, str) else getattr(given, "value", given)
+        if np.ndim(value) or not np.isfinite(value):
+            raise ValueError(f"The value of exterior must be one finite number, got {value}.")
+        return float(value)
+
+    @property
+    def has_value(self) -> bool:
+        """Whether that may be anything but zero."""
+        return isinstance(self.given_exterior, fem.Constant) or self.outside() != 0
 
     @property
     def is_given(self) -> bool:

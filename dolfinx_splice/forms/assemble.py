@@ -31,6 +31,7 @@ from .forms import SplicedForm, check_form
 from .linear import VectorAssembler
 from .local import compile_form
 from .marks import has_markers
+from .operator import exterior_load
 from .region import NonlocalRegion, check_region
 from .terms.reading import read_terms
 
@@ -143,7 +144,7 @@ def _new_matrix(
     sides, is_square = (assembler.rows, assembler.columns), assembler.rows is assembler.columns
     rows, columns = (side.read_conditions(bcs, only_own=not is_square) for side in sides)
     if is_square:  # Nothing is lifted, so only the zeros among the values matter.
-        A = assembler.update(rows._replace(values=0 * rows.values)).matrix(diag)
+        A = assembler.update(rows._replace(values=np.nan * rows.values)).matrix(diag)
     else:
         A = create_matrix(_all_rows(assembler, rows, columns).matrix, *(s.layout for s in sides))
         kept = A.createVecRight()
@@ -296,14 +297,18 @@ def _lift(
     g = dirichlet.values
     if x0:
         g = g - np.where(dirichlet.fixed, np.concatenate([x.array_r for x in _pieces(x0)]), 0.0)
+        lifted = np.where(dirichlet.values == 0, g, dirichlet.values)
+        dirichlet = dirichlet._replace(values=np.where(g == 0, np.nan, lifted))
     if assembler.rows is assembler.columns:
-        image = assembler.update(dirichlet._replace(values=g)).apply(g)
-        _add_owned(b, -alpha * np.where(dirichlet.fixed, 0.0, image))
+        operator = assembler.update(dirichlet)
+        image, parts, fixed = operator.apply(g), operator.parts, dirichlet.fixed
     else:
-        rows = _all_rows(
-            assembler, assembler.rows.read_conditions(None), dirichlet._replace(values=g)
-        )
-        _add_owned(b, -alpha * rows.apply(g))
+        rows = assembler.rows.read_conditions(None)
+        image, fixed = _all_rows(assembler, rows, dirichlet).apply(g), rows.fixed
+        parts = assembler.parts(rows, dirichlet)
+    if not x0:  # Otherwise the residual holds it.
+        image = image - exterior_load(parts)
+    _add_owned(b, -alpha * np.where(fixed, 0.0, image))
 
 
 @interruptible
@@ -319,6 +324,7 @@ def apply_lifting(
 ) -> None:
     """Subtract ``alpha * A_j (g_j - x0_j)`` from b, for each form and its list of conditions.
 
+    Without ``x0``, it also lifts a splice's value of u outside the mesh.
     If b is blocked, ``a`` holds all blocks and ``x0`` is one vector, as in DOLFINx.
     """
     if not isinstance(a, Sequence) or len(a) != len(bcs):

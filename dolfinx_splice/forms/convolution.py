@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.algorithms import expand_indices, extract_arguments
 
@@ -22,8 +23,8 @@ from ..backends.cells.convolution import (
     fingerprint,
 )
 from ..backends.checks import check_tolerance
-from ..backends.fft.products import grid_convolution, split
-from ..backends.setting import find_unit
+from ..backends.fft.products import NEEDS_RADIAL, grid_convolution, split
+from ..backends.setting import for_convolution
 from ..backends.source import Rows, StoredRows
 from ..errors import MismatchError
 from ..geometry.curved import require_straight_cells
@@ -52,18 +53,16 @@ class Convolution:
 
     def _compute(self, rows: Space, columns: Space, matrix_free: bool) -> Rows:
         if matrix_free and isinstance(self.kernel, TwoPointKernel):
-            raise MismatchError(
-                "The matrix-free operator needs a function of the distance, not a TwoPointKernel. "
-                "Use RadialKernel, or pass matrix_free=False."
-            )
+            raise MismatchError(NEEDS_RADIAL)
         if matrix_free:
             require_straight_cells(rows, rows.is_curved)
-            kernel = self.kernel.truncated(2 * find_unit(rows, math.inf))
+            kernel = for_convolution(self.kernel, rows, 2.0)
             if parts := split(rows, kernel, self._tol, columns=columns):
                 layout = Layout.of(rows.V)
                 form = ufl.TrialFunction(rows.V) * ufl.TestFunction(rows.V) * ufl.dx
                 mass = LocalMatrix(form, layout, layout).rows()
                 return grid_convolution(rows, columns, parts, mass)
+            return self.matrix(rows.V, columns.V, False)
         assembler = convolution_assembler(rows, columns, self.kernel, self._tol)
         matrix = assembler.rows(np.ones(rows.nodes.count, dtype=bool), _COPIES)
         return StoredRows(matrix, Layout.of(columns.V))
@@ -73,7 +72,7 @@ class Convolution:
         known = self._geometry.get([V.mesh.geometry.x], dict)
         for space in (V, W):
             if id(space) not in known:
-                known[id(space)] = Space(space, broken=True)
+                known[id(space)] = Space(space, broken=True, surfaces=True)
         rows, columns = known[id(V)], known[id(W)]
         derived = self._matrices.setdefault((id(V), id(W), matrix_free), CachedValue(rows.comm))
         return derived.get(
@@ -131,7 +130,23 @@ class ConvolutionMarker(TermMarker):
         return f"convolution({self.state.kernel})"
 
 
-def _simplified(expression: Expr) -> list[Expr]:
+def expand_product(
+    kernel: Kernel, shape: tuple[int, ...], mesh: Mesh
+) -> tuple[tuple[int, ...], list[tuple[int, Kernel, int]]]:
+    """The shape of the kernel times an operand, and its terms: (result, scalar kernel, operand)."""
+    with shared_errors(mesh.comm):
+        check_convolution_kernel(kernel, mesh.topology.dim)
+    if not (isinstance(kernel, TwoPointKernel) and kernel.shape):
+        return shape, [(k, kernel, k) for k in range(math.prod(shape))]
+    if kernel.shape[1:] != shape:
+        raise ValueError(
+            f"A kernel of shape {kernel.shape} needs u of shape {kernel.shape[1:]}, not {shape}."
+        )
+    indices = np.ndindex(kernel.shape)
+    return kernel.shape[:1], [(k[0], kernel.component(k), k[-1] * len(shape)) for k in indices]
+
+
+def scalar_parts(expression: Expr) -> list[Expr]:
     """The scalar components, with those that vanish as zeros."""
     lowered = expand(expression)
     return list(map(expand_indices, components(lowered))) if lowered.ufl_shape else [lowered]
@@ -148,7 +163,8 @@ def convolution(kernel: Kernel, u: Expr, v: Expr, *, tol: float = 1e-4) -> Splic
             ``RadialKernel(k, horizon, normalize=False)`` or ``TwoPointKernel(k)``.
         u: Any UFL expression. With a trial function in it the form is bilinear, and else linear.
             Its space may differ from the test function's.
-        v: An expression of the same shape that holds the test function. Components are summed.
+        v: An expression of the shape of k u that holds the test function. Components are
+            summed.
         tol: Bound on the error of the kernel's matrix, as for ``assemble_convolution_matrix``.
 
     Example:
@@ -164,17 +180,19 @@ def convolution(kernel: Kernel, u: Expr, v: Expr, *, tol: float = 1e-4) -> Splic
             "In convolution(kernel, u, v), v must hold the test function, and u a trial function "
             "or Functions only."
         )
-    if u.ufl_shape != v.ufl_shape:
-        raise ValueError(f"u and v must have the same shape, got {u.ufl_shape} and {v.ufl_shape}.")
     V = tests[0].ufl_function_space()
     if any(
         domain != V.mesh.ufl_domain() for e in (u, v) for domain in ufl.domain.extract_domains(e)
     ):
         raise ValueError("u and v belong to different meshes.")
-    with shared_errors(V.mesh.comm):
-        check_convolution_kernel(kernel, V.mesh.topology.dim)
-    state, integrals = Convolution(kernel, check_tolerance(tol), Spaces(V)), []
-    for first, second in zip(_simplified(u), _simplified(v), strict=True):
+    shape, products = expand_product(kernel, u.ufl_shape, V.mesh)
+    if shape != v.ufl_shape:
+        raise ValueError(f"k u and v must have the same shape, got {shape} and {v.ufl_shape}.")
+    spaces, tol, integrals = Spaces(V), check_tolerance(tol), []
+    states = {own: Convolution(own, tol, spaces) for _, own, _ in products}
+    operands, tested = scalar_parts(u), scalar_parts(v)
+    for target, own, source in products:
+        first, second, state = operands[source], tested[target], states[own]
         if not (is_zero(first) or is_zero(second)):
             at_x = FactorChoice.of(second, state.spaces, None)
             at_y = FactorChoice.of(first, state.spaces, at_x.space.ufl_element().degree)

@@ -20,13 +20,19 @@ class Dirichlet(NamedTuple):
 
     Attributes:
         fixed: Which owned scalar dofs have one.
-        values: Their values, and zero elsewhere.
+        values: Their values, and zero elsewhere. NaN stands for a value that is never lifted.
         zero: Which are fixed to zero, up to the rounding of something like sin(pi).
     """
 
     fixed: Bools
     values: Floats
     zero: Bools
+
+    def fixed_to(self, value: float) -> Bools:
+        """Which are fixed to the value that u has outside the mesh."""
+        if value == 0:
+            return self.zero
+        return self.fixed & ~(np.abs(self.values - value) > 1e-12 * abs(value))
 
     def at(self, positions: Ints | slice) -> "Dirichlet":
         """The conditions on one field."""

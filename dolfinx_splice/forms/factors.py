@@ -23,11 +23,46 @@ from ..geometry.checks import check_space
 from ..geometry.fields import same_space
 from ..la.cached_value import CachedValue
 from ..la.matrices import Layout
-from ..la.sparse import add_rows
+from ..la.sparse import add_rows, from_csr
 from .embedding import selection
 from .expressions import Expr, evaluate_scale
 from .local import LocalMatrix, LocalVector
 from .operands import Slot, combination, find_slot, subspaces
+
+
+class InverseMass:
+    """That of a broken space, on the mesh as it is at each call."""
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        self._layout, self._size = Layout.of(space), space.dofmap.list.shape[1]
+        mass = ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx
+        self._mass = LocalMatrix(mass, self._layout, self._layout)
+        self._local: CachedValue[sparse.csr_array] = CachedValue(None)
+        self._rows: CachedValue[StoredRows] = CachedValue(None)
+
+    def _invert(self, rows: sparse.csr_array) -> sparse.csr_array:
+        layout, size = self._layout, self._size  # Each row has just its own cell's columns.
+        columns = rows.indices.reshape(-1, size) - layout.start
+        cells = columns[columns[:, 0] == np.arange(layout.count)]
+        values = np.empty((layout.count, size))
+        values[cells] = np.linalg.inv(rows.data.reshape(-1, size)[cells])
+        arrays = values.ravel(), columns.ravel(), rows.indptr
+        return sparse.csr_array(arrays, shape=(layout.count,) * 2)
+
+    def local(self) -> sparse.csr_array:
+        """The owned block."""
+        mass = self._mass.rows()
+        return self._local.get([mass], partial(self._invert, mass.matrix))
+
+    def rows(self) -> StoredRows:
+        """The same with global columns."""
+        own, layout = self.local(), self._layout
+
+        def shift() -> StoredRows:
+            arrays = own.indptr, own.indices + layout.start, own.data
+            return StoredRows(from_csr(arrays, (layout.count, layout.total)), layout)
+
+        return self._rows.get([own], shift)
 
 
 class Spaces:
@@ -35,6 +70,7 @@ class Spaces:
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         self.mesh, self._known = V.mesh, {V.ufl_element(): V}
+        self._inverses: dict[Any, InverseMass] = {}
 
     def get(self, kind: Any) -> fem.FunctionSpace:
         """The space of an element."""
@@ -45,6 +81,12 @@ class Spaces:
     def broken(self, degree: int) -> fem.FunctionSpace:
         """The space of polynomials in each cell."""
         return self.get(element("DG", self.mesh.basix_cell(), degree))
+
+    def inverse_mass(self, space: fem.FunctionSpace) -> InverseMass:
+        """That of one of the broken spaces."""
+        if (kind := space.ufl_element()) not in self._inverses:
+            self._inverses[kind] = InverseMass(space)
+        return self._inverses[kind]
 
 
 def _slots(expression: Expr, space: fem.FunctionSpace) -> list[Slot] | None:
@@ -125,11 +167,9 @@ class Factor:
         self._V = V = space if not spaces or same_space(spaces[0], space) else spaces[0]
         self._slots = _slots(expression, space)
         self._matrix: CachedValue[StoredRows | None] = CachedValue(None)
-        self._inverse: CachedValue[sparse.csr_array] = CachedValue(None)
         if self._slots is None:
             q, dx = ufl.TestFunction(space), ufl.dx(V.mesh, degree=rule)
-            mass = ufl.TrialFunction(space) * q * ufl.dx
-            self._mass = LocalMatrix(mass, self._layout, self._layout)
+            self._inverse = InverseMass(space)
             if self.rank == 2:
                 self._weight = fem.Function(space)
                 form = expression * self._weight * dx
@@ -142,22 +182,6 @@ class Factor:
             else:
                 expression = fem.Constant(space.mesh, 1.0) * expression
                 self._loads = LocalVector(expression * q * dx, space, **options)
-
-    def _inverse_mass(self) -> sparse.csr_array:
-        mass, layout = self._mass.rows(), self._layout
-
-        def invert() -> sparse.csr_array:
-            size = self._space.dofmap.list.shape[1]  # Each row has just its own cell's columns.
-            rows = mass.matrix
-            columns = rows.indices.reshape(-1, size) - layout.start
-            cells = columns[columns[:, 0] == np.arange(layout.count)]
-            values = np.empty((layout.count, size))
-            values[cells] = np.linalg.inv(rows.data.reshape(-1, size)[cells])
-            return sparse.csr_array(
-                (values.ravel(), columns.ravel(), rows.indptr), shape=(layout.count,) * 2
-            )
-
-        return self._inverse.get([mass], invert)
 
     def _project(self, moments: StoredRows, inverse: sparse.csr_array) -> StoredRows:
         return StoredRows((inverse @ moments.matrix).sorted_indices(), moments.columns)
@@ -175,20 +199,20 @@ class Factor:
     def matrix(self) -> StoredRows | None:
         """The matrix from V's unknowns to the dofs, or None for the identity."""
         if self._slots is None:
-            inputs = self._moments.rows(), self._inverse_mass()
+            inputs = self._moments.rows(), self._inverse.local()
             return self._matrix.get(inputs, partial(self._project, *inputs))
         scales = [evaluate_scale(slot.scale) for slot in self._slots]
         return self._matrix.get(scales, partial(self._select, self._slots, scales))
 
     def weighted(self, loads: Floats) -> StoredRows:
         """For a factor with two arguments, the sum over its dofs with these weights."""
-        self._weight.x.array[: len(loads)] = self._inverse_mass() @ loads
+        self._weight.x.array[: len(loads)] = self._inverse.local() @ loads
         return self._weighted.rows()
 
     def values(self) -> Floats:
         """The owned dofs of a factor that holds no argument."""
         if self._slots is None:
-            return self._inverse_mass() @ self._loads.values()
+            return self._inverse.local() @ self._loads.values()
         total = np.zeros(self._layout.count)
         for slot in self._slots:
             total += slot.values(self._space)

@@ -16,7 +16,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 
-from .expressions import Expr, rewrite
+from .expressions import Expr, nodes_of, rewrite
 
 if TYPE_CHECKING:
     from .region import NonlocalRegion
@@ -28,10 +28,14 @@ _KEY = "dolfinx_splice"
 def refuse_compilation() -> NoReturn:
     """Stop DOLFINx, which would take a marked integral for a local one."""
     raise TypeError(
-        "This form holds a nonlocal term, from splice or convolution, which DOLFINx cannot "
-        "assemble. Leave out fem.form(...), and take LinearProblem, NonlinearProblem, "
-        "assemble_matrix, assemble_vector or assemble_scalar from dolfinx_splice."
+        "This form holds a nonlocal term, from splice, convolution or convolve, which DOLFINx "
+        "cannot assemble. Leave out fem.form(...), and take LinearProblem, NonlinearProblem, "
+        "assemble_matrix, assemble_vector, assemble_scalar or evaluate from dolfinx_splice."
     )
+
+
+class Tag(ufl.Coefficient):
+    """The base of the coefficient by which ``convolve`` is known in an integrand."""
 
 
 class TermMarker:
@@ -100,4 +104,9 @@ def has_markers(form: object) -> bool:
     """Whether a form, or any in nested lists of them, has a nonlocal term."""
     if isinstance(form, list | tuple):
         return any(map(has_markers, form))
-    return isinstance(form, ufl.Form) and any(map(marker_of, form.integrals()))
+    return isinstance(form, ufl.Form) and (any(map(marker_of, form.integrals())) or has_tags(form))
+
+
+def has_tags(form: ufl.Form) -> bool:
+    """Whether a form holds ``convolve``."""
+    return any(nodes_of(integral.integrand(), Tag) for integral in form.integrals())

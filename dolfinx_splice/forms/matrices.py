@@ -10,7 +10,8 @@ from ..arrays import Bools
 from ..backends.cells.convolution import convolution_assembler
 from ..backends.checks import check_pairing, check_tolerance
 from ..backends.hybrid import HybridAssembler
-from ..backends.weight import Weight, WeightLike
+from ..backends.setting import for_operator
+from ..backends.weight import Exterior, Weight, WeightLike
 from ..errors import MismatchError
 from ..geometry.checks import check_indices
 from ..geometry.curved import require_straight, require_straight_cells
@@ -47,7 +48,7 @@ def assemble_nonlocal_matrix(
     kernel: Kernel,
     dofs: npt.ArrayLike | None = None,
     *,
-    exterior: str = "zero",
+    exterior: Exterior = "zero",
     weight: WeightLike = None,
     boundary_columns: bool = True,
     tol: float = 1e-4,
@@ -62,7 +63,7 @@ def assemble_nonlocal_matrix(
         kernel: The kernel.
         dofs: Local block indices of the rows. A dof counts if any rank lists it. The default is
             every dof, but with the zero exterior none that lies on the mesh boundary.
-        exterior: As for ``splice``.
+        exterior: As for ``splice``. A value gives the matrix that acts on u less that value.
         weight: As for ``splice``.
         boundary_columns: With the zero exterior, ``False`` zeroes the columns of the boundary's
             dofs, which gives the matrix for functions that vanish there. Where horizons leave the
@@ -82,7 +83,8 @@ def assemble_nonlocal_matrix(
     check_pairing(V, kernel)
     weights, tol = Weight(V.mesh, exterior, weight), check_tolerance(tol)
     collect_garbage(V.mesh.comm)
-    assembler = HybridAssembler(Space(V), kernel.truncated(), tol, exterior, progress)
+    space = Space(V)
+    assembler = HybridAssembler(space, for_operator(kernel, space), tol, weights.exterior, progress)
     wanted = _wanted_nodes(assembler.space, dofs, assembler.has_row)
     if not anywhere(V.mesh.comm, dofs is not None):
         require_straight_cells(assembler.space, assembler.space.is_curved)
@@ -114,7 +116,7 @@ def assemble_convolution_matrix(
             that their rows cancel. There it is relative to the largest row of the cell.
         progress: As for ``splice``.
     """
-    space = Space(V, broken=True)
+    space = Space(V, broken=True, surfaces=True)
     if V.value_shape:
         raise MismatchError(
             "A convolution matrix needs a scalar space. For a vector field, assemble the form "

@@ -15,10 +15,11 @@ from ..backends.checks import check_pairing
 from ..backends.conservative import Penalty
 from ..backends.facets.residual import ModellingError
 from ..backends.fft.lattice import find_lattice
-from ..backends.fft.products import GridOperator, GridPenalty, split
+from ..backends.fft.products import NEEDS_RADIAL, GridOperator, GridPenalty, split
 from ..backends.fft.stencil import StencilOperator
 from ..backends.flux.average import Average, FluxAverages
 from ..backends.hybrid import HybridAssembler
+from ..backends.setting import find_unit, for_operator
 from ..backends.source import Rows
 from ..backends.weight import Weight
 from ..errors import MismatchError
@@ -48,9 +49,12 @@ class NonlocalModel:
         progress: bool | None,
     ) -> None:
         check_pairing(V, kernel, any_shape=True)
-        self.kernel, self.weight, self._progress = kernel.truncated(), weight, progress
-        self.space = Space(V)
+        self.space, self.weight, self._progress = Space(V), weight, progress
+        self.kernel = for_operator(kernel, self.space)
+        is_heavy = kernel.has_heavy_tail(find_unit(self.space, math.inf))
+        self.is_unbounded = is_heavy and self.space.seams is None
         self.assembler = HybridAssembler(self.space, self.kernel, tol, weight.exterior, progress)
+        self.assembler.refuse_unsupported(weight.is_given)
         self.cache, self._version = RowCache(self.assembler), self.assembler.version
         self._exposed: CachedValue[Bools] = CachedValue(self.space.comm)
         self._is_near_gap: CachedValue[bool] = CachedValue(self.space.comm)
@@ -60,18 +64,18 @@ class NonlocalModel:
     @property
     def has_own_rows(self) -> bool:
         """False for a scalar kernel on a vector field, which can only average a flux."""
-        return self.kernel._has_bonds or not self.space.V.value_shape
+        return self.kernel._has_bonds or not self.space.V.value_shape or bool(self.assembler.jumps)
 
     @property
     def acts_on_flux(self) -> bool:
         """Whether its rows follow from the flux. Otherwise it is a model of pairs."""
         is_radial = self.assembler.interactions.order is None and self.weight.exterior == "zero"
-        return self.space.degree > 0 and (is_radial or math.isinf(self.kernel.horizon))
+        return self.space.degree > 0 and (is_radial or self.is_unbounded)
 
     @property
     def limit_factor(self) -> float:
         """The multiple of ``forms.limit`` that the kernel tends to. It is one if normalised."""
-        has_limit = math.isfinite(self.kernel.horizon) and self.assembler.interactions.order is None
+        has_limit = not self.is_unbounded and self.assembler.interactions.order is None
         return self.assembler.setting.model.local if has_limit and self.space.degree else 1.0
 
     def probes(self) -> Probes:
@@ -89,13 +93,15 @@ class NonlocalModel:
         """The source of rows for a matrix-free solve. For a short horizon it is the cache."""
         assembler, space = self.assembler, self.space
         exterior, tol = self.weight.exterior, assembler.setting.tol
+        if assembler.jumps is not None:
+            raise MismatchError(NEEDS_RADIAL)
         if self.weight.is_given or exterior == "opaque" or assembler.interactions.order is not None:
             raise MismatchError(
                 "The matrix-free operator needs the same kernel between all points, so it has no "
                 "weight, variable order or opaque exterior. Pass matrix_free=False, or write a "
                 "constant weight as a factor of the form."
             )
-        has_stencil = assembler.is_uniform and space.is_linear
+        has_stencil = assembler.is_uniform and space.is_linear and space.seams is None
         if has_stencil and (lattice := find_lattice(space, self.kernel.horizon, tol)):
             return StencilOperator(assembler.facets, lattice)
         parts = split(space, self.kernel, tol, confined=exterior == "free")
@@ -110,6 +116,8 @@ class NonlocalModel:
     @cached_property
     def grid_penalty(self) -> Penalty | GridPenalty:
         """The same for a matrix-free solve."""
+        if self.space.seams is not None:  # The grid takes the slope of x as its function 1.
+            return self.penalty
         parts = split(self.space, self.kernel, self.assembler.setting.tol, neutral=True)
         return (
             self.penalty
@@ -219,11 +227,12 @@ class NonlocalModel:
         return dirichlet.fixed.reshape(-1, self.space.block_size).all(axis=1)
 
     def open_nodes(self, dirichlet: Dirichlet) -> Bools:
-        """The owned nodes at which u may not be extended by zero across the boundary.
+        """The owned nodes at which u may not be extended by its outer value across the boundary.
 
         A P0 function can always be, unless the user has prescribed something else.
         """
-        is_open = ~dirichlet.zero if self.space.degree else dirichlet.fixed & ~dirichlet.zero
+        matches = dirichlet.fixed_to(self.weight.outside())
+        is_open = ~matches if self.space.degree else dirichlet.fixed & ~matches
         return is_open.reshape(-1, self.space.block_size).any(axis=1)
 
     def exposed(self, rows: Bools, is_open: Bools) -> Bools:

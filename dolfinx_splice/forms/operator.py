@@ -30,6 +30,7 @@ class Part(NamedTuple):
     Attributes:
         is_local: Whether they come from UFL. Then the other rows stay in the pattern, as zeros.
         softens: Whether they are the penalty of a conservative splice.
+        outside: The value of u beyond the mesh. The rows act on u less that.
     """
 
     rows: Rows
@@ -37,6 +38,7 @@ class Part(NamedTuple):
     mask: Bools
     is_local: bool
     softens: bool = False
+    outside: float = 0.0
 
 
 def _apply(parts: Sequence[Part], x: Floats, transpose: bool) -> Floats:
@@ -47,6 +49,15 @@ def _apply(parts: Sequence[Part], x: Floats, transpose: bool) -> Floats:
         else:
             result += np.where(mask, factor * rows.apply(x), 0.0)
     return result
+
+
+def exterior_load(parts: Sequence[Part]) -> Floats | float:
+    """What the values of u beyond the mesh add to the right-hand side."""
+    return sum(
+        np.where(p.mask, p.factor * p.rows.apply(np.full(p.rows.columns.count, p.outside)), 0.0)
+        for p in parts
+        if p.outside
+    )
 
 
 class Operator:
@@ -114,7 +125,7 @@ class Operator:
         error = _NONLOCAL_ERROR * reduce_number(comm, sizes.max(initial=0.0), MPI.MAX)
         return not any(
             anywhere(comm, (np.abs(rows.apply(mode)) > error * rows.norms)[mask & free].any())
-            for rows, factor, mask, is_local, _ in self._active
+            for rows, factor, mask, is_local, *_ in self._active
             if factor and not is_local
         )
 

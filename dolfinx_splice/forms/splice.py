@@ -1,12 +1,10 @@
 """``splice``: make a form nonlocal in a region."""
 
-import math
-
 import ufl
 from dolfinx import fem
 
 from ..backends.checks import check_pairing, check_tolerance
-from ..backends.weight import Weight, WeightLike
+from ..backends.weight import Exterior, Weight, WeightLike
 from ..errors import MismatchError
 from ..interrupts import interruptible
 from ..kernels.families import Kernel
@@ -23,9 +21,11 @@ def _check_conservative(model: NonlocalModel, local_form: object) -> None:
         raise MismatchError(VARYING_WEIGHT)
     if model.space.degree == 0:
         cause = "acts on gradients, which P0 functions do not have. Use P1 or higher"
-    elif math.isinf(model.kernel.horizon):
+    elif model.assembler.jumps is not None:
+        cause = "needs a function of the distance, not a TwoPointKernel. Use RadialKernel"
+    elif model.is_unbounded:
         cause = "needs a finite horizon, since an infinite one has no local limit. Shorten it"
-    elif model.weight.exterior != "zero":
+    elif model.weight.exterior != "zero" or model.weight.has_value:
         cause = "has no exterior: the ordinary boundary conditions hold. Leave out exterior"
     elif local_form is None:
         cause = "softens the local form, so that cannot be None. Pass the kernel's local limit"
@@ -51,7 +51,7 @@ def splice(
     kernel: Kernel,
     region: NonlocalRegion,
     *,
-    exterior: str = "zero",
+    exterior: Exterior = "zero",
     weight: WeightLike = None,
     conservative: bool | None = None,
     tol: float = 1e-4,
@@ -69,8 +69,9 @@ def splice(
             a residual, or another spliced form. ``None`` gives just the kernel's rows, as P0 needs.
         kernel: The nonlocal model.
         region: Where the nonlocal model holds, on the test function's space or sub-space.
-        exterior: With ``"zero"``, u is zero beyond the mesh. With ``"free"``, only points of the
-            mesh interact. With ``"opaque"``, only cells whose midpoints see each other do.
+        exterior: With ``"zero"``, u is zero beyond the mesh, and with a number or a
+            ``fem.Constant`` it has that value. With ``"free"``, only points of the mesh interact.
+            With ``"opaque"``, only cells whose midpoints see each other do.
         weight: A factor for each pair of cells, in place of the average of the flux. The wrapped
             form must be that factor times the kernel's local limit. Of a ``Function`` or UFL
             expression it is the harmonic mean at the two midpoints. A function ``weight(x, y)`` of

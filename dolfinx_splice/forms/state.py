@@ -7,8 +7,9 @@ import numpy as np
 from ..arrays import Bools
 from ..backends.source import Rows
 from ..backends.weight import MidpointValues, Weight
+from ..errors import MismatchError
 from ..geometry.curved import require_straight_cells
-from ..kernels.families import Kernel
+from ..kernels.families import Kernel, TwoPointKernel
 from ..la.cached_value import CachedValue
 from ..la.collective import shared_errors, warn
 from ..la.lifetime import collect_garbage
@@ -67,6 +68,8 @@ class Splice:
         self.region.follow_mesh()
         with shared_errors(self._comm):
             inputs = [V.mesh.geometry.x, self.kernel.signature()]
+            if isinstance(self.kernel, TwoPointKernel):
+                inputs += self.kernel.samples(V.mesh.geometry.x)
         self.model = self._model.get(inputs, lambda: NonlocalModel(V, *self._settings))
         return self.model
 
@@ -114,6 +117,14 @@ class Splice:
                 raise ValueError(
                     CONTRADICTION.format(f": at {place} it has {ratio:.6g}, not {weights[k]:.6g}")
                 )
+
+    def require_basic(self, user: str) -> None:
+        """Refuse what only the ordinary problems and assemblers take."""
+        model = self.model
+        if self.weight.has_value or model.space.seams or model.assembler.jumps:
+            raise MismatchError(
+                f"{user} takes no periodic mesh, TwoPointKernel or value outside the mesh."
+            )
 
     def warn_if_empty(self) -> None:
         """Say once that the region is empty, unless that is on purpose."""

@@ -1,6 +1,5 @@
 """Turn the form that ``splice`` wraps into marked integrals."""
 
-import math
 from dataclasses import replace
 
 import ufl
@@ -25,6 +24,10 @@ _MATCH = 0.01  # by which a form may differ from the limit of a kernel of a stat
 ONLY_CONSTANT = (
     "Under an infinite horizon the material must be a constant scalar, since the kernel has no "
     "local limit to average a flux with. Give it a finite horizon, or pass a weight that matches."
+)
+_NO_LIMIT = (
+    "A TwoPointKernel has no local limit to average a form's flux with. Write splice(None, kernel, "
+    "region), or pass check_local_limit=False to let its rows replace the form in the region."
 )
 _NO_GRADIENT = "The wrapped form does not hold the gradient of the region's test function"
 
@@ -144,8 +147,10 @@ class Wrapper:
         fluxes = fresh + [flux for flux in inner if not is_zero(flux.integrand)]
         if not fluxes:
             return self._without_flux()
+        if state.model.assembler.jumps is not None:
+            raise MismatchError(_NO_LIMIT)
         if not state.weight.is_given:
-            if math.isinf(state.model.kernel.horizon) and not self._multiples(fluxes):
+            if state.model.is_unbounded and not self._multiples(fluxes):
                 raise MismatchError(ONLY_CONSTANT)
             if state.model.acts_on_flux:
                 return self._average(fresh, fluxes)
@@ -237,7 +242,7 @@ class Wrapper:
                 if not is_zero(weight):
                     self._add_pairs(weight / size * operand)
             else:
-                exterior = self._state.weight.exterior
+                exterior = self._state.weight.given_exterior
                 self._add_pairs(
                     operand, self._state.weighted(Weight(self._V.mesh, exterior, weight))
                 )

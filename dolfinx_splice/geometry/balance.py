@@ -32,7 +32,7 @@ def count_neighbours(space: Space, points: Floats, horizon: float, discount: flo
 
     A node that is among any rank's ``points`` counts ``1 - discount``.
     """
-    dim = space.dim
+    dim = space.spanned
     reach = min(horizon, float(np.linalg.norm(space.extent)))
     ends = [[(sign * x).max(initial=-np.inf) for x in points.T[:dim]] for sign in (-1, 1)]
     low, high = reduce_array(space.comm, ends, MPI.MAX) * [[-1], [1]]
@@ -50,7 +50,7 @@ def count_neighbours(space: Space, points: Floats, horizon: float, discount: flo
     shape, position = (bins + 2,) * dim, find_bins(points.T[:dim], 0)
     centres = np.add(*space.boxes.transpose(1, 2, 0)[:, :dim], order="C") / 2
     counts = np.bincount(find_bins(centres, 1), minlength=math.prod(shape))
-    counts = counts * space.nodes.total / space.V.mesh.topology.index_map(dim).size_global
+    counts = counts * space.nodes.total / space.V.mesh.topology.index_map(space.dim).size_global
     counts -= discount * np.bincount(position, minlength=len(counts))
     density = reduce_array(space.comm, counts, MPI.SUM).reshape(shape)
 

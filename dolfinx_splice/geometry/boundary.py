@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Bools, Floats, Ints, runs
 from ..la.collective import anywhere, reduce_number, send_to
 from ..la.compiling import compile_once
-from .halo import find_recipients
+from .halo import find_recipients, with_images
 from .loops.distance import mark_within
 from .loops.search import bounding_boxes, boxes_in_reach, sort_boxes
 from .space import Space
@@ -39,6 +39,7 @@ def fetch_boundary_facets(
     space: Space, boxes: Floats, boundary_facets: Floats, reach: float
 ) -> Floats:
     """The listed facets of all ranks that may be within ``reach`` of this rank's ``boxes``."""
+    boundary_facets = with_images(space, boundary_facets, boxes, reach)
     sent, ranks = find_recipients(space.comm, bounding_boxes(boundary_facets), boxes, reach)
     (boundary_facets,) = send_to(space.comm, ranks, boundary_facets[sent])
     return boundary_facets[sort_boxes(bounding_boxes(boundary_facets))]
@@ -98,8 +99,8 @@ def require_enclosed(space: Space, horizon: float, rows: Bools, boundary_facets:
         "the whole boundary."
     )
     raise ValueError(
-        f"The horizon of {count} nonlocal dofs leaves the mesh where u is not fixed to zero: for "
-        f"example the dof at {space.describe(point)}, near the boundary point "
-        f"{space.describe(crossing)}. {remedy} For a flux or traction condition there, pass "
-        'exterior="free" or conservative=True to splice.'
+        f"The horizon of {count} nonlocal dofs leaves the mesh where u is not fixed to zero, or to "
+        f"the value of exterior: for example the dof at {space.describe(point)}, near the "
+        f"boundary point {space.describe(crossing)}. {remedy} For a flux or traction "
+        'condition there, pass exterior="free" or conservative=True to splice.'
     )

@@ -42,21 +42,26 @@ def positions(V: fem.FunctionSpace, W: fem.FunctionSpace) -> Ints:
     return result[: size * index_map.size_local]
 
 
-def node_points(V: fem.FunctionSpace, x: Floats) -> Floats:
-    """Where the owned nodes lie, given the mesh's points. A Bernstein function lies at its peak."""
-    element, kind, cells = V.ufl_element().basix_element, V.mesh.basix_cell(), cell_corners(V.mesh)
-    index_map, points = V.dofmap.index_map, element.points
-    count = index_map.size_local + index_map.num_ghosts
-    if element.degree == 1:
-        vertices = np.zeros(count, dtype=np.int32)
-        vertices[V.dofmap.list] = cells
-        return x.take(vertices[: index_map.size_local], axis=0)
+def node_shapes(V: fem.FunctionSpace) -> Floats:
+    """The matrix from a cell's corners to its nodes. A Bernstein function lies at its peak."""
+    element, kind = V.ufl_element().basix_element, V.mesh.basix_cell()
+    points = element.points
     if not element.interpolation_is_identity:
         lattice = basix.create_lattice(kind, element.degree, basix.LatticeType.equispaced, True)
         points = lattice[element.tabulate(0, lattice)[0, :, :, 0].argmax(axis=0)]
-    shapes = basix.create_element(basix.ElementFamily.P, kind, 1).tabulate(0, points)[0, :, :, 0]
+    return basix.create_element(basix.ElementFamily.P, kind, 1).tabulate(0, points)[0, :, :, 0]
+
+
+def node_points(V: fem.FunctionSpace, x: Floats) -> Floats:
+    """Where the owned nodes lie, given the mesh's points."""
+    index_map, cells = V.dofmap.index_map, cell_corners(V.mesh)
+    count = index_map.size_local + index_map.num_ghosts
+    if V.ufl_element().basix_element.degree == 1:
+        vertices = np.zeros(count, dtype=np.int32)
+        vertices[V.dofmap.list] = cells
+        return x.take(vertices[: index_map.size_local], axis=0)
     result = np.zeros((count, 3))
-    result[V.dofmap.list] = shapes @ x.take(cells, axis=0)
+    result[V.dofmap.list] = node_shapes(V) @ x.take(cells, axis=0)
     return result[: index_map.size_local]
 
 

@@ -62,7 +62,8 @@ def box_distortions(corners: Floats, dim: int) -> Floats:
 
 def support_balls(patch: Patch, cell_nodes: Ints, count: int) -> Floats:
     """Rows (x, y, z, radius) for balls that hold the support of each of ``count`` nodes."""
-    x = np.ascontiguousarray(patch.corners[:, :, : patch.dim].transpose(2, 1, 0))
+    axes = 3 if patch.corners[:, :, patch.dim :].any() else patch.dim
+    x = np.ascontiguousarray(patch.corners[:, :, :axes].transpose(2, 1, 0))
     balls = np.zeros((4, count))
     for axis, coordinates in enumerate(x):
         low, high = np.full(count, np.inf), np.full(count, -np.inf)
@@ -72,7 +73,7 @@ def support_balls(patch: Patch, cell_nodes: Ints, count: int) -> Floats:
             np.maximum.at(high, nodes, cell_high)
         balls[axis] = (low + high) / 2
     for nodes in cell_nodes.T:
-        offsets = x - balls[: patch.dim].take(nodes, axis=1)[:, None]
+        offsets = x - balls[:axes].take(nodes, axis=1)[:, None]
         np.maximum.at(balls[3], nodes, np.einsum("akn,akn->kn", offsets, offsets).max(axis=0))
     balls[3] = np.sqrt(balls[3]) * (1 + 1e-9)
     return np.ascontiguousarray(balls.T)

@@ -14,13 +14,13 @@ from dolfinx import fem, mesh
 
 from ..arrays import Bools, Floats, Ints, runs
 from ..compat import cell_corners, cell_nodes, geometry_shapes
-from ..la.collective import Ownership, anywhere, reduce_array, shared_errors
+from ..la.collective import Ownership, anywhere, reduce_array, reduce_number, shared_errors
 from .checks import check_space
-from .fields import node_points
+from .fields import node_points, node_shapes
 from .loops.cell_maps import create_cells
 from .loops.elements import BOX, create_basis
 from .patch import Patch, hat_gradients
-from .seams import refuse_overlap, refuse_seams
+from .seams import find_seams, refuse_overlap
 
 _CHUNK = 1 << 14  # cells that are measured at once. Fresh memory costs more than the arithmetic.
 _STRAIGHT = 1e-7  # of a cell's size, by which its nodes may lie off those of a straight cell
@@ -60,7 +60,8 @@ def _unify_copies(x: Floats, domain: mesh.Mesh) -> None:
 class Space:
     """The owned cells of a supported space, as they are when it is created.
 
-    ``patch`` and ``boxes`` are large, and a solve on a grid needs neither.
+    ``patch`` and ``boxes`` are large, and a solve on a grid needs neither. Only with ``surfaces``
+    may the cells be those of a curve or a surface.
 
     Attributes:
         is_linear: Whether it is P1 or P0 on simplices.
@@ -71,11 +72,15 @@ class Space:
         slopes: By corner and cell, one over the height. For a box, one row holds their mean.
         diameters: The diagonal of each one's bounding box.
         is_curved: Which owned cells are. Everything else here takes them to be straight.
+        seams: Those of a periodic mesh, or None.
+        spanned: How many axes the mesh spans. For a curve or a surface that exceeds ``dim``.
         axes: Which of the user's axes each of ours is.
         sizes: The least height and the largest diameter of any cell of the mesh.
     """
 
-    def __init__(self, V: fem.FunctionSpace, *, broken: bool = False) -> None:
+    def __init__(
+        self, V: fem.FunctionSpace, *, broken: bool = False, surfaces: bool = False
+    ) -> None:
         self.V, self.degree = V, check_space(V, broken=broken)
         self.is_box = V.mesh.topology.cell_type.name in ("quadrilateral", "hexahedron")
         self.is_continuous = not V.ufl_element().discontinuous
@@ -84,7 +89,7 @@ class Space:
         self.comm, self.dim = V.mesh.comm, V.mesh.topology.dim
         self.block_size = V.dofmap.index_map_bs
         self.nodes = Nodes(V)
-        self._x = self._flatten(V.mesh.geometry.x)
+        self._x = self._flatten(V.mesh.geometry.x, surfaces)
         _unify_copies(self._x, V.mesh)
         count = V.mesh.topology.index_map(self.dim).size_local
         self._cells, self.cell_nodes = cell_corners(V.mesh)[:count], V.dofmap.list[:count].copy()
@@ -92,10 +97,19 @@ class Space:
         self.slopes = np.empty((1 if self.is_box else self.dim + 1, count), dtype=np.float32)
         self.sizes = self._measure_cells()
         self.is_curved = self._find_curved()
-        refuse_seams(V.mesh, self._x, self._cells, 1e-6 * self.sizes[0] + self._noise)
-        refuse_overlap(self.comm, self.volumes, self.extent[: self.dim])
+        volume, tolerance = (
+            reduce_number(self.comm, self.volumes.sum(), MPI.SUM),
+            1e-6 * self.sizes[0],
+        )
+        self.seams = find_seams(V.mesh, self._x, self._cells, volume, tolerance + self._noise)
+        if self.spanned == self.dim:
+            refuse_overlap(volume, self.extent[: self.dim])
+        elif self.seams or self.is_box:
+            raise NotImplementedError(
+                "A curve or a surface must consist of intervals or triangles, and have no seam."
+            )
 
-    def _flatten(self, raw: Floats) -> Floats:
+    def _flatten(self, raw: Floats, surfaces: bool) -> Floats:
         """The coordinates from the lowest corner on, with the mesh's own axes first."""
         with shared_errors(self.comm):
             if not np.isfinite(raw).all():
@@ -104,11 +118,13 @@ class Space:
         low, high = reduce_array(self.comm, ends, MPI.MAX) * [[-1], [1]]
         self._origin, self._noise = low, 8 * np.spacing(np.abs([low, high]).max())
         spanned = high - low > max(1e-12 * (high - low).max(), self._noise)
-        if spanned.sum() > self.dim or (self.block_size > 1 and spanned[self.dim :].any()):
+        self.spanned = max(int(spanned.sum()), self.dim)
+        is_turned = self.block_size > 1 and spanned[self.dim :].any()
+        if is_turned or (self.spanned > self.dim and not surfaces):
             raise NotImplementedError(
                 f"This is a {'surface' if self.dim == 2 else 'curve'} mesh: its {self.dim}D cells "
                 "do not lie along the first coordinate axes. Surface meshes and other manifolds "
-                "are not supported. A flat mesh must have a constant z."
+                "are supported in convolutions only. A flat mesh must have a constant z."
             )
         self.axes = np.argsort(~spanned, kind="stable")
         self.extent = ((high - low) * spanned)[self.axes]
@@ -120,6 +136,10 @@ class Space:
     def _measure(self, corners: Floats) -> tuple[Floats, Floats, Floats]:
         """The cells' volumes, slopes and least heights."""
         dim = self.dim
+        if self.spanned > dim:  # Turn each cell into its own plane.
+            edges = (corners - corners[:, :1]).swapaxes(1, 2)
+            corners = np.linalg.qr(np.roll(edges, -1, axis=2), "r")[:, :dim].swapaxes(1, 2)
+            corners = np.roll(corners, 1, axis=1)
         if self.is_box:  # Each corner spans a simplex with its neighbours.
             own = np.arange(2**dim)[:, None]
             corners = corners[:, np.hstack([own, own ^ 2 ** np.arange(dim)])]
@@ -172,7 +192,7 @@ class Space:
 
     def corners(self, cells: Ints | slice) -> Floats:
         """Those of some owned cells as in ``patch``, but by axis of the mesh, corner and cell."""
-        return self._x.T[: self.dim].take(self._cells[cells].T, axis=1)
+        return self._x.T[: self.spanned].take(self._cells[cells].T, axis=1)
 
     def bounds(self) -> Iterator[tuple[slice, Floats, Floats]]:
         """Runs of owned cells, with the low and the high ends of their boxes by axis and cell."""
@@ -185,7 +205,7 @@ class Space:
         """The bounding box of each owned cell."""
         boxes = np.zeros((len(self._cells), 2, 3))
         for part, low, high in self.bounds():
-            for axis in range(self.dim):
+            for axis in range(self.spanned):
                 boxes[part, 0, axis], boxes[part, 1, axis] = low[axis], high[axis]
         return boxes
 
@@ -196,6 +216,13 @@ class Space:
         if not (self.degree == 1 and self.is_continuous):
             vertices = self.V.mesh.geometry.input_global_indices.take(self._cells)
         return Patch(self._x.take(self._cells, axis=0), vertices, nodes)
+
+    @cached_property
+    def wraps(self) -> Ints:
+        """On a periodic mesh, those of each owned cell's nodes."""
+        assert self.seams is not None
+        corners = self._x.take(self._cells, axis=0)
+        return self.seams.node_wraps(self.nodes, self.patch.nodes, node_shapes(self.V) @ corners)
 
     def to_mesh_coordinates(self, points: Floats) -> Floats:
         """Undo the shift of ``patch``."""

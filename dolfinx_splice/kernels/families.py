@@ -7,22 +7,27 @@ import hashlib
 import math
 import numbers
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from scipy import special
 
 from ..arrays import Floats
-from .pairs import PairFunction, check_pair_function
+from .pairs import Component, PairFunction, check_pair_function
 from .profiles import (
     Profile,
     check_profile,
     find_support,
+    fold_tail,
     require_non_negative,
     resolve_profile,
     sample_profile,
 )
 from .radial import RadialFunction
+
+_FAR = 8.0  # diameters of the mesh, beyond which a profile's tail counts as heavy
 
 
 def sphere_area(dim: int) -> float:
@@ -89,6 +94,14 @@ class Kernel(ABC):
         """The same kernel without a needless infinite horizon, for pairs within ``reach``."""
         return self
 
+    def for_operator(self, diameter: float, dim: int) -> Kernel:
+        """A kernel with the same operator on a mesh of this diameter, that assemblers can take."""
+        return self.truncated()
+
+    def has_heavy_tail(self, diameter: float) -> bool:
+        """Whether it reaches so far beyond a mesh of this diameter that it has no local limit."""
+        return math.isinf(self.horizon)
+
     def require_non_negative(self) -> None:  # noqa: B027
         """Refuse a kernel that changes sign."""
 
@@ -110,8 +123,9 @@ class FractionalKernel(Kernel):
     """``C r**(-d - 2s)`` for ``r < horizon``.
 
     Args:
-        s: The order, in (0, 1). It may be a symmetric function ``s(x, y)`` of two cells'
-            midpoints, each of shape (3, n). C then follows each pair's order.
+        s: The order, in (0, 1). A ``fem.Constant`` is read again at each assembly. It may also be
+            a symmetric function ``s(x, y)`` of two cells' midpoints, each of shape (3, n). C then
+            follows each pair's order.
         horizon: The range. ``math.inf`` gives the integral fractional Laplacian.
         fractional_constant: Give a finite horizon the fractional Laplacian's C, so that the kernel
             tends to it as the horizon grows. Otherwise it tends to the Laplacian as that shrinks.
@@ -121,17 +135,29 @@ class FractionalKernel(Kernel):
         FractionalKernel(s=0.75, horizon=0.2)
     """
 
-    s: float | PairFunction = field(hash=False)
+    s: float | fem.Constant | PairFunction = field(hash=False)
     horizon: float
     fractional_constant: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        if callable(self.s):
+        if isinstance(self.s, fem.Constant):
+            self.truncated()
+        elif isinstance(self.s, ufl.core.expr.Expr):
+            raise TypeError("The order s must be a number, a fem.Constant or a function s(x, y).")
+        elif callable(self.s):
             check_pair_function("order s", self.s)
         else:
             self._require("s", 0, 1)
         if self.horizon != math.inf:
             self._require("horizon", 0, math.inf)
+
+    def truncated(self, reach: float = math.inf) -> Kernel:
+        """The same kernel with the value that a ``fem.Constant`` order has now."""
+        return replace(self, s=self.s.value[()]) if isinstance(self.s, fem.Constant) else self
+
+    def signature(self) -> bytes:
+        """What the kernel is now."""
+        return repr(self.truncated()).encode()
 
     def _order(self) -> float:
         """For a variable order, one that stands in where only the kernel's kind matters."""
@@ -217,6 +243,7 @@ class RadialKernel(Kernel):
         profile: A NumPy function of the distance, finite and non-negative. Like a coefficient, it
             is read again at each assembly. For a convolution without ``normalize``, any sign does.
         horizon: The range. With ``math.inf`` the profile ends where it has decayed to nothing.
+            Without ``normalize`` it may also have a heavy tail, if its integral is finite.
         alpha: The strength of the singularity at zero.
         normalize: Choose C so that the local limit is the Laplacian. Otherwise C = 1.
 
@@ -255,11 +282,27 @@ class RadialKernel(Kernel):
         horizon = self._support(math.inf) if self.normalize else min(self._support(reach), reach)
         if math.isinf(horizon):
             raise ValueError(
-                "The profile decays too slowly for an infinite horizon. Give it a finite one. In a "
-                "convolution, normalize=False also does."
+                "The profile decays too slowly for an infinite horizon. Give it a finite one. On "
+                "a mesh that is not periodic, normalize=False also does."
             )
         twin = copy.copy(self)
         object.__setattr__(twin, "horizon", horizon)
+        return twin
+
+    def has_heavy_tail(self, diameter: float) -> bool:
+        """Whether it reaches so far beyond a mesh of this diameter that it has no local limit."""
+        is_open = math.isinf(self.horizon) and not self.normalize
+        return is_open and self._support(math.inf) > _FAR * diameter
+
+    def for_operator(self, diameter: float, dim: int) -> Kernel:
+        """A kernel with the same operator on a mesh of this diameter, that assemblers can take."""
+        if not self.has_heavy_tail(diameter):
+            return self.truncated()
+        twin, start = copy.copy(self), 1.25 * diameter
+        object.__setattr__(twin, "horizon", 2 * start)
+        object.__setattr__(
+            twin, "profile", fold_tail(self.profile, start, self._singularity(dim), dim)
+        )
         return twin
 
     def require_non_negative(self) -> None:
@@ -344,14 +387,20 @@ class TemperedFractionalKernel(RadialKernel):
 
 @dataclass(frozen=True)
 class TwoPointKernel(Kernel):
-    """``k(x, y)`` for ``|x - y| < horizon``, as the kernel of a convolution.
+    """``k(x, y) |x - y|**-alpha`` for ``|x - y| < horizon``.
+
+    It serves in a convolution, and ``splice(None, kernel, region)`` gives the operator that
+    integrates ``(u(x) - u(y))`` times it.
 
     Args:
         k: A bounded NumPy function of two arrays of points, each of shape (3, n). It may have any
-            sign, need not be symmetric, and may have a kink where x = y. Elsewhere it should be
-            smooth on the scale of a cell, also up to a cell beyond the horizon. Assembly raises
-            ``ValueError`` if it cannot be integrated to ``tol``.
+            sign, need not be symmetric, and may depend on the direction where x = y. Elsewhere it
+            should be smooth on the scale of a cell, also up to a cell beyond the horizon. Assembly
+            raises ``ValueError`` if it cannot be integrated to ``tol``. On a periodic mesh, y is
+            the image at its true distance from x.
         horizon: The range.
+        alpha: The strength of the singularity, which must be less than the dimension.
+        shape: That of a vector or a matrix kernel. k then returns the shape ``shape + (n,)``.
 
     Example:
         >>> TwoPointKernel(lambda x, y: (x[0] - y[0]) ** 2).horizon
@@ -360,11 +409,38 @@ class TwoPointKernel(Kernel):
 
     k: PairFunction = field(hash=False)
     horizon: float = math.inf
+    alpha: float = field(default=0.0, kw_only=True)
+    shape: tuple[int, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         check_pair_function("kernel k", self.k)
+        self._require("alpha", 0, 3, closed=True)
         if self.horizon != math.inf:
             self._require("horizon", 0, math.inf)
+        is_listed = isinstance(self.shape, tuple | list) and len(self.shape) <= 2
+        if not (is_listed and all(isinstance(n, numbers.Integral) and n > 0 for n in self.shape)):
+            raise ValueError(f"shape must be (), (m,) or (m, n), got {self.shape!r}.")
+        object.__setattr__(self, "shape", tuple(map(int, self.shape)))
 
     def _singularity(self, dim: int) -> float:
-        return 0.0
+        return self.alpha
+
+    def component(self, index: tuple[int, ...]) -> TwoPointKernel:
+        """The scalar kernel at an index of ``shape``."""
+        return replace(self, k=Component(self.k, self.shape, index), shape=()) if index else self
+
+    def require_integrable(self, dim: int) -> None:
+        """Refuse a singularity that is too strong."""
+        if self.alpha >= dim:
+            raise ValueError(
+                f"A TwoPointKernel with alpha = {self.alpha:g} is not integrable in {dim}D. It "
+                f"needs alpha < {dim}."
+            )
+
+    def samples(self, points: Floats) -> list[Floats]:
+        """Its values at a few pairs near each of these points, to tell whether it has changed."""
+        x, random = points.T, np.random.default_rng(0)
+        others = [x[:, random.permutation(len(points))] for _ in range(4)]
+        others += [x + share * (others[0] - x) for share in (0.1, 0.01, 0.001)]
+        with np.errstate(all="ignore"):
+            return [np.asarray(self.k(x.copy(), y), dtype=float) for y in others if x.size]

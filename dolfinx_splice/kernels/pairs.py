@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import numpy.typing as npt
@@ -24,6 +25,24 @@ def check_pair_function(name: str, function: object) -> None:
         ) from None
     except ValueError:  # Some built-in functions do not tell their arguments.
         pass
+
+
+@dataclass(frozen=True)
+class Component:
+    """One entry of a function of two points whose values have a ``shape``."""
+
+    function: PairFunction
+    shape: tuple[int, ...]
+    index: tuple[int, ...]
+
+    def __call__(self, x: Floats, y: Floats) -> npt.ArrayLike:
+        found = np.asarray(self.function(x, y))
+        if found.shape != (*self.shape, x.shape[1]):
+            raise ValueError(
+                f"A kernel of shape {self.shape} must give that shape + (n,), for x and y of shape "
+                f"(3, n). It gave the shape {found.shape} for n = {x.shape[1]}."
+            )
+        return found[self.index]
 
 
 def describe_pair(x: Floats, y: Floats, k: int) -> str:

@@ -64,6 +64,28 @@ def find_support(profile: Profile, alpha: float) -> float:
     return float(r[last + 1]) if last + 1 < len(r) else np.inf
 
 
+def fold_tail(profile: Profile, start: float, alpha: float, dim: int) -> Profile:
+    """A profile that holds the kernel's integral beyond ``start`` in a shell up to twice that.
+
+    Points that far away all lie outside the mesh, so only their integral counts.
+    """
+    edges, (nodes, weights) = 2.0 ** (np.arange(801) / 8), np.polynomial.legendre.leggauss(8)
+    halves = start * np.diff(edges)[:, None] / 2
+    r = start * edges[:-1, None] + halves * (nodes + 1)
+    with np.errstate(all="ignore"):
+        values = np.nan_to_num(profile(r.ravel().copy()) * r.ravel() ** (dim - 1 - alpha))
+    panels = (values.reshape(r.shape) * halves) @ weights
+    ratio = panels[-1] / panels[-2] if panels[-2] > 0 else 0.0
+    if not ratio < 1 - 1e-3:
+        raise ValueError(
+            f"The kernel is not integrable: under an infinite horizon in {dim}D, it must decay "
+            f"faster than r**-{dim}. Give it a finite horizon."
+        )
+    tail = panels.sum() + panels[-1] * ratio / (1 - ratio)  # The rest is a geometric series.
+    level = tail * dim / ((2**dim - 1) * start**dim)
+    return lambda r: np.where(r < start, profile(r), level * r**alpha)
+
+
 def resolve_profile(
     profile: Profile, horizon: float, alpha: float, dim: int, *, quiet: bool = False
 ) -> RadialFunction:

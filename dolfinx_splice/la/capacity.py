@@ -91,13 +91,19 @@ def _shortage(comm: MPI.Comm, needed: float, reserved: float) -> str | None:
     return None
 
 
+def require_memory(comm: MPI.Comm, needed: float, subject: str, advice: str) -> None:
+    """Raise ``MemoryError`` on all ranks unless each has these bytes."""
+    if cause := _shortage(comm, needed, needed):
+        raise MemoryError(f"{subject} needs about {cause}. {advice}")
+
+
 def require_grid_memory(comm: MPI.Comm, needed: float) -> None:
     """Raise ``MemoryError`` on all ranks unless each has these bytes for a grid."""
-    if cause := _shortage(comm, needed, needed):
-        raise MemoryError(
-            f"The matrix-free operator needs about {cause}. Its grid follows the smallest cells: "
-            "coarsen those, or use a larger tol, or more ranks on more machines."
-        )
+    advice = (
+        "Its grid follows the smallest cells: coarsen those, or use a larger tol, or more ranks on "
+        "more machines."
+    )
+    require_memory(comm, needed, "The matrix-free operator", advice)
 
 
 def check_capacity(comm: MPI.Comm, computed: float, owned: float, copies: float) -> None:

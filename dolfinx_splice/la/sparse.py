@@ -42,6 +42,14 @@ def from_csr(arrays: Csr, shape: tuple[int, int]) -> csr_array:
     return place_rows(*arrays, np.arange(shape[0]), shape)
 
 
+def fold_columns(matrix: csr_array) -> csr_array:
+    """Add, in place, each column beyond the last to the one that it is an image of."""
+    matrix.indices %= matrix.shape[1]
+    matrix.has_sorted_indices = matrix.has_canonical_format = False
+    matrix.sum_duplicates()
+    return matrix
+
+
 def on_rows(mask: Bools, factor: float = 1.0) -> Floats:
     """Factors for ``add_rows`` that leave out the other rows."""
     return np.where(mask, factor, np.nan)

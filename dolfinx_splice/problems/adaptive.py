@@ -62,11 +62,12 @@ def _kernel_terms(problem: LinearProblem) -> tuple[KernelTerm, list[KernelTerm]]
         raise MismatchError("The automatic region needs a problem with exactly one splice.")
     if spliced[0].splice.conservative:
         raise MismatchError("The automatic region needs a row splice: leave out conservative=True.")
+    spliced[0].splice.require_basic("The automatic region")
     model = spliced[0].splice.model
     own = [term.own_rows() if isinstance(term, FluxTerm) else term for term in spliced]
     terms = [term for term in own if isinstance(term, KernelTerm)]
     uniform = model.assembler.is_uniform and spliced[0].is_whole and len(terms) == len(own)
-    if model.space.degree != 1 or math.isinf(model.kernel.horizon) or not uniform:
+    if model.space.degree != 1 or model.is_unbounded or not uniform:
         raise MismatchError(
             "The automatic region needs a P1 space on simplices, a finite horizon, the zero "
             "exterior, a constant multiple of the kernel's local limit, and neither a weight nor a "

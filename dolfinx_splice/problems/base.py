@@ -34,6 +34,7 @@ class Problem:
     """
 
     _options: SolverOptions
+    _avoids_matrix = False
 
     def __init__(
         self,
@@ -54,7 +55,9 @@ class Problem:
         self.bcs = [] if bcs is None else bcs
         self._u = blocks.functions(u)
         is_direct = self._options.given.get("ksp_type") in ("preonly", "none")
-        self._system = System(blocks, a, P, matrix_free, kind, is_direct, **options)
+        self._system = System(
+            blocks, a, P, matrix_free, kind, is_direct, self._avoids_matrix, **options
+        )
         self._preconditioner = Preconditioner(blocks, self._system, self._options)
         self._vector = VectorAssembler(L, blocks, **options)
         self._b, self._x = blocks.create_vector(), blocks.create_vector()

@@ -13,6 +13,7 @@ from ..arrays import Floats
 from ..forms.assemble import AnyForm
 from ..forms.blocks import find_blocks
 from ..forms.dirichlet import Conditions
+from ..forms.operator import exterior_load
 from ..forms.terms.base import Term
 from ..interrupts import interruptible, poll
 from ..la.cached_value import CachedValue
@@ -141,7 +142,9 @@ class LinearProblem(Problem):
         self._vector.warn_of_mistakes()
         if anywhere(comm, dirichlet.values.any()):
             rhs -= matrices.operator.apply(dirichlet.values)
-        rhs = np.where(dirichlet.fixed, dirichlet.values, rhs)
+        rhs = np.where(
+            dirichlet.fixed, dirichlet.values, rhs + exterior_load(matrices.operator.parts)
+        )
         require_finite(comm, rhs)
         self._b.array[:] = rhs
         self._x.array[:] = self.solve_homogeneous(rhs) + dirichlet.values

@@ -123,6 +123,7 @@ class NonlinearProblem(Problem):
             {"snes_rtol": 1e-10},
             factor=has_several_fields(blocks),
         )
+        self._avoids_matrix = not str(self._options.given.get("snes_type")).startswith("vi")
         if J is None:
             blocks.check(F)
             unknowns = list(zip(blocks.as_list(u), blocks.spaces, strict=True))

@@ -133,6 +133,7 @@ class OptimizationProblem:
                 f"overlap must be a number of cell layers, at least 1, got {overlap!r}."
             )
         assert isinstance(term, NonlocalTerm)
+        term.splice.require_basic("OptimizationProblem")
         self._splice, self._overlap, self.bcs = term.splice, overlap, bcs
         self._assemblers = assembler, MatrixAssembler(local_model(a), blocks)
         self._options = SolverOptions(petsc_options_prefix, petsc_options, _BFGS)

@@ -98,6 +98,7 @@ class P0P1Problem:
         term = terms[0] if len(terms) == 1 else None
         if not isinstance(term, KernelTerm) or term.splice.region is not coupling.region:
             raise ValueError("The P0 form must hold one splice, on the coupling's own region.")
+        term.splice.require_basic("P0P1Problem")
         self._splice, self._refuses_closed = term.splice, term.splice.conservative is None
         self._system: CachedValue[_System] = CachedValue(None)
         self.u = tuple(blocks[k].functions(u and u[k]) for k in (0, 1))

@@ -1,5 +1,6 @@
 """The matrix of a problem, kept for as long as it is current."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..forms.bilinear import MatrixAssembler
 from ..forms.blocks import Blocks
 from ..forms.dirichlet import Dirichlet
 from ..forms.operator import Operator
+from ..forms.terms.convolved import suits_products
 from ..la.cached_value import CachedValue
 from ..la.capacity import GO_MATRIX_FREE
 from ..la.collective import warn
@@ -55,6 +57,8 @@ class Matrices:
 class System:
     """A problem's bilinear form, and the form to precondition it with.
 
+    With ``avoids_matrix``, a radial ``convolve`` makes it matrix-free unless the user has chosen.
+
     Attributes:
         A: The last matrix. Before there is one, it is NaN on the diagonal.
         matrices: Those of the last ``update``.
@@ -71,12 +75,16 @@ class System:
         matrix_free: bool | None,
         kind: str | None,
         is_direct: bool,
+        avoids_matrix: bool = False,
         **options: Any,
     ) -> None:
         self.assembler = MatrixAssembler(a, blocks, **options)
         self._user_P = None if P is None else MatrixAssembler(P, blocks, **options)
         self.matrix_free = bool(matrix_free)
         self._may_switch = matrix_free is None and not is_direct
+        self._tries_products = (
+            avoids_matrix and self._may_switch and suits_products(self.assembler.terms)
+        )
         self.user_operator: Operator | None = None
         self._kind, layout = kind, self.assembler.layout
         self._matrices: CachedValue[Matrices] = CachedValue(layout.comm)
@@ -96,6 +104,11 @@ class System:
     def _read_form(self, dirichlet: Dirichlet) -> Operator:
         if self.matrix_free:
             return self._without_matrix(dirichlet)
+        if self._tries_products:
+            with suppress(MismatchError):
+                operator, self.matrix_free = self._without_matrix(dirichlet), True
+                return operator
+            self._tries_products = False
         try:
             return self.assembler.update(dirichlet, False)
         except MemoryError as too_large:

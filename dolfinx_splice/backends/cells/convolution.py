@@ -1,8 +1,5 @@
 """The matrix of the double integral of v(x) k(x, y) u(y), with both points in the mesh."""
 
-import math
-
-import numpy as np
 from scipy.sparse import csr_array
 
 from ...arrays import Bools
@@ -13,7 +10,7 @@ from ...kernels.families import BondBasedKernel, FractionalKernel, Kernel, TwoPo
 from ...kernels.potentials import unit_kernel
 from ...la.collective import shared_errors
 from ...progress import Progress
-from ..setting import find_unit
+from ..setting import find_unit, for_convolution
 from ..source import Assembler
 from .assembler import CellLoop
 from .loops.integrals import PRODUCT
@@ -32,8 +29,8 @@ def check_convolution_kernel(kernel: Kernel, dim: int) -> None:
     if isinstance(kernel, BondBasedKernel):
         raise MismatchError("A convolution needs a scalar kernel, not BondBasedKernel.")
     if isinstance(kernel, TwoPointKernel):
-        return
-    if (
+        kernel.require_integrable(dim)
+    elif (
         isinstance(kernel, FractionalKernel)
         or unit_kernel(kernel.truncated(1.0), dim).exponent_at_zero() <= 1e-9 - dim
     ):
@@ -48,15 +45,7 @@ def fingerprint(kernel: Kernel, space: Space) -> list[object]:
     with shared_errors(space.comm):
         if not isinstance(kernel, TwoPointKernel):
             return [kernel.signature()]
-        x = space.to_mesh_coordinates(space.patch.corners.mean(axis=1)).T
-        nearby = 0.9 * x + 0.1 * space.to_mesh_coordinates(space.patch.corners[:, 0]).T
-        others = [x[:, np.random.default_rng(seed).permutation(x.shape[1])] for seed in range(4)]
-        with np.errstate(all="ignore"):
-            return [
-                np.asarray(kernel.k(x.copy(), y.copy()), dtype=float)
-                for y in (nearby, *others)
-                if x.size
-            ]
+        return [*kernel.samples(space.midpoints)]
 
 
 class _RadialAssembler(CellLoop):
@@ -89,7 +78,9 @@ def convolution_assembler(
     """The assembler for a kernel between two scalar spaces."""
     with shared_errors(rows.comm):
         check_convolution_kernel(kernel, rows.dim)
-        kernel = kernel.truncated(find_unit(rows, math.inf))
+        kernel = for_convolution(kernel, rows)
+        if getattr(kernel, "shape", ()):
+            raise MismatchError("A kernel with a shape has no scalar matrix. Use convolution.")
     require_straight_cells(rows, rows.is_curved)
     if isinstance(kernel, TwoPointKernel):
         unit = find_unit(rows, kernel.horizon)

@@ -63,6 +63,12 @@ def indicator() -> RadialFunction:
 
 
 @lru_cache(maxsize=8)
+def singularity(alpha: float) -> RadialFunction:
+    """``r**-alpha`` within the horizon."""
+    return indicator().times(power=-alpha)
+
+
+@lru_cache(maxsize=8)
 def flux_function(gamma: RadialFunction, tail: float, dim: int) -> RadialFunction:
     """The f for which f(|z|) z has the divergence -gamma, and the outward flux ``tail`` at one."""
     beyond = gamma.times(power=dim - 1).integral_outwards()

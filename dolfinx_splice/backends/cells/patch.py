@@ -10,14 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import Floats, Ints
-from ...geometry.halo import fetch_cells
+from ...geometry.halo import fetch_images
 from ...geometry.loops.cell_maps import Cells, create_cells
 from ...geometry.loops.elements import BOX, SIMPLEX, create_basis
 from ...geometry.loops.neighbours import pairs_in_reach
 from ...geometry.loops.search import bounding_boxes, sort_boxes
 from ...geometry.patch import Patch, support_balls
 from ...geometry.space import Space
-from ...la.sparse import from_csr
+from ...la.sparse import fold_columns, from_csr
 from ..loops.finishing import Sieve, add_blocks, add_transpose, compact
 from ..loops.pattern import create_pattern
 from .loops.pairs import Pairs, Sums
@@ -48,12 +48,12 @@ def fetch(
     coefficient: Floats | None,
     among: Ints | None = None,
 ) -> Fetched:
-    """The cells within ``reach`` of this rank's target boxes, as in ``fetch_cells``."""
+    """The cells within ``reach`` of this rank's target boxes, as in ``fetch_images``."""
     outer = np.zeros((len(rows.V.dofmap.list), len(rows.facet_corners)), dtype=np.uint8)
     outer[rows.outer_facets] = 1
     coefficient = np.ones(len(rows.boxes)) if coefficient is None else coefficient
-    arrays = [*rows.patch, columns.patch.nodes, rows.midpoints, coefficient, outer]
-    return Fetched(*fetch_cells(rows, targets, reach, arrays, among)[0])
+    arrays = [rows.midpoints, coefficient, outer]
+    return Fetched(*fetch_images(rows, columns, targets, reach, arrays, among)[0])
 
 
 def channels_of(size: int) -> Ints:
@@ -188,15 +188,17 @@ class CellPatch:
                 pattern,
                 Sieve(global_indices, factor, np.ones(len(global_indices)), 0.0, np.zeros(0)),
             )
-            return from_csr(
+            rows = from_csr(
                 (starts, pattern.columns[: starts[-1]], pattern.values[: starts[-1]]), shape
             )
+            return fold_columns(rows) if self._rows.seams else rows
         used = np.flatnonzero(sums.values[:, : starts[-1]].any(axis=0))
         blocks, (k, m) = np.empty((len(used), size, size)), channels_of(size).T
         blocks[:, k, m] = blocks[:, m, k] = factor * sums.values[:, used].T
         arrays = (
             blocks,
-            global_indices[pattern.columns[used]],
+            global_indices[pattern.columns[used]] % self._columns.nodes.total,
             np.searchsorted(used, starts).astype(global_indices.dtype),
         )
-        return sparse.bsr_array(arrays, shape=shape).tocsr()
+        rows = sparse.bsr_array(arrays, shape=shape).tocsr()
+        return fold_columns(rows) if self._rows.seams else rows

@@ -42,9 +42,11 @@ def _along(kernel: TwoPointKernel, x: Floats, starts: Floats, steps: Floats, t: 
 def missed_on_diagonal(space: Space, kernel: TwoPointKernel, cells: Ints, points: int) -> Floats:
     """For these owned cells, what a rule misses of the integral over y around the midpoint x."""
     dim, missed = space.dim, np.zeros(len(cells))
-    coarse, weights = special.roots_sh_jacobi(points, dim, dim)
-    fine, fine_weights = _composite(np.append(0.0, 2.0 ** np.arange(-_OCTAVES, 1)), 6)
-    t, rule = np.append(coarse, fine), np.append(-weights, fine_weights * fine ** (dim - 1))
+    power, first = dim - kernel.alpha, 2.0**-_OCTAVES
+    coarse, weights = special.roots_sh_jacobi(points, power, power)
+    fine, fine_weights = _composite(2.0 ** np.arange(-_OCTAVES, 1), 6)
+    t = np.concatenate([coarse, first * coarse, fine])
+    rule = np.concatenate([-weights, first**power * weights, fine_weights * fine ** (power - 1)])
     with shared_errors(space.comm):
         for part in runs(len(cells), _CHUNK):
             corners = space.to_mesh_coordinates(space.patch.corners[cells[part]])
@@ -54,7 +56,7 @@ def missed_on_diagonal(space: Space, kernel: TwoPointKernel, cells: Ints, points
             lengths = np.linalg.norm(steps, axis=1)
             least = _RESOLVED * np.spacing(np.abs(x).max(axis=1)) / lengths
             values = _along(kernel, x, x, steps, np.maximum(t, least[:, None]))
-            errors = sphere_area(dim) * lengths**dim * np.abs(values @ rule)
+            errors = sphere_area(dim) * lengths**power * np.abs(values @ rule)
             missed[part] = errors.reshape(len(corners), -1).mean(axis=1)
     return missed
 
@@ -68,7 +70,7 @@ def missed_elsewhere(space: Space, kernel: TwoPointKernel, points: int) -> float
     numbers = topology.original_cell_index[: len(corners)]
     chosen = numbers % max(topology.index_map(space.dim).size_global // _SOURCES, 1) == 0
     # Each x lies at another place in its cell, so a ridge along the diagonal meets some fine point.
-    shares = np.modf(0.618034 * numbers[chosen, None])[0] * 0.9
+    shares = np.modf(0.618034 * (numbers[chosen, None] + 1))[0] * 0.9
     own = (1 - shares) * corners[chosen].mean(axis=1) + shares * corners[chosen, 0]
     sources = np.concatenate(space.comm.allgather(own))
     coarse, weights = special.roots_sh_legendre(points)

@@ -1,10 +1,11 @@
-"""Rows of a convolution whose kernel is a Python function of two points.
+"""Rows for a kernel that is a Python function of two points.
 
 The compiled loop runs twice. It first records its quadrature points, the kernel is evaluated
 there, and it then reads those values. The degree rises until two rules in turn agree, and until
 probes show that both have not missed the same narrow feature.
 """
 
+from collections.abc import Iterable
 from functools import partial
 
 from mpi4py import MPI
@@ -13,14 +14,16 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...arrays import Bools, Floats
+from ...geometry.loops.cell_maps import Cells
 from ...geometry.space import Space
 from ...interrupts import in_background
 from ...kernels.families import TwoPointKernel
-from ...kernels.pairs import evaluate_pairs
+from ...kernels.pairs import PairFunction, evaluate_pairs
+from ...kernels.radial import RadialFunction
 from ...la.collective import reduce_number
 from ...progress import Progress
 from .assembler import CellLoop, create_job
-from .jobs import indicator
+from .jobs import Case, singularity
 from .loops.degree_table import with_kink
 from .loops.integrals import PRODUCT, RECORD, REPLAY, SAMPLED, CellWorkspace, Job
 from .loops.pairs import Pairs, Sums, add_some_pairs
@@ -36,6 +39,8 @@ _SAMPLES = 1 << 20  # pairs of points that are held at once
 class TwoPointAssembler(CellLoop):
     """Rows for the functions of one scalar space, and columns for those of another."""
 
+    integrand = PRODUCT
+
     def __init__(
         self,
         rows: Space,
@@ -48,12 +53,25 @@ class TwoPointAssembler(CellLoop):
         super().__init__(rows, columns, unit, tol, progress)
         self._kernel = kernel
 
-    def _evaluate(self, samples: Floats) -> None:
-        x, y = (self.space.to_mesh_coordinates(self.unit * samples[k : k + 3].T).T for k in (0, 3))
-        samples[6] = evaluate_pairs("kernel k", self._kernel.k, x, y)
+    def _evaluate(self, samples: Floats, function: PairFunction) -> None:
+        space, seams = self.space, self.space.seams
+        x, y = (self.unit * samples[k : k + 3] for k in (0, 3))
+        if seams is not None:  # The user's x lies in the mesh.
+            lowest = np.minimum(space.extent[:, None] * seams.dual, 0.0).sum(axis=0)
+            is_outside = ((x < 0) | (x > space.extent[:, None])).any(axis=0)
+            moves = (np.floor(x.T @ seams.dual - lowest) @ seams.periods).T * is_outside
+            x, y = x - moves, y - moves
+        x, y = (space.to_mesh_coordinates(points.T).T for points in (x, y))
+        samples[6] = evaluate_pairs("kernel k", function, x, y)
 
     def _add_batch(
-        self, job: Job, work: CellWorkspace, pairs: Pairs, sums: Sums, first: int
+        self,
+        job: Job,
+        work: CellWorkspace,
+        pairs: Pairs,
+        sums: Sums,
+        first: int,
+        function: PairFunction,
     ) -> int:
         """Add pairs from ``first`` on, and return the position reached.
 
@@ -69,27 +87,47 @@ class TwoPointAssembler(CellLoop):
         for skipped in range(0, count, _SAMPLES):
             if skipped:
                 run(RECORD, skipped, end)
-            self._evaluate(work.samples[:, : count - skipped])
+            self._evaluate(work.samples[:, : count - skipped], function)
             run(REPLAY, skipped, end)
         return end
 
-    def _compute(self, allowance: int, patch: CellPatch, progress: Progress) -> csr_array:
-        case = self._case._replace(degree=self._case.degree + allowance, varies=True)
-        sides, sums = (patch.first, patch.second), patch.create_sums(mirrored=False)
-        job, work = create_job(indicator(), indicator(), case, PRODUCT, sides)
-        # The rules on cones are made for a strong singularity, and the rising degree checks them.
-        degree_table = with_kink(job.degree_table)._replace(
-            singular=job.degree_table.singular // case.dim
-        )
+    def _add_sampled(
+        self,
+        f: RadialFunction,
+        case: Case,
+        integrand: int,
+        sides: tuple[Cells, Cells],
+        lists: Iterable[Pairs],
+        sums: Sums,
+        function: PairFunction,
+        progress: Progress,
+    ) -> None:
+        """Add the listed pairs, for the table f times a function of two points."""
+        job, work = create_job(f, singularity(self._kernel.alpha), case, integrand, sides)
+        degree_table = with_kink(job.degree_table)
+        if f.exponent_at_zero() > -1e-9:
+            # The rules on cones are made for a singularity, and the rising degree checks them.
+            degree_table = degree_table._replace(singular=degree_table.singular // case.dim)
         job = job._replace(degree_table=degree_table)
         work = work._replace(samples=np.zeros((7, _SAMPLES)))
-        for pairs in patch.pairs(mirrored=False):
+        for pairs in lists:
             done = 0
             while done < len(pairs.partners):
-                done = self._add_batch(job, work, pairs, sums, done)
+                done = self._add_batch(job, work, pairs, sums, done, function)
                 progress(pairs.share_before(done))
         self._note(work)
-        return patch.finish(sums, self.unit ** (2 * self.space.dim))
+
+    def _add_more(self, patch: CellPatch, case: Case, sums: Sums, progress: Progress) -> None:
+        """Add what does not come from pairs of cells."""
+
+    def _compute(self, allowance: int, patch: CellPatch, progress: Progress) -> csr_array:
+        kernel, degree = self._kernel, self._case.degree + allowance
+        case = self._case._replace(degree=degree, varies=True, continuous=False)
+        sides, sums = (patch.first, patch.second), patch.create_sums(mirrored=False)
+        f, pairs = singularity(kernel.alpha), patch.pairs(mirrored=False)
+        self._add_sampled(f, case, self.integrand, sides, pairs, sums, kernel.k, progress)
+        self._add_more(patch, case, sums, progress)
+        return patch.finish(sums, self.unit ** (2 * self.space.dim - kernel.alpha))
 
     def _probe(self, wanted: Bools, norms: Floats, allowance: int) -> float:
         """The largest share of a row that the rules for this allowance seem to miss."""
@@ -123,7 +161,8 @@ class TwoPointAssembler(CellLoop):
         raise ValueError(
             f"The TwoPointKernel cannot be integrated to tol = {tol:g}: with the finest rules its "
             f"rows are still off by about {min(error, 1.0):.0e}. It is singular, jumps, or has a "
-            "peak that is much narrower than a cell. Write a function of the distance as "
+            "peak that is much narrower than a cell. Give a singularity as alpha. Write a "
+            "function of the distance as "
             "RadialKernel(profile, horizon, alpha=..., normalize=False), which may do all of "
             "that. Otherwise give a cut-off as the horizon, refine the mesh, or use a larger tol."
         )

@@ -19,7 +19,7 @@ from ...geometry.space import Space
 from ...kernels.families import Kernel
 from ...la.collective import anywhere, reduce_array, reduce_number, shared_errors, warn
 from ...la.compiling import compile_once, exercise_sparse
-from ...la.sparse import add_rows, empty_rows, from_csr
+from ...la.sparse import add_rows, empty_rows, fold_columns, from_csr
 from ...progress import Progress, progress_bar
 from ..setting import create_setting
 from ..sharing import Share, Work, thread_count
@@ -96,6 +96,8 @@ class RowAssembler:
             from_csr(part[:3], (height, height // count * total))
             for part, height in zip(parts, heights, strict=True)
         ]
+        if self.space.seams is not None:
+            matrices = list(map(fold_columns, matrices))
         return matrices[0] if len(matrices) == 1 else self._combine(matrices)
 
     def check_accuracy(self, parts: list[FacetRows]) -> None:

@@ -39,7 +39,13 @@ class Grid:
         shape = (space.extent[:dim] / self.unit / step + 0.5).astype(np.int64) + 5
         margin = math.ceil(-1.2 * math.log(plan.tol))
         reach = np.full(dim, int(min(1 / step, 4 * shape.max() + 4 * margin)) + SPILL)
-        self._fourier = Fourier(space.comm, shape, reach, margin)
+        images, reaches = np.zeros((1, dim)), reach
+        if (seams := space.seams) is not None:  # Each image of the mesh adds a shifted stencil.
+            reach = np.full(dim, int(1 / step) + SPILL)
+            periods = seams.periods[:, :dim] / self.unit / step
+            images = seams.shifts((reach[0] + 2 * margin + 8) * step * self.unit) @ periods
+            reaches = np.where(periods.any(axis=0), shape + 2 * margin, reach)
+        self._fourier = Fourier(space.comm, shape, reaches, margin)
         self._scale = self.unit**-2 / dim**splitting.bonds
         self.integral = (
             sphere_area(dim) * self._far.moment(dim - 1) + splitting.tail
@@ -58,7 +64,9 @@ class Grid:
         rough = min((plan.radius if splitting.tail else 1.0) / step, float(np.linalg.norm(reach)))
         with Timer("dolfinx_splice: symbols"):
             self._symbols = [
-                spline_symbol(self._fourier, Filtered(f, step, rough, dim - 1 + len(axes)), axes)
+                spline_symbol(
+                    self._fourier, Filtered(f, step, rough, dim - 1 + len(axes)), axes, images
+                )
                 for f, axes in terms
             ]
 
@@ -128,7 +136,7 @@ class Confined:
     def _rotations(self) -> Floats:
         """Orthonormal rows, which the splines alone would keep in the null space only to tol."""
         space = self._space
-        if space.block_size == 1 or self.projection.fields > space.block_size:
+        if space.block_size == 1 or space.seams or self.projection.fields > space.block_size:
             return np.zeros((0, space.nodes.count * space.block_size))
         x = (
             space.points

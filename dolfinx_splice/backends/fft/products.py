@@ -26,6 +26,11 @@ from .estimate import RowKind
 from .far import Confined, Grid
 from .plan import choose_plan
 
+NEEDS_RADIAL = (
+    "The matrix-free operator needs a function of the distance, not a TwoPointKernel. "
+    "Use RadialKernel, or pass matrix_free=False."
+)
+
 
 class Far(NamedTuple):
     """What the far part adds to the rows.
@@ -96,12 +101,17 @@ def split(
     splitting = Splitting(kernel, space.dim, float(np.linalg.norm(space.extent)), neutral)
     trial = columns or space
     finer = max(space, trial, key=lambda own: own.degree)
+    if space.spanned > space.dim:
+        return None
+    extent = space.extent[: space.dim] / splitting.unit
+    if space.seams is not None:  # A row then has partners all over its horizon.
+        extent += 2 * space.seams.periods[:, : space.dim].any(axis=0)
     row_kind = RowKind(
         (space.is_continuous, trial.is_continuous),
         space.is_linear and trial.is_linear,
         0 if columns else 1 + space.is_continuous,
         confined,
-        space.extent[: space.dim] / splitting.unit,
+        extent,
     )
     plan = choose_plan(finer, splitting, row_kind, tol)
     if plan is None:
@@ -265,5 +275,5 @@ def grid_convolution(rows: Space, columns: Space, parts: Split, mass: Rows) -> S
             np.ones(len(diagonal), dtype=bool), rows.nodes.start, rows.nodes.total
         )
         stand_in = add_rows((identity, diagonal))
-    norms = grid.size(rows.extent[: rows.dim]) * mass.norms
+    norms = grid.size(rows.extent[: rows.dim] + (2 * grid.unit if rows.seams else 0.0)) * mass.norms
     return SplitRows(near, Far(apply, diagonal, norms, lambda: stand_in))

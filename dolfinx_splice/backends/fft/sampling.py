@@ -45,7 +45,7 @@ class Filtered:
     """
 
     def __init__(self, f: RadialFunction, step: float, rough: float, power: int) -> None:
-        self._f, self._step, self._end = f, step, rough + SPILL
+        self._f, self._step, self._end, self.reach = f, step, rough + SPILL, 1 / step + SPILL + 1
         count = scipy.fft.next_fast_len(math.ceil(_FINE * (self._end + SPILL)))
         breaks = f.breaks * _FINE / step
         edges = np.union1d(np.arange(count + 1), breaks[(breaks > 1e-3) & (breaks < count)])
@@ -92,18 +92,18 @@ class Filtered:
         return values
 
 
-def _correlation(offsets: Ints, odd: bool) -> tuple[Floats, csr_array]:
-    """Half steps that are not negative, and the rule on them for the correlation at each offset."""
+def _correlation(offsets: Ints, shift: float, odd: bool) -> tuple[Floats, csr_array]:
+    """Distances at half steps, and the rule on them for the correlation at each shifted offset."""
     taps = np.arange(-7, 8)
-    positions = 2 * offsets[:, None] + taps
+    positions = 2 * offsets[:, None] + taps + 2 * shift
     used, columns = np.unique(np.abs(positions), return_inverse=True)
     weights = _CORRELATION[np.abs(taps)] / 2 * np.sign(positions) ** odd
     rows = np.arange(len(offsets)).repeat(len(taps))
     return used / 2, csr_array((weights.ravel(), (rows, columns.ravel())))
 
 
-def _stencil(f: Filtered, axes: tuple[int, ...], offsets: list[Ints]) -> Floats:
-    rules = [_correlation(own, axes.count(a) == 1) for a, own in enumerate(offsets)]
+def _stencil(f: Filtered, axes: tuple[int, ...], image: Floats, offsets: list[Ints]) -> Floats:
+    rules = [_correlation(own, image[a], axes.count(a) == 1) for a, own in enumerate(offsets)]
     first, *others = (points for points, _ in rules)
     values = np.empty((len(first), *map(len, others)))
     for part in runs(len(first), _CHUNK // values[0].size + 1):
@@ -115,9 +115,24 @@ def _stencil(f: Filtered, axes: tuple[int, ...], offsets: list[Ints]) -> Floats:
     return values
 
 
-def spline_symbol(fourier: Fourier, f: Filtered, axes: tuple[int, ...]) -> Floats:
-    """The symbol that acts on moments of the splines, for f(|z|) times these components of z."""
-    symbol = fourier.symbol(partial(_stencil, f, axes))
+def _summed(f: Filtered, axes: tuple[int, ...], images: Floats, offsets: list[Ints]) -> Floats:
+    if len(images) == 1:
+        return _stencil(f, axes, images[0], offsets)
+    values = np.zeros([len(own) for own in offsets])
+    for image in images:
+        near = [np.abs(own + shift) < f.reach for own, shift in zip(offsets, image, strict=True)]
+        if all(map(np.any, near)):
+            kept = [own[used] for own, used in zip(offsets, near, strict=True)]
+            values[np.ix_(*near)] += _stencil(f, axes, image, kept)
+    return values
+
+
+def spline_symbol(fourier: Fourier, f: Filtered, axes: tuple[int, ...], images: Floats) -> Floats:
+    """The symbol that acts on moments of the splines, for f(|z|) times these components of z.
+
+    It is the sum over z shifted by each of ``images``, which are in steps.
+    """
+    symbol = fourier.symbol(partial(_summed, f, axes, images))
     for angles in fourier.angles():
         symbol /= gram(angles) ** 2
     return symbol

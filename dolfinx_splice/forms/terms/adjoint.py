@@ -19,7 +19,7 @@ from .spliced import SpliceTerm
 
 
 def _fixed_to_zero(fixed: np.ndarray) -> Dirichlet:
-    return Dirichlet(fixed, np.zeros(len(fixed)), fixed)
+    return Dirichlet(fixed, np.full(len(fixed), np.nan), fixed)
 
 
 class TransposedTerm(Term):
@@ -39,7 +39,8 @@ class TransposedTerm(Term):
 
     def parts(self, rows: Dirichlet, columns: Dirichlet, matrix_free: bool) -> list[Part]:
         # The lifting of a value other than zero needs its row of the original.
-        unused = columns._replace(fixed=columns.fixed & (columns.values == 0))
+        unused = columns._replace(fixed=columns.fixed & ~(np.abs(columns.values) > 0))
+        rows = rows._replace(values=np.where(rows.zero, np.nan, rows.values))
         layout, parts = Layout.of(self.term.marker.V), []
         self.originals = self.term.parts(unused, rows, matrix_free)
         for k, part in enumerate(self.originals):
@@ -47,7 +48,7 @@ class TransposedTerm(Term):
                 [part.rows, part.mask],
                 partial(transpose, part.rows, part.mask, layout, matrix_free),
             )
-            parts.append(part._replace(rows=found, mask=np.ones_like(rows.fixed)))
+            parts.append(part._replace(rows=found, mask=np.ones_like(rows.fixed), outside=0.0))
         return parts
 
     def values(self, dirichlet: Dirichlet | None, matrix_free: bool) -> Floats:

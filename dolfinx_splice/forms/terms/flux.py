@@ -15,6 +15,7 @@ from ...errors import MismatchError
 from ...la.cached_value import CachedValue
 from ..dirichlet import Dirichlet
 from ..embedding import embed, selection
+from ..expressions import evaluate_scale
 from ..flux import differentiated_fields
 from ..local import LocalVector
 from ..marks import SpliceMarker
@@ -68,7 +69,7 @@ class FluxTerm(NonlocalTerm):
         """The term that serves in its place, for the values that the constants have now."""
         if self._are_exact(self._multiples):
             return self._own or None
-        if math.isinf(self.splice.model.kernel.horizon):
+        if self.splice.model.is_unbounded:
             raise MismatchError(ONLY_CONSTANT)
         return None
 
@@ -155,7 +156,8 @@ class FluxTerm(NonlocalTerm):
         if dirichlet is not None:
             own = dirichlet.at(self._rows)
             return model.free_nodes(nodes, own, model.open_nodes(own)), np.zeros_like(nodes)
-        fields = (slot.values(self.splice.region.space) for slot in self._slots)
+        own, outside = self.splice.region.space, self.splice.weight.outside()
+        fields = (slot.values(own) - outside * evaluate_scale(slot.scale) for slot in self._slots)
         return model.rows_of_action(
             nodes, sum(map(np.abs, fields), np.zeros(len(self._rows))), None
         )

@@ -58,8 +58,8 @@ class KernelTerm(NonlocalTerm):
     def operand(self) -> Floats:
         """The owned values that the rows of a linear term act on."""
         own = self.splice.region.space
-        self._scales(self.slots)
-        return sum((slot.values(own) for slot in self.slots), np.zeros(len(self._rows)))
+        outside = sum(self._scales(self.slots)) * self.splice.weight.outside()
+        return sum((slot.values(own) for slot in self.slots), np.full(len(self._rows), -outside))
 
     def _weight(self) -> float:
         """That of a conservative splice, which must be the same in all cells."""
@@ -91,6 +91,7 @@ class KernelTerm(NonlocalTerm):
                 mask,
                 False,
                 softens,
+                self.splice.weight.outside(),
             )
             for slot, scale, known in zip(self.slots, scales, self._embedded, strict=True)
         ]

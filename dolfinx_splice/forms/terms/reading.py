@@ -24,11 +24,13 @@ from ..expressions import (
     without,
 )
 from ..forms import SingleForm, unless_empty
-from ..marks import SpliceMarker, has_markers, marked_operand, marker_of, with_marker
+from ..lowering import Link, lower_known, split_chains
+from ..marks import SpliceMarker, has_markers, has_tags, marked_operand, marker_of, with_marker
 from ..pairs import remove_tags
 from .adjoint import TransposedTerm, WeightedTerm
 from .base import Compiler, Term
 from .convolution import ConvolutionTerm
+from .convolved import Chain, ConvolvedTerm, PlainTerm
 from .flux import FluxTerm
 from .kernel import KernelTerm
 from .spliced import LocalTerm, SpliceTerm
@@ -165,6 +167,24 @@ def _products(integrand: Expr) -> Iterator[tuple[Expr, Expr]]:
     yield ufl.as_ufl(1.0), substitute(integrand, nothing)  # UFL does not restrict a number.
 
 
+def _read_convolved(form: ufl.Form, options: dict[str, Any]) -> tuple[None, list[Term]]:
+    """The terms of a form that holds ``convolve``: an ordinary form for each pair of chains."""
+    known: dict[Link, None] = {}
+    groups: dict[tuple[Chain, Chain], list[ufl.Integral]] = defaultdict(list)
+    for integral in expand(form).integrals():
+        if not is_zero(integral.integrand()):
+            _check_arity(integral, form.arguments())
+        for tested, left in split_chains(lower_known(integral.integrand(), known), 0):
+            for integrand, right in split_chains(tested, 1):
+                groups[left, right].append(integral.reconstruct(integrand))
+    result: list[Term] = []
+    for chains, integrals in groups.items():
+        plain, terms = read_terms(ufl.Form(integrals), options)
+        terms = terms if plain is None else [PlainTerm(plain, Compiler(options)), *terms]
+        result += [ConvolvedTerm(term, list(known), chains, form) for term in terms]
+    return None, result
+
+
 def read_terms(
     form: SingleForm | None, options: dict[str, Any]
 ) -> tuple[SingleForm | None, list[Term]]:
@@ -172,6 +192,8 @@ def read_terms(
     if not has_markers(form):
         return unless_empty(form), []
     assert form is not None
+    if has_tags(form):
+        return _read_convolved(form, options)
     compiler, arguments = Compiler(options), form.arguments()
     integrals = [i for i in expand(form).integrals() if not is_zero(i.integrand())]
     plain: list[ufl.Integral] = []

@@ -62,8 +62,11 @@ def create_cells(
         maps[:, 2 ** np.arange(dim)] = corners[:, 1:] - corners[:, :1]
     twist = np.abs(maps[:, [3, 5, 6, 7]]).max(axis=(1, 2))
     bent = twist > 1e-11 * np.abs(maps[:, 1]).max(axis=1)
-    for axis in range(dim, 3):
-        maps[:, 2**axis, axis] = 1.0
+    if corners[..., dim:].any():  # The other axes of a curve or a surface are its normals.
+        frames = np.linalg.qr(maps[:, 2 ** np.arange(dim)].swapaxes(1, 2), "complete")[0]
+        maps[:, 2 ** np.arange(dim, 3)] = frames.swapaxes(1, 2)[:, dim:]
+    else:
+        maps[:, 2 ** np.arange(dim, 3), np.arange(dim, 3)] = 1.0
     numbers = (np.ascontiguousarray(a, dtype=np.int64) for a in (vertices, bent, nodes))
     vertices, bent, nodes = numbers
     whole = np.eye(4, 3, -1)[None]
@@ -124,7 +127,8 @@ def position(c: Floats, xi: Triple, is_flat: bool) -> Triple:
     """Where a cell with the map c has these reference points. A flat one is affine, and not 3D."""
     s, t, u = xi
     if is_flat:
-        return s * c[1, 0] + c[0, 0] + t * c[2, 0], s * c[1, 1] + c[0, 1] + t * c[2, 1], splat(0.0)
+        x, y = s * c[1, 0] + c[0, 0] + t * c[2, 0], s * c[1, 1] + c[0, 1] + t * c[2, 1]
+        return x, y, s * c[1, 2] + c[0, 2] + t * c[2, 2]
     return _coordinate(c, 0, s, t, u), _coordinate(c, 1, s, t, u), _coordinate(c, 2, s, t, u)
 
 

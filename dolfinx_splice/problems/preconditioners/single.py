@@ -55,6 +55,7 @@ class SingleSplice:
         has_one_slot = not isinstance(term, KernelTerm) or len(term.slots) == 1
         is_plain = has_one_slot and term.is_whole and not term.marker.hidden_by
         is_radial = state.weight.function is None and model.assembler.interactions.order is None
+        is_radial &= model.assembler.jumps is None
         has_weight = state.conservative and state.weight.is_given
         serves = is_plain and is_radial and not has_weight and state.region is local.splice.region
         return term if serves and model.space.degree > 0 else None

@@ -18,8 +18,9 @@ from .tables import Tables
 #: The integrand, for basis functions f of the first cell and g of the second.
 PRODUCT = 0  # f(x) g(y)
 DIFFERENCE = 1  # that, f(x) f(x) and g(y) g(y)
-FLUX = 2  # f(x) f(x) (y - x) . n, where the second is a boundary facet
-LAYER = 3  # f(x) g(y) (y - x) . n, likewise
+JUMP = 2  # f(x) g(y) and f(x) f(x)
+FLUX = 3  # f(x) f(x) (y - x) . n, where the second is a boundary facet
+LAYER = 4  # f(x) g(y) (y - x) . n, likewise
 
 #: Positions in ``CellWorkspace.counts``.
 EVALUATIONS, SHORTFALL, SAMPLED, BENDING = 0, 1, 2, 3
@@ -108,7 +109,7 @@ def on_facet(job: Job) -> bool:
 @inline
 def own_terms(job: Job) -> int:
     """How many of a pair's two cells get the products of their own functions."""
-    return 2 if job.integrand == DIFFERENCE else int(job.integrand == FLUX)
+    return 2 if job.integrand == DIFFERENCE else int(JUMP <= job.integrand <= FLUX)
 
 
 @inline

@@ -20,6 +20,7 @@ from .integrals import (
     DIFFERENCE,
     EVALUATIONS,
     FLUX,
+    JUMP,
     SHORTFALL,
     CellWorkspace,
     Job,
@@ -182,7 +183,7 @@ def _collect(
 ) -> None:
     channels, rows, columns = work.cross.shape
     if job.integrand != FLUX:
-        factor = -weight if job.integrand == DIFFERENCE else weight
+        factor = -weight if DIFFERENCE <= job.integrand <= JUMP else weight
         for j in range(columns):
             line = sums.line[job.second.nodes[other, j]]
             for c in range(channels):
