@@ -141,6 +141,8 @@ def beam(ratio: float, steps: int = 60) -> Results:
     turn = int((compliance / K).argmin())
     falling = (sags > 1.1 * compliance[0] / K[0]) & (sags < np.interp(0.75, c, compliance / K))
     ratios = (loads / np.interp(sags, (compliance / K)[turn:], 1 / K[turn:]))[falling]
+    # Where the curve is nearly vertical, a load at a given sag says little.
+    on_secant = loads[falling] * np.interp(sags[falling] / loads[falling], compliance, K)
     first = int(np.flatnonzero(falling)[0])
     stable = (
         np.trapezoid(loads[first:], sags[first:])
@@ -151,6 +153,7 @@ def beam(ratio: float, steps: int = 60) -> Results:
         "peak": loads.max() * K[0],
         "falling, least": ratios.min(),
         "falling, most": ratios.max(),
+        "falling, worst at equal compliance": on_secant[np.abs(on_secant - 1).argmax()],
         "energy per length": dissipated[-1] / (tips[-1] - 0.4),
         "energies over work": (dissipated[-1] + loads[-1] * sags[-1] / 2)
         / np.trapezoid(loads, sags),

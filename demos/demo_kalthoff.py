@@ -1,5 +1,7 @@
 """Kalthoff and Winkler's experiment: a struck steel plate cracks at about 70° to its notch."""
 
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -28,16 +30,18 @@ def main(argv: list[str] | None = None) -> Results:
     args = parse(
         argv, f"{__doc__} A thickness, such as 0.009, makes it 3D.", size=3e-4, thickness=0.0
     )
-    size = args.size * (3 if args.thickness else 1)
+    size = args.size * (2.5 if args.thickness else 1)
 
-    def sizes(x: float, y: float, z: float) -> float:
+    def away(x: Any) -> Any:
         """In 3D, the cells are fine only in the sector that the crack may cross."""
-        return size + 0.15 * bool(args.thickness) * max(
-            0.044 - x, 0.019 - y, x - 0.06 - 0.7 * (y - 0.025), 0
-        )
+        gaps = [0.044 - x[0], 0.019 - x[1], x[0] - 0.06 - 0.7 * (x[1] - 0.025), 0 * x[0]]
+        return bool(args.thickness) * np.max(gaps, axis=0)
 
-    domain = mesh_polygon(OUTLINE, sizes, args.thickness)
-    model = FractureModel(elasticity(domain, 190e9, 0.3), fracture_energy=22170.0)
+    domain = mesh_polygon(OUTLINE, lambda *x: size + 0.15 * away(x), args.thickness)
+    # Coarse cells are weak, so they must not break.
+    model = FractureModel(
+        elasticity(domain, 190e9, 0.3), 22170.0, unbreakable=lambda x: away(x) > 0
+    )
     V, push = model.u.function_space, fem.Constant(domain, 0.0)
     struck = grip(V, 0, lambda x: (x[0] < 1e-9) & (x[1] < 0.025), push)
     problem = ExplicitProblem(

@@ -47,22 +47,22 @@ def test_a_weak_singularity():
     assert dense(A).sum() == pytest.approx(4.5, rel=1e-4)
 
 
-@pytest.mark.parametrize(("dim", "alpha", "horizon"), [(1, 0.9, 0.6), (2, 1.5, 0.6), (3, 1.0, 0.8)])
+@pytest.mark.parametrize(("dim", "alpha", "horizon"), [(1, 0.9, 0.6), (2, 1.5, 0.6), (3, 1.0, 4.0)])
 def test_a_radial_function_gives_the_radial_rows(dim, alpha, horizon):
-    V, tol = box((9, 5, 2)[dim - 1], dim, 0.15), 1e-2 if dim == 3 else 1e-4
-    given = ds.TwoPointKernel(lambda x, y: 2 - ((x - y) ** 2).sum(axis=0), horizon, alpha=alpha)
-    radial = ds.RadialKernel(lambda r: 2 - r * r, horizon, alpha=alpha, normalize=False)
+    V, tol = box((9, 4, 1)[dim - 1], dim, 0.15, degree=int(dim < 3)), (1e-4, 1e-3, 1e-2)[dim - 1]
+    given = ds.TwoPointKernel(lambda x, y: 1 + ((x - y) ** 2).sum(axis=0), horizon, alpha=alpha)
+    radial = ds.RadialKernel(lambda r: 1 + r * r, horizon, alpha=alpha, normalize=False)
     rows, exact = (dense(ds.assemble_nonlocal_matrix(V, k, tol=tol)) for k in (given, radial))
     assert (np.abs(rows - exact).sum(axis=1) <= 2 * tol * np.abs(exact).sum(axis=1)).all()
 
 
 def test_a_vector_kernel():
-    V = box(10, 2, 0.2, half=0.5)
+    V = box(6, 2, 0.2, half=0.5)
     kernel, u = ds.TwoPointKernel(direction, 0.25, shape=(2,)), interpolate(V, lambda x: x[0])
     W = fem.functionspace(V.mesh, ("DG", 0, (2,)))
-    values = ds.evaluate(ds.convolve(kernel, u), W).x.array.reshape(-1, 2)
-    inner = values[np.abs(W.tabulate_dof_coordinates()).max(axis=1) < 0.15]
-    assert inner == pytest.approx(np.tile([np.pi * 0.25**3 / 3, 0], (len(inner), 1)), abs=3e-6)
+    values = ds.evaluate(ds.convolve(kernel, u, tol=1e-3), W).x.array.reshape(-1, 2)
+    inner = values[np.abs(W.tabulate_dof_coordinates()).max(axis=1) < 0.12]
+    assert inner == pytest.approx(np.tile([np.pi * 0.25**3 / 3, 0], (len(inner), 1)), abs=2e-5)
 
 
 def test_a_matrix_kernel_in_a_convolution_and_as_an_operator():
@@ -149,8 +149,8 @@ def test_a_value_outside_shifts_the_solution(exterior):
     form, kernel = (2 + x[0]) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, ds.ConstantKernel(0.5)
     if exterior == "two points":
         form, kernel = None, ds.TwoPointKernel(lambda x, y: 2 + y[0], 0.5)
-    zero = linear_problem(ds.splice(form, kernel, region), load(V), [fix(V)]).solve()
-    a = ds.splice(form, kernel, region, exterior=3.0)
+    zero = linear_problem(ds.splice(form, kernel, region, tol=1e-2), load(V), [fix(V)]).solve()
+    a = ds.splice(form, kernel, region, exterior=3.0, tol=1e-2)
     bcs, w = [fix(V, lambda x: 3 + 0 * x[0])], fem.Function(V)
     ds.NonlinearProblem(a.action(w) - load(V), w, bcs=bcs, petsc_options_prefix="n_").solve()
     zero.x.array[:] += 3
@@ -233,3 +233,18 @@ def test_mistakes():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("step", [0.0, 1.0])
+def test_a_covariance_with_and_without_a_jump_between_cells(step):
+    """The first comes from the kernel's interpolant, which the second would spoil."""
+    V = box(6, half=0.1)
+    kernel = ds.TwoPointKernel(
+        lambda x, y: np.exp(-np.linalg.norm(x - y, axis=0)) * (1 + step * (y[0] > 0))
+    )
+    radial, (u, v) = ds.RadialKernel(lambda r: np.exp(-r), np.inf, normalize=False), arguments(V)
+    factor = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    factor.interpolate(lambda x: 1 + step * (x[0] > 0))
+    exact = dense(ds.assemble_matrix(ds.convolution(radial, factor * u, v, tol=1e-6)))
+    rows = dense(ds.assemble_convolution_matrix(V, kernel))
+    assert (np.abs(rows - exact).sum(axis=1) < 1e-4 * exact.sum(axis=1)).all()

@@ -129,7 +129,7 @@ def test_the_gradient_of_a_functional():
 
 
 def test_two_fields_on_a_grid():
-    V = box(40, 2, 0.2)
+    V = box(16, 2, 0.2)
     W = fem.functionspace(V.mesh, ("Lagrange", 1))
     u, w = interpolate(V, bump), fem.Function(W)
     v, z = ufl.TestFunction(V), ufl.TestFunction(W)

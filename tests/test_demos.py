@@ -6,6 +6,8 @@ import sys
 import pytest
 from helpers import ROOT
 
+from dolfinx_splice import compat
+
 sys.path.insert(0, str(ROOT / "demos"))
 
 
@@ -167,6 +169,19 @@ def test_plate(run):
     assert local == pytest.approx(3, rel=0.03)
     assert spliced == sorted(spliced, reverse=True) and spliced[0] > 1.05 * local
     assert spliced[-1] == pytest.approx(local, rel=0.003)
+
+
+@pytest.mark.skipif(compat.VERSION < (0, 11), reason="needs create_geometry")
+def test_fisher(run):
+    results = run("fisher", "--cells 40 --steps 12")
+    assert results["rate"] == pytest.approx(results["its theory"], rel=0.03)
+    assert results["waves across"] == pytest.approx(results["the fastest"], rel=0.15)
+
+
+def test_neural_field(run):
+    results = run("neural_field", "--vertices 400 --steps 30")
+    assert results["bell on 1"] == pytest.approx(3.08405, rel=3e-3)
+    assert results["active area"] == pytest.approx(results["its theory"], rel=0.04)
 
 
 def test_inverse(run):

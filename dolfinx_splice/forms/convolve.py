@@ -15,7 +15,7 @@ from ufl import classes
 
 from ..backends.checks import check_tolerance
 from ..interrupts import interruptible
-from ..kernels.families import Kernel
+from ..kernels.families import Kernel, TwoPointKernel
 from .convolution import Convolution, FactorChoice, expand_product, scalar_parts
 from .expressions import Expr, is_zero, nodes_of, reshape
 from .factors import Spaces
@@ -82,7 +82,7 @@ def convolve(kernel: Kernel, u: Expr, *, average: bool = False, tol: float = 1e-
     sources = nodes_of(u, classes.FormArgument)
     mesh = sources[0].ufl_function_space().mesh if sources else _mesh_of(domains[0])
     shape, products = expand_product(kernel, u.ufl_shape, mesh)
-    if average and getattr(kernel, "shape", ()):
+    if average and isinstance(kernel, TwoPointKernel) and kernel.shape:
         raise ValueError("Only a scalar kernel has an average.")
     degree = min(max([1, *(f.ufl_element().embedded_superdegree or 0 for f in sources)]), 3)
     W, tol = fem.functionspace(mesh, ("DG", degree)), check_tolerance(tol)

@@ -115,7 +115,7 @@ class _Node:
         links, key = self._tag.links, (operand, self._degree)
         if key not in links:
             links[key] = Link(self._tag, operand, self._degree)
-        return links[key]  # type: ignore[return-value]
+        return links[key]
 
     def written_with(self, result: Expr) -> Expr:
         """The node, given what stands for the convolution itself."""

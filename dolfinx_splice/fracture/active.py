@@ -33,7 +33,7 @@ _NOTHING = np.zeros(0)
 
 
 def _create_law(onsets: Floats, limits: Floats, is_cut: Bools) -> Law:
-    return Law(1.0 - is_cut, np.where(is_cut, limits, onsets), onsets, limits)
+    return Law(np.where(is_cut, 0.0, 1.0), np.where(is_cut, limits, onsets), onsets, limits)
 
 
 def _join[T: tuple](first: T, *others: T) -> T:
@@ -105,9 +105,8 @@ class ActiveSet:
         law = Law(*[_NOTHING] * 4)
         self.bonds = BondArrays(np.zeros((0, 2), dtype=np.int32), _NOTHING, law)
         shapes = (dim, dim), (len(moment_axes(dim)),), (size, size)
-        self.cells = CellArrays(
-            np.zeros((0, dim + 1), np.int32), *(np.zeros((0, *s)) for s in shapes), law
-        )
+        slopes, moments, blocks = (np.zeros((0, *shape)) for shape in shapes)
+        self.cells = CellArrays(np.zeros((0, dim + 1), np.int32), slopes, moments, blocks, law)
         self.is_empty = True
 
     def copy(self) -> "ActiveSet":
@@ -152,7 +151,7 @@ class ActiveSet:
 
     def _update_cells(self, updates: _CellUpdates) -> None:
         is_new = ~np.isin(updates.numbers, self.cell_numbers)
-        new, count = _CellUpdates(*(array[is_new] for array in updates)), int(is_new.sum())
+        new, count = _CellUpdates._make(array[is_new] for array in updates), int(is_new.sum())
         law = _create_law(
             np.full(count, np.inf), np.full(count, np.inf), np.zeros(count, dtype=bool)
         )
@@ -187,7 +186,7 @@ class ActiveSet:
         """This set with a batch from ``BondFinder.activate``."""
         body, twin = self._body, copy.copy(self)
         vars(twin).pop("_operators", None)
-        none = NewBonds(np.zeros((0, 2), dtype=np.int64), *[_NOTHING] * 3, np.zeros(0, dtype=bool))
+        none = NewBonds(np.zeros((0, 2), np.int64), _NOTHING, _NOTHING, _NOTHING, np.zeros(0, bool))
         updates, new = self._send(*_describe_cells(body, complete, takings), _join(none, *bonds))
         listed = np.unique(np.append(updates.corners, new.ends))
         vertices = np.append(

@@ -139,7 +139,7 @@ class Body:
         sums = np.zeros_like(points)
         for corners in space.cell_nodes.T:
             np.add.at(sums, corners, cells)
-        return scramble(points[: nodes.count] + nodes.add_ghosts(sums)), cells
+        return scramble(points[: nodes.count] + nodes.add_ghosts(sums)), cells  # type: ignore[arg-type]
 
     def with_ghosts(self, u: Floats) -> Floats:
         """An owned displacement on all vertices that this rank's rows read, until the next call."""

@@ -145,7 +145,7 @@ class BondFinder:
 
         fills = np.concatenate([[], *map_in_threads(fills_of, runs(len(cells), 4096))])
         if level == self._sweeps:
-            thicknesses, moduli, onsets, _ = (v if v is None else v[cells] for v in body.softening)
+            thicknesses, moduli, onsets = (v[cells] for v in body.softening[:3])
             cut = MEAN_COSINE[dim] * sums[:, -1] - MEAN_FOURTH[dim] * thicknesses * sums[:, -2]
             self._laws[cells] = np.column_stack(
                 [cut, thicknesses * moduli, body.energies[cells], onsets]

@@ -25,7 +25,7 @@ def damage_values(body: Body, active: ActiveSet) -> Floats:
         for column, values in enumerate((weights * (1 - law.factors[part]), weights)):
             sums[:, column] += np.bincount(ends[part].ravel(), values.repeat(2), len(x))
     active.exchange.add_back(sums, owned)
-    return np.divide(*owned.T, out=np.zeros(len(owned)), where=owned[:, 1] > 0)
+    return np.divide(owned[:, 0], owned[:, 1], out=np.zeros(len(owned)), where=owned[:, 1] > 0)
 
 
 def _bond_stresses(body: Body, active: ActiveSet, near: Surroundings, tensions: Floats) -> Floats:

@@ -167,7 +167,7 @@ class Minimiser:
     ) -> bool:
         rounding = _ROUNDING * self._diagonal * u
         sums = [residual @ residual, rounding @ rounding, load @ load, max(lost, 0.0)]
-        left, floor, loads, lost = np.sqrt(reduce_array(self._comm, sums, MPI.SUM))
+        left, floor, loads, lost = np.sqrt(reduce_array(self._comm, np.array(sums), MPI.SUM))
         size = self.size(load)
         if not np.isfinite(left) or (loads > 0 and floor > _DROWNED * size):
             raise Collapse

@@ -181,7 +181,7 @@ class FractureModel:
         hot = np.flatnonzero(ratios > calibration.HOT)
         hot = hot[~self.active.is_complete[hot]]
         flags = (ratios[hot] > calibration.TRIGGER).any(), self.region.mask is not self._marked
-        is_hot, was_updated = reduce_array(self._comm, flags, MPI.MAX)
+        is_hot, was_updated = reduce_array(self._comm, np.array(flags), MPI.MAX)
         if is_hot or was_updated:
             self.include(self.region.mask | self.near(hot) if is_hot else self.region.mask)
         return bool(is_hot or was_updated)

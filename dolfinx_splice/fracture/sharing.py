@@ -27,7 +27,7 @@ class Workers:
         for steps in np.floor(points.T / 2.0**levels).astype(np.int64):
             blocks = blocks << 19 | steps & (1 << 19) - 1
         own, block_of = np.unique(blocks, return_inverse=True)
-        counts = np.bincount(block_of, counts, len(own))
+        counts = np.asarray(np.bincount(block_of, counts, len(own)), dtype=float)
         *listed, loads = zip(*comm.allgather((own, counts, work)), strict=True)
         every, where = np.unique(np.concatenate(listed[0]), return_inverse=True)
         weights, is_known = (

@@ -44,7 +44,7 @@ def missed_on_diagonal(space: Space, kernel: TwoPointKernel, cells: Ints, points
     dim, missed = space.dim, np.zeros(len(cells))
     power, first = dim - kernel.alpha, 2.0**-_OCTAVES
     coarse, weights = special.roots_sh_jacobi(points, power, power)
-    fine, fine_weights = _composite(2.0 ** np.arange(-_OCTAVES, 1), 6)
+    fine, fine_weights = _composite(np.exp2(np.arange(-_OCTAVES, 1.0)), 6)
     t = np.concatenate([coarse, first * coarse, fine])
     rule = np.concatenate([-weights, first**power * weights, fine_weights * fine ** (power - 1)])
     with shared_errors(space.comm):

@@ -23,16 +23,23 @@ from ...kernels.radial import RadialFunction
 from ...la.collective import reduce_number
 from ...progress import Progress
 from .assembler import CellLoop, create_job
+from .interpolated import interpolated_rows
 from .jobs import Case, singularity
 from .loops.degree_table import with_kink
-from .loops.integrals import PRODUCT, RECORD, REPLAY, SAMPLED, CellWorkspace, Job
+from .loops.integrals import FLUX, PRODUCT, RECORD, REPLAY, SAMPLED, CellWorkspace, Job
+from .loops.interpolant import create_interpolant
 from .loops.pairs import Pairs, Sums, add_some_pairs
 from .loops.tables import MAX_NODES
 from .patch import CellPatch
 from .probes import missed_elsewhere, missed_on_diagonal
 
 # By dimension, the degrees that are allowed for the kernel, in the order in which they are tried.
-_ALLOWANCES = ((), (3, 5, 9, 15, 25, 41), (1, 3, 5, 8, 12, 17), (1, 2, 4, 6, 9))
+_ALLOWANCES: tuple[tuple[int, ...], ...] = (
+    (),
+    (3, 5, 9, 15, 25, 41),
+    (1, 3, 5, 8, 12, 17),
+    (1, 2, 4, 6, 9),
+)
 _SAMPLES = 1 << 20  # pairs of points that are held at once
 
 
@@ -110,6 +117,15 @@ class TwoPointAssembler(CellLoop):
             degree_table = degree_table._replace(singular=degree_table.singular // case.dim)
         job = job._replace(degree_table=degree_table)
         work = work._replace(samples=np.zeros((7, _SAMPLES)))
+        allowance = case.degree - self._case.degree
+        if integrand != FLUX and case.dim > 1 and allowance < _ALLOWANCES[case.dim][-1]:
+            kind, degree = (
+                self.space.V.mesh.basix_cell(),
+                2 + _ALLOWANCES[case.dim].index(allowance),
+            )
+            work = work._replace(
+                interpolant=create_interpolant(kind, degree + (allowance > 6), job.rules)
+            )
         for pairs in lists:
             done = 0
             while done < len(pairs.partners):
@@ -142,16 +158,39 @@ class TwoPointAssembler(CellLoop):
         worst = reduce_number(space.comm, ratios.max(initial=0.0), MPI.MAX)
         return max(worst, missed_elsewhere(space, kernel, points))
 
+    def _change(self, rows: csr_array, last: csr_array) -> tuple[float, Floats]:
+        """The largest relative difference of two rows, and the first ones' norms."""
+        comm, norms = self.space.comm, abs(rows).sum(axis=1)
+        ratios = abs(rows - last).sum(axis=1) / np.maximum(
+            norms, _floor(comm, np.nan_to_num(norms))
+        )
+        return reduce_number(
+            comm, np.nan_to_num(ratios, nan=np.inf).max(initial=0.0), MPI.MAX
+        ), norms
+
+    def _interpolate(self, wanted: Bools, copies: float) -> csr_array | None:
+        """The rows from the kernel's interpolant, if those of two degrees agree."""
+        space, kernel, tol = self.space, self._kernel, self._case.tol
+        is_plain = self.integrand == PRODUCT and not (kernel.alpha or space.is_box or space.seams)
+        if not is_plain or kernel.horizon < np.linalg.norm(space.extent):
+            return None
+        compute = partial(interpolated_rows, space, self._columns, kernel.k)
+        last, rows = (self._run(wanted, copies, partial(compute, degree)) for degree in (2, 3))
+        change, norms = self._change(rows, last)
+        # At a jump along the cells' sides, the errors of both are alike but for a factor.
+        return rows if change < tol / 3 and self._probe(wanted, norms, 0) < tol / 3 else None
+
     def rows(self, wanted: Bools, copies: float = 1.0) -> csr_array:
         """This rank's part of the matrix, with the rows of the owned nodes not wanted empty."""
-        comm, tol, last = self.space.comm, self._case.tol, None
+        tol, last, copies = self._case.tol, None, max(copies, 3.0)
+        if (rows := self._interpolate(wanted, copies)) is not None:
+            return rows
         changes: list[float] = []
         for allowance in _ALLOWANCES[self.space.dim]:
-            rows = self._run(wanted, max(copies, 3.0), partial(self._compute, allowance))
+            rows = self._run(wanted, copies, partial(self._compute, allowance))
             if last is not None:
-                norms: Floats = abs(rows).sum(axis=1)
-                ratios = abs(rows - last).sum(axis=1) / np.maximum(norms, _floor(comm, norms))
-                changes.append(reduce_number(comm, ratios.max(initial=0.0), MPI.MAX))
+                change, norms = self._change(rows, last)
+                changes.append(change)
                 # Where the changes fall fast, the last error is well below the last change.
                 falling = len(changes) > 1 and changes[-1] < changes[-2] / 10
                 error = changes[-1] / (3 if falling else 1)

@@ -150,7 +150,8 @@ class ConvolvedTerm(Term):
 
     def parts(self, rows: Dirichlet, columns: Dirichlet, matrix_free: bool) -> list[Part]:
         self._refresh()
-        parts = self._term.parts(*map(_unconstrained, self.chains, (rows, columns)), matrix_free)
+        first, second = map(_unconstrained, self.chains, (rows, columns))
+        parts = self._term.parts(first, second, matrix_free)
         if not any(self.chains):
             return parts
         (left, right), joined = self._factors(matrix_free), []

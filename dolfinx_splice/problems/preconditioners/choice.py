@@ -8,6 +8,7 @@ import numpy as np
 from ...arrays import Floats
 from ...forms.blocks import Blocks
 from ...forms.operator import Operator
+from ...forms.terms.convolved import ChainRows
 from ...forms.terms.flux import FluxTerm
 from ...interrupts import held
 from ...la.cached_value import CachedValue
@@ -145,6 +146,12 @@ class Preconditioner:
         operator = system.matrices.operator
         multigrid = ksp.getType() not in _DIRECT and kind in _MULTIGRID
         reuse = multigrid and not renew and self._still_good(ksp, operator)
+        if (
+            multigrid
+            and all(p.is_local or isinstance(p.rows, ChainRows) for p in operator.parts)
+            and not operator.is_local
+        ):
+            ksp.getPC().setUseAmat(False)  # A convolution is smooth, so smoothers do without it.
         if not reuse:
             # Thinning is not symmetric, and loses the small difference that a penalty leaves.
             is_penalty = operator.is_conservative and operator.is_symmetric

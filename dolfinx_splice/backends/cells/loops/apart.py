@@ -2,6 +2,7 @@
 
 import math
 
+from ....arrays import Floats
 from ....geometry.loops.cell_maps import (
     NORMAL,
     PHI,
@@ -13,15 +14,17 @@ from ....geometry.loops.cell_maps import (
     load3,
     minus3,
     place_rule,
+    position,
     spread3,
 )
-from ....simd.jit import inline
+from ....simd.jit import inline, inner
 from ....simd.lookup import piecewise_cubic, store_argument
 from ....simd.packs import LANES, at_least, load, splat, spread, store, total
 from .integrals import (
     DIFFERENCE,
     EVALUATIONS,
     FLUX,
+    RECORD,
     UNUSED,
     CellWorkspace,
     Job,
@@ -31,6 +34,7 @@ from .integrals import (
     own_terms,
     sample,
 )
+from .interpolant import multiply, on_part
 from .tables import LOGARITHM, PLAIN, amplify, small_exponential
 
 # Rows of ``CellWorkspace.values``: the kernel, the same in one channel, a weight, and the
@@ -83,6 +87,20 @@ def _apply_factors(job: Job, work: CellWorkspace, count: int, b: int) -> None:
         if work.sampling[0] != UNUSED:
             value = value * sample(work, spread3(first, X + a), y)
         store(work.values, LANES * a, value)
+
+
+@inner
+def _sample_nodes(job: Job, work: CellWorkspace, cells: tuple[int, int], parts: Floats) -> None:
+    """Fill the interpolant's values."""
+    nodes, size = work.interpolant.nodes, len(work.interpolant.functions)
+    width = nodes.shape[1]
+    for b in range(0, size, LANES):
+        s, t, u = load(nodes, b), load(nodes, width + b), load(nodes, 2 * width + b)
+        y = position(job.second.maps[cells[1]], on_part(parts[1], s, t, u), False)
+        for a in range(size):
+            s, t, u = spread(nodes, a), spread(nodes, width + a), spread(nodes, 2 * width + a)
+            x = position(job.first.maps[cells[0]], on_part(parts[0], s, t, u), False)
+            store(work.interpolant.values, a * width + b, sample(work, x, y))
 
 
 @inline
@@ -149,6 +167,13 @@ def add_apart(
     dims, parts = pieces.state[top], pieces.points[top]
     count = place_rule(job.rules, shape, dims[0], degrees[0], parts[0], first)
     others = place_rule(job.rules, shape, dims[1], degrees[1], parts[1], second)
+    size, starts = len(work.interpolant.functions), job.rules.starts[shape, dims[0]]
+    interpolates = 0 < 2 * size * size < count * others
+    if interpolates:
+        _sample_nodes(job, work, cells, parts)
+        if work.sampling[0] == RECORD:
+            work.counts[EVALUATIONS] += size * size
+            return
     evaluate(job.first, cells[0], first, count)
     evaluate(job.second, cells[1], second, others)
     centre = 2 * math.log(distance) if power != 0.0 else 0.0
@@ -166,7 +191,11 @@ def add_apart(
             _power_values(job, work, table, count, b, power, centre)
         else:
             _kernel_values(job, work, table, count, b)
-        if on_facet(job) or work.sampling[0] != UNUSED:
+        if interpolates:
+            multiply(
+                work.interpolant, starts[degrees[0]], count, starts[degrees[1]] + b, work.values
+            )
+        elif on_facet(job) or work.sampling[0] != UNUSED:
             _apply_factors(job, work, count, b)
         for channel in range(len(job.channels)):
             start = 0

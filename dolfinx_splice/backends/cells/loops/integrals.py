@@ -12,6 +12,7 @@ from ....simd.jit import inline
 from ....simd.packs import LANES, Pack, load, splat, store, total
 from ...loops.tables import create_queue
 from .degree_table import DegreeTable
+from .interpolant import Interpolant
 from .pieces import Pieces, create_pieces
 from .tables import Tables
 
@@ -73,6 +74,7 @@ class CellWorkspace(NamedTuple):
     counts: Floats
     samples: Floats
     sampling: Ints
+    interpolant: Interpolant
 
 
 def _padded(*shape: int) -> Floats:
@@ -97,6 +99,7 @@ def create_work(job: Job) -> CellWorkspace:
         np.zeros(4),
         np.zeros((7, 0)),
         np.zeros(1, dtype=np.int64),
+        Interpolant(),
     )
 
 
