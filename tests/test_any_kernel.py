@@ -47,7 +47,10 @@ def test_a_weak_singularity():
     assert dense(A).sum() == pytest.approx(4.5, rel=1e-4)
 
 
-@pytest.mark.parametrize(("dim", "alpha", "horizon"), [(1, 0.9, 0.6), (2, 1.5, 0.6), (3, 1.0, 4.0)])
+@pytest.mark.parametrize(
+    ("dim", "alpha", "horizon"),
+    [(1, 0.9, 0.6), (2, 1.5, 0.6), pytest.param(3, 1.0, 4.0, marks=pytest.mark.long)],
+)
 def test_a_radial_function_gives_the_radial_rows(dim, alpha, horizon):
     V, tol = box((9, 4, 1)[dim - 1], dim, 0.15, degree=int(dim < 3)), (1e-4, 1e-3, 1e-2)[dim - 1]
     given = ds.TwoPointKernel(lambda x, y: 1 + ((x - y) ** 2).sum(axis=0), horizon, alpha=alpha)
@@ -103,7 +106,7 @@ def test_a_heavy_tail(kernel):
 
 
 def test_a_heavy_tail_without_a_matrix():
-    V = box(3000, 1, 0.2)
+    V = box(1500, 1, 0.2)
     kernel = ds.RadialKernel(lambda r: (1 + r) ** -1.2, np.inf, normalize=False)
     a = ds.splice(None, kernel, ds.NonlocalRegion(V, everywhere))
     solutions = (

@@ -19,7 +19,7 @@ from ..errors import MismatchError
 from ..geometry.balance import count_neighbours
 from ..geometry.boundary import exposed_nodes
 from ..geometry.space import Space
-from ..kernels.families import FractionalKernel, Kernel, TwoPointKernel
+from ..kernels.families import FractionalKernel, Kernel, RadialKernel, TwoPointKernel
 from ..la.cached_value import CachedValue
 from ..la.capacity import UNCHECKED_ENTRIES, check_capacity
 from ..la.collective import anywhere
@@ -79,6 +79,9 @@ class HybridAssembler:
         self.interactions = Interactions(exterior, order=order)
         self._plain = np.ones(space.nodes.count)  # the weight of each plain node, and NaN elsewhere
         self._by_cells = not (space.is_linear or is_quadratic(space)) or order is not None
+        # Facets lose (horizon / h)**4 to rounding, and in 1D a heavy tail spans very many cells.
+        is_wide = isinstance(kernel, RadialKernel) and kernel.horizon > 2 * space.extent[0]
+        self._by_cells |= space.dim == 1 and is_wide
         self.jumps: JumpAssembler | None = None
         if isinstance(kernel, TwoPointKernel):
             self.jumps = JumpAssembler(space, kernel, self.setting.unit, tol, exterior, progress)

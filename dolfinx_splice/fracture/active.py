@@ -105,8 +105,10 @@ class ActiveSet:
         law = Law(*[_NOTHING] * 4)
         self.bonds = BondArrays(np.zeros((0, 2), dtype=np.int32), _NOTHING, law)
         shapes = (dim, dim), (len(moment_axes(dim)),), (size, size)
-        slopes, moments, blocks = (np.zeros((0, *shape)) for shape in shapes)
-        self.cells = CellArrays(np.zeros((0, dim + 1), np.int32), slopes, moments, blocks, law)
+        gradients, moments, remainders = (np.zeros((0, *shape)) for shape in shapes)
+        self.cells = CellArrays(
+            np.zeros((0, dim + 1), np.int32), gradients, moments, remainders, law
+        )
         self.is_empty = True
 
     def copy(self) -> "ActiveSet":

@@ -53,10 +53,8 @@ def _critical_step(body: Body, masses: Floats) -> float:
     """The longest stable step of the local body. Bonds and damage only soften that."""
     keys = scramble(body.vertex_keys[:, None] + np.arange(body.dim))
     vector, before, image = keys.ravel() / 2.0**63, np.zeros(len(masses)), np.empty(len(masses))
-    diagonal, beside = (
-        [],
-        [math.sqrt(reduce_number(body.comm, vector @ (masses * vector), MPI.SUM))],
-    )
+    diagonal: list[float] = []
+    beside = [math.sqrt(reduce_number(body.comm, vector @ (masses * vector), MPI.SUM))]
     while len(diagonal) < _LANCZOS and beside[-1] > 1e-10 * max(diagonal, default=0.0):
         vector = vector / beside[-1]
         body.multiply(vector, image)

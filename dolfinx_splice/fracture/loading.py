@@ -38,7 +38,8 @@ class Loading:
         self._vector = self._form and LocalVector(self._form, self._V)
         self._load: CachedValue[Floats] = CachedValue(self._form and self._comm)
         self._fixed: CachedValue[Ints] = CachedValue(None)
-        self._work, self._checked = np.zeros_like(model.u.x.array), None
+        self._work = np.zeros_like(model.u.x.array)
+        self._checked: Floats | None = None
         self.fixed = self._find_fixed(bcs)
 
     def _find_fixed(self, bcs: Conditions) -> Ints:

@@ -70,7 +70,8 @@ class Minimiser:
         )
         self.solver = PETSc.KSP().create(self._comm)
         self._options.configure(self.solver)
-        self.forces, self._fixed = np.zeros(self._layout.count), np.zeros(0, dtype=np.int64)
+        self.forces = np.zeros(self._layout.count)
+        self._fixed: Ints = np.zeros(0, dtype=np.int64)
         self._vectors: tuple[PETSc.Vec, PETSc.Vec] | None = None
         self.iterations, self.largest = 0, 0.0
 
