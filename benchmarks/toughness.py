@@ -1,6 +1,6 @@
 """Check the fracture model against what it is given: G_c in a strip, and the strength in a bar.
 
-python toughness.py strip --poisson 0 0.25 0.35 0.4 --cells 25 40 60
+python toughness.py strip --poisson 0 0.25 0.35 --cells 25 40 60
 python toughness.py strip --mesh along across         on lattices
 python toughness.py strip --dim 3 --cells 16 --poisson 0 0.25 0.35
 python toughness.py bar --poisson 0 0.2 0.35 --strength 0.05 0.2 0.6

@@ -7,9 +7,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, io
 from specimens import damaged_points, elasticity, grip, mesh_polygon
-from support import Results, figure, parse, report
+from support import Results, everywhere, figure, parse, report
 from tqdm import tqdm
 
+from dolfinx_splice import NonlocalRegion
 from dolfinx_splice.fracture import ExplicitProblem, FractureModel
 from dolfinx_splice.plotting import plot_solution
 
@@ -20,16 +21,18 @@ OUTLINE = [(0, 0), (0.1, 0), (0.1, 0.1), (0, 0.1), (0, 0.02525), tuple(TIP), (0,
 
 
 def crack_angle(points: np.ndarray) -> float:
-    """The mean direction, in degrees, of the damaged points from 10 to 30 mm off the tip."""
+    """The mean direction, in degrees, of the damaged points from 15 to 35 mm off the tip.
+
+    On a coarse mesh a second crack comes from the far edge, and ends below them.
+    """
     offsets = points[:, :2] - TIP
-    chosen = offsets[(np.abs(np.hypot(*offsets.T) - 0.02) < 0.01) & (offsets[:, 1] > 0.002)]
+    chosen = offsets[(np.abs(np.hypot(*offsets.T) - 0.025) < 0.01) & (offsets[:, 1] > 0.012)]
     return float(np.degrees(np.arctan2(chosen[:, 1], chosen[:, 0])).mean())
 
 
 def main(argv: list[str] | None = None) -> Results:
-    args = parse(
-        argv, f"{__doc__} A thickness, such as 0.009, makes it 3D.", size=3e-4, thickness=0.0
-    )
+    hints = "A thickness, such as 0.009, makes it 3D. With --all-bonds 1, none are left out."
+    args = parse(argv, f"{__doc__} {hints}", size=3e-4, thickness=0.0, all_bonds=0)
     size = args.size * (2.5 if args.thickness else 1)
 
     def away(x: Any) -> Any:
@@ -38,11 +41,12 @@ def main(argv: list[str] | None = None) -> Results:
         return bool(args.thickness) * np.max(gaps, axis=0)
 
     domain = mesh_polygon(OUTLINE, lambda *x: size + 0.15 * away(x), args.thickness)
+    a = elasticity(domain, 190e9, 0.3)
+    V = a.arguments()[0].ufl_function_space()
+    region = NonlocalRegion(V, everywhere) if args.all_bonds else None
     # Coarse cells are weak, so they must not break.
-    model = FractureModel(
-        elasticity(domain, 190e9, 0.3), 22170.0, unbreakable=lambda x: away(x) > 0
-    )
-    V, push = model.u.function_space, fem.Constant(domain, 0.0)
+    model = FractureModel(a, 22170.0, region=region, unbreakable=lambda x: away(x) > 0)
+    push = fem.Constant(domain, 0.0)
     struck = grip(V, 0, lambda x: (x[0] < 1e-9) & (x[1] < 0.025), push)
     problem = ExplicitProblem(
         model, density=8000.0, bcs=[struck, grip(V, 1, lambda x: x[1] < 1e-9)]

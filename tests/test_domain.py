@@ -376,7 +376,7 @@ def test_bad_weights_and_orders():
             ValueError,
             "symmetric",
         ),
-        ({"kernel": ds.TwoPointKernel(lambda x, y: 1)}, ValueError, "weight="),
+        ({"kernel": ds.TwoPointKernel(lambda x, y: 1)}, ValueError, "not integrable"),
         (
             {"kernel": ds.RadialKernel(lambda r: 0.2 - r, 0.4, normalize=False)},
             ValueError,

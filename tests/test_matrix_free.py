@@ -267,7 +267,7 @@ def test_long_waves_from_a_coarse_grid_until_there_are_local_rows(kind):
         assert max_error(problem.solve(), exact) < 1e-6
         assert problem.solver.getIterationNumber() <= 40
         assert (
-            isinstance(problem.solver.getPC().getPythonContext().plan.base, CoarseGrid) == is_coarse
+            isinstance(problem.solver.getPC().getPythonContext().plan.grid, CoarseGrid) == is_coarse
         )
         region.update(lambda x: x[0] > -0.5)
         problem.u.x.array[:] = 0.0
@@ -280,7 +280,7 @@ def test_few_iterations_however_the_coarse_grid_meets_the_boundary(turn):
     a, bcs = form(V, ds.ConstantKernel(0.25), "zero"), [fix_rim(V)]
     problem = linear_problem(a, load(V), bcs, None, matrix_free=True)
     problem.solve()
-    assert isinstance(problem.solver.getPC().getPythonContext().plan.base, CoarseGrid)
+    assert isinstance(problem.solver.getPC().getPythonContext().plan.grid, CoarseGrid)
     assert problem.solver.getIterationNumber() <= 17
 
 

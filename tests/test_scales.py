@@ -55,5 +55,5 @@ def test_the_last_level_can_have_a_solver_of_the_users(monkeypatch):
     a = ds.splice(stiffness(V), kernel, region, conservative=False)
     problem, direct = (linear_problem(a, load(V), bcs, options) for options in (None, LU))
     assert np.abs(gather(problem.solve()) - gather(direct.solve())).max() < 1e-9
-    cycle = problem.solver.getPC().getPythonContext().plan.base._pc
+    cycle = problem.solver.getPC().getPythonContext()._on_mesh._pc
     assert cycle.getMGCoarseSolve().getPC().getType() == "jacobi"

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
     [
         ("irregular", 25, 2, 0.0, False),
         ("across", 20, 2, 0.35, False),
-        ("along", 20, 2, 0.4, True),
+        ("along", 20, 2, 0.374, True),
         ("along", 12, 3, 0.25, True),
     ],
 )
@@ -47,9 +47,11 @@ def test_a_beam_follows_the_handbooks_curve():
 
 
 def test_kalthoff(folder):
-    results = demo_kalthoff.main(["--size", "8e-4", f"--output={folder}"])
+    results = demo_kalthoff.main(["--size", "6e-4", f"--output={folder}"])
     assert 60 < results["angle"] < 73 and results["share with bonds"] < 0.6
     assert results["energies over work"] == pytest.approx(1, abs=0.01)
+    whole = demo_kalthoff.main(["--size", "6e-4", "--all-bonds", "1", f"--output={folder}"])
+    assert results["angle"] == pytest.approx(whole["angle"], abs=2)
 
 
 def test_glass(folder):

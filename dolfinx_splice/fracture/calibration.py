@@ -25,15 +25,16 @@ DUCTILITY = 4.0
 LEAST_DUCTILITY = 3.0
 #: Single cells may fall to this, since their sizes vary.
 LEAST_LOCAL_DUCTILITY = 2.0
-#: The range of lambda / mu in which the toughness is right: Poisson ratios from -0.125 to 0.4, or
-#: to 0.35 in 3D. At 0.05 more, the remainders hold so much that a crack in a lattice sticks.
-LAME_RATIOS = {2: (-0.2, 4.0), 3: (-0.2, 7 / 3)}
+#: The range of lambda / mu in which the toughness is right: Poisson ratios from -0.125 to 0.375, or
+#: to 0.35 in 3D. From 0.4 on, the remainders hold so much that a crack in a lattice may stick.
+LAME_RATIOS = {2: (-0.2, 3.0), 3: (-0.2, 7 / 3)}
 #: A crack breaks one layer of the remainders up to lambda = mu, and this many at that range's end.
-LAYERS = {2: 1.3, 3: 1.0}
+LAYERS = {2: 1.2, 3: 1.0}
 
-#: The region grows when a cell outside it reaches this share of its onset.
-TRIGGER = 0.75
+#: The region grows when a cell outside it reaches this share of its onset. With 0.75, cracks are
+#: rougher.
+TRIGGER = 0.6
 #: It then takes in all that is within a horizon of the cells that have reached this share.
-HOT = 0.6
+HOT = 0.5
 #: The explicit steps between two looks at those cells. A crack runs less than a horizon in them.
 SCAN_INTERVAL = 10
