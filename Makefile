@@ -15,12 +15,14 @@ PYTEST := "$(BIN)/python" -m pytest -q -p no:cacheprovider
 DOLFINX ?= 0.10
 files = $(patsubst %,tests/test_%.py,$(1))
 # In serial, these files run beside the others, on a second core.
-BESIDE := $(call files,closed combinations convolution demos docs domain elements exterior extremes wrapping)
+BESIDE := $(call files,any_form any_kernel checkpoints closed combinations convolution convolve demos \
+	docs domain elements equilibrium exterior extremes fracture materials periodic toughness wrapping)
 # These do not communicate, or only as other tests do.
-SERIAL_ONLY := $(call files,combinations kernels layout quadrature)
+SERIAL_ONLY := $(call files,accuracy combinations extremes kernels lattices layout quadrature toughness)
 QUICK_ON_THREE := $(call files,parallel products ranks sharing)
-# These would take minutes with more ranks than cores.
-FILES_ON_TWO := $(call files,accuracy demos domain inputs lattices reference)
+# Three ranks on two cores take twice as long as two. So these get three, and all other files two.
+ON_THREE := $(call files,any_form any_kernel blocks checkpoints closed convolve derivatives equilibrium \
+	fracture materials periodic separation)
 ON_EIGHT := $(call files,parallel products sharing)
 # This long test is about communicators.
 ON_TWO := meshes_of_their_own
@@ -48,9 +50,9 @@ test-full: $(VENV)/.ready
 	$(call in_serial,slow or long)
 	$(MPIRUN) -n 2 $(PYTEST) -m long -k $(ON_TWO)
 	$(MPIRUN) -n 2 "$(BIN)/python" tests/uneven_exit.py
-	$(MPIRUN) -n 2 $(PYTEST) -m "not long" $(FILES_ON_TWO)
-	$(MPIRUN) -n 3 $(PYTEST) -m "not long" \
-		$(addprefix --ignore=,$(SERIAL_ONLY) $(QUICK_ON_THREE) $(FILES_ON_TWO))
+	$(MPIRUN) -n 2 $(PYTEST) -m "not long" \
+		$(addprefix --ignore=,$(SERIAL_ONLY) $(QUICK_ON_THREE) $(ON_THREE))
+	$(MPIRUN) -n 3 $(PYTEST) -m "not long" $(ON_THREE)
 	$(MPIRUN) -n 8 $(PYTEST) $(ON_EIGHT)
 
 docs: $(VENV)/.ready
