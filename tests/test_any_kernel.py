@@ -251,3 +251,18 @@ def test_a_covariance_with_and_without_a_jump_between_cells(step):
     exact = dense(ds.assemble_matrix(ds.convolution(radial, factor * u, v, tol=1e-6)))
     rows = dense(ds.assemble_convolution_matrix(V, kernel))
     assert (np.abs(rows - exact).sum(axis=1) < 1e-4 * exact.sum(axis=1)).all()
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_a_derivative_has_no_value_outside(degree):
+    """One step of Newton's method solves a linear problem, here with the solution 2."""
+    V = box(12, 1, 0.2, degree=degree)
+    w = interpolate(V, lambda x: 3 - x[0] ** 2)
+    a = ds.splice(None, ds.ConstantKernel(0.5), ds.NonlocalRegion(V, everywhere), exterior=2.0)
+    F, bcs = a.action(w), [fix(V)] * degree
+    step = linear_problem(ufl.derivative(F, w), -F, bcs).solve()
+    if not degree:
+        change = ds.assemble_vector(ufl.derivative(F, w, step))
+        assert (change + ds.assemble_vector(F)).norm() < 1e-9
+    w.x.array[:] += step.x.array
+    assert max_error(w, lambda x: 2 + 0 * x[0]) < 1e-9

@@ -34,6 +34,10 @@ class Dirichlet(NamedTuple):
             return self.zero
         return self.fixed & ~(np.abs(self.values - value) > 1e-12 * abs(value))
 
+    def for_increments(self) -> "Dirichlet":
+        """The same, where a zero may stand for no change, and so fits any value outside."""
+        return self._replace(values=np.where(self.zero, np.nan, self.values))
+
     def at(self, positions: Ints | slice) -> "Dirichlet":
         """The conditions on one field."""
         return Dirichlet(self.fixed[positions], self.values[positions], self.zero[positions])

@@ -58,12 +58,14 @@ class SpliceMarker(TermMarker):
             kernel's own rows to what multiplies the test function.
         V: The test function's space.
         hidden_by: The regions in which its rows are zero.
+        is_increment: Whether it acts on a change of u, which is zero outside the mesh.
     """
 
     kind: Literal["local", "flux", "dilatation", "pairs"]
     splice: Splice
     V: fem.FunctionSpace
     hidden_by: tuple[NonlocalRegion, ...] = ()
+    is_increment: bool = False
 
     def __repr__(self) -> str:
         return repr(self.splice)

@@ -40,7 +40,7 @@ class TransposedTerm(Term):
     def parts(self, rows: Dirichlet, columns: Dirichlet, matrix_free: bool) -> list[Part]:
         # The lifting of a value other than zero needs its row of the original.
         unused = columns._replace(fixed=columns.fixed & ~(np.abs(columns.values) > 0))
-        rows = rows._replace(values=np.where(rows.zero, np.nan, rows.values))
+        rows = rows.for_increments()
         layout, parts = Layout.of(self.term.marker.V), []
         self.originals = self.term.parts(unused, rows, matrix_free)
         for k, part in enumerate(self.originals):

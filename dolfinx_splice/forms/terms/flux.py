@@ -156,7 +156,7 @@ class FluxTerm(NonlocalTerm):
         if dirichlet is not None:
             own = dirichlet.at(self._rows)
             return model.free_nodes(nodes, own, model.open_nodes(own)), np.zeros_like(nodes)
-        own, outside = self.splice.region.space, self.splice.weight.outside()
+        own, outside = self.splice.region.space, self._outside()
         fields = (slot.values(own) - outside * evaluate_scale(slot.scale) for slot in self._slots)
         return model.rows_of_action(
             nodes, sum(map(np.abs, fields), np.zeros(len(self._rows))), None

@@ -58,7 +58,7 @@ class KernelTerm(NonlocalTerm):
     def operand(self) -> Floats:
         """The owned values that the rows of a linear term act on."""
         own = self.splice.region.space
-        outside = sum(self._scales(self.slots)) * self.splice.weight.outside()
+        outside = sum(self._scales(self.slots)) * self._outside()
         return sum((slot.values(own) for slot in self.slots), np.full(len(self._rows), -outside))
 
     def _weight(self) -> float:
@@ -91,7 +91,7 @@ class KernelTerm(NonlocalTerm):
                 mask,
                 False,
                 softens,
-                self.splice.weight.outside(),
+                self._outside(),
             )
             for slot, scale, known in zip(self.slots, scales, self._embedded, strict=True)
         ]
@@ -114,7 +114,7 @@ class KernelTerm(NonlocalTerm):
         if self.splice.conservative:
             return self._shown() * weight * self._spread(self._penalty(matrix_free).apply(w))
         rows, undefined = model.rows_of_action(
-            self._nodes(), w, dirichlet and dirichlet.at(self._rows)
+            self._nodes(), w, dirichlet and dirichlet.at(self._rows).for_increments()
         )
         own = np.where(model.unknowns(rows), self.splice.rows(rows, matrix_free).apply(w), 0.0)
         own[model.unknowns(undefined)] = np.nan

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import ufl
@@ -39,6 +40,18 @@ from .spliced import LocalTerm, SpliceTerm
 def _marks(integrand: Expr) -> list[Expr]:
     restricted = nodes_of(integrand, classes.PositiveRestricted)
     return [node for node in restricted if marked_operand(node) is not None]
+
+
+def _note_increment(integral: ufl.Integral) -> ufl.Integral:
+    """A derivative loses the value that u has outside, unless it is by the marked factor."""
+    marker, integrand = marker_of(integral), integral.integrand()
+    if not (isinstance(marker, SpliceMarker) and marker.splice.weight.has_value):
+        return integral
+    marked = {f for node in _marks(integrand) for f in nodes_of(node, classes.Coefficient)}
+    by = [node.ufl_operands[1] for node in nodes_of(integrand, classes.CoefficientDerivative)]
+    if any(marked.isdisjoint(nodes_of(variables, classes.Coefficient)) for variables in by):
+        return with_marker(integral, replace(marker, is_increment=True), integrand)
+    return integral
 
 
 def _check_arity(integral: ufl.Integral, arguments: tuple[ufl.Argument, ...]) -> None:
@@ -144,7 +157,14 @@ def _splice_terms(integrals: list[ufl.Integral], rank: int, compiler: Compiler) 
                 )
             if not is_zero(own := _as_tested(integrand, source, sources, marker.V)):
                 family = "flux" if marker.kind == "dilatation" else marker.kind
-                key = family != "local", family, marker.splice, marker.hidden_by, source
+                key = (
+                    family != "local",
+                    family,
+                    marker.splice,
+                    marker.hidden_by,
+                    source,
+                    marker.is_increment,
+                )
                 by_kind = groups.setdefault(key, (marker, source, defaultdict(list)))[2]
                 by_kind[marker.kind].append(with_marker(integral, None, own))
     terms: list[Term] = []
@@ -192,6 +212,7 @@ def read_terms(
     if not has_markers(form):
         return unless_empty(form), []
     assert form is not None
+    form = ufl.Form(list(map(_note_increment, form.integrals())))
     if has_tags(form):
         return _read_convolved(form, options)
     compiler, arguments = Compiler(options), form.arguments()

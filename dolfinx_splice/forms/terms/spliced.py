@@ -56,6 +56,10 @@ class SpliceTerm(Term):
     def inputs(self) -> list[object]:
         return [*inputs_of(self._form), self.splice.region.mask, self.splice.weight.coefficient()]
 
+    def _outside(self) -> float:
+        """The value that the term's field has beyond the mesh."""
+        return 0.0 if self.marker.is_increment else self.splice.weight.outside()
+
     def _spread(self, values: np.ndarray) -> np.ndarray:
         """Values of the region's unknowns, as those of the form's. The others are zero."""
         result = np.zeros(self._layout.count, dtype=values.dtype)
@@ -81,6 +85,8 @@ class SpliceTerm(Term):
         model, own = self.splice.model, self.splice.region.space
         nodes, rows = self._nodes(), rows.at(self._rows)
         is_open = nodes & ~model.fixed_nodes(rows) & ~model.space.has_row
+        if self.marker.is_increment:
+            columns = columns.for_increments()
         for slot in slots:
             is_open |= model.open_nodes(columns.at(positions(own, slot.space(self.trial_space))))
         return model.free_nodes(nodes, rows, is_open)
