@@ -262,7 +262,18 @@ def test_a_derivative_has_no_value_outside(degree):
     F, bcs = a.action(w), [fix(V)] * degree
     step = linear_problem(ufl.derivative(F, w), -F, bcs).solve()
     if not degree:
-        change = ds.assemble_vector(ufl.derivative(F, w, step))
-        assert (change + ds.assemble_vector(F)).norm() < 1e-9
+        for change in (ufl.derivative(F, w, step), ufl.action(ufl.derivative(F, w), step)):
+            assert (ds.assemble_vector(change) + ds.assemble_vector(F)).norm() < 1e-9
     w.x.array[:] += step.x.array
     assert max_error(w, lambda x: 2 + 0 * x[0]) < 1e-9
+
+
+def test_a_value_outside_survives_ufls_operations():
+    """The constant 2 is a steady state of a Crank-Nicolson step."""
+    V = box(12, 1, 0.2, degree=0)
+    old, z = interpolate(V, lambda x: 2 + 0 * x[0]), interpolate(V, lambda x: 1 + x[0])
+    a = ds.splice(None, ds.ConstantKernel(0.5), ds.NonlocalRegion(V, everywhere), exterior=2.0)
+    u, v = arguments(V)
+    F = (u - old) * v * ufl.dx + ufl.replace(a, {u: (u + old) / 2})
+    assert max_error(linear_problem(*ufl.system(F), []).solve(), old) < 1e-9
+    assert ds.assemble_vector(ufl.derivative(ufl.action(a.action(old), z), z)).norm() < 1e-9

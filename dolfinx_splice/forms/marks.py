@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .state import Splice
 
 _KEY = "dolfinx_splice"
+_WHOLE = classes.Label()
 
 
 def refuse_compilation() -> NoReturn:
@@ -82,6 +83,17 @@ def marked_operand(node: Expr) -> Expr | None:
     while isinstance(node, classes.PositiveRestricted):
         node, depth = node.ufl_operands[0], depth + 1
     return node if depth == 2 else None
+
+
+def as_whole(field: Expr) -> Expr:
+    """The field, with a label that UFL keeps unless it differentiates by that field."""
+    return classes.Variable(field, _WHOLE)
+
+
+def whole_fields(integrand: Expr) -> dict[Expr, Expr]:
+    """What ``as_whole`` has made in it, with the fields themselves."""
+    nodes = nodes_of(integrand, classes.Variable)
+    return {node: node.ufl_operands[0] for node in nodes if node.ufl_operands[1] == _WHOLE}
 
 
 def marker_of(integral: ufl.Integral) -> TermMarker | None:

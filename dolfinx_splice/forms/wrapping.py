@@ -14,7 +14,7 @@ from ..la.collective import shared_errors, warn
 from .expressions import Expr, components, evaluate_scale, expand, is_constant, is_zero, nodes_of
 from .flux import FluxIntegral, by_subdomain, dilatation_term, mark_test_function, split_flux
 from .forms import arguments_of
-from .marks import SpliceMarker, mark, marker_of, unmarked, with_marker
+from .marks import SpliceMarker, as_whole, mark, marker_of, unmarked, with_marker
 from .material import Multiples, bond_energy, diffusion_energy, read_multiples
 from .operands import Field, field_at
 from .pairs import PairMaterials, limit_integrand, read_operands, weight_tags
@@ -94,6 +94,8 @@ class Wrapper:
 
     def _add_pairs(self, operand: Expr, state: Splice | None = None) -> None:
         """Add the kernel's own rows."""
+        if self._state.weight.has_value:
+            operand = as_whole(operand)
         values = components(mark(self._test.source))[self._test.components]
         product = sum(a * b for a, b in zip(components(operand), values, strict=True))
         integrand = weight_tags((state or self._state).weight.expression) * product

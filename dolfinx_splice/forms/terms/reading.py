@@ -26,7 +26,15 @@ from ..expressions import (
 )
 from ..forms import SingleForm, unless_empty
 from ..lowering import Link, lower_known, split_chains
-from ..marks import SpliceMarker, has_markers, has_tags, marked_operand, marker_of, with_marker
+from ..marks import (
+    SpliceMarker,
+    has_markers,
+    has_tags,
+    marked_operand,
+    marker_of,
+    whole_fields,
+    with_marker,
+)
 from ..pairs import remove_tags
 from .adjoint import TransposedTerm, WeightedTerm
 from .base import Compiler, Term
@@ -148,6 +156,10 @@ def _splice_terms(integrals: list[ufl.Integral], rank: int, compiler: Compiler) 
         assert isinstance(marker, SpliceMarker)
         if marker.kind == "pairs":
             integrand = remove_tags(integrand, marker.splice.weight.expression)
+            if marker.splice.weight.has_value:  # UFL may have expanded a derivative already.
+                fields = whole_fields(integrand)
+                marker = replace(marker, is_increment=not fields)
+                integrand = substitute(integrand, fields)
         sources = _marked_sources(integrand, marker.V)
         for source in sources:
             if rank == 2 and not isinstance(source, classes.Argument):
