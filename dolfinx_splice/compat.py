@@ -46,10 +46,6 @@ def cell_corners(mesh: dolfinx.mesh.Mesh) -> npt.NDArray[np.int32]:
     return cell_nodes(mesh)[:, : len(basix.geometry(mesh.basix_cell()))]
 
 
-def geometry_degree(mesh: dolfinx.mesh.Mesh) -> int:
-    return int(mesh.ufl_domain().ufl_coordinate_element().degree)
-
-
 def geometry_shapes(mesh: dolfinx.mesh.Mesh) -> npt.NDArray[np.float64]:
     """The matrix from a straight cell's corners to all of its ``cell_nodes``."""
     points = mesh.ufl_domain().ufl_coordinate_element().basix_element.points

@@ -19,7 +19,7 @@ from ..kernels.families import Kernel, TwoPointKernel
 from .convolution import Convolution, FactorChoice, expand_product, scalar_parts
 from .expressions import Expr, is_zero, nodes_of, reshape
 from .factors import Spaces
-from .marks import Tag, refuse_compilation
+from .marks import Tag, refuse_compilation, twice_restricted
 
 
 class KernelTag(Tag):
@@ -43,10 +43,7 @@ class KernelTag(Tag):
 
 def convolved_operand(node: Expr) -> Expr | None:
     """The tag times the operand, if ``convolve`` made this node."""
-    depth = 0
-    while isinstance(node, classes.NegativeRestricted):
-        node, depth = node.ufl_operands[0], depth + 1
-    return node if depth == 2 else None
+    return twice_restricted(node, classes.NegativeRestricted)
 
 
 @interruptible

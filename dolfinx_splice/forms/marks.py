@@ -10,7 +10,7 @@ points apart.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NoReturn
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import ufl
 from dolfinx import fem
@@ -77,12 +77,17 @@ def mark(expression: Expr) -> Expr:
     return expression("+")("+")
 
 
-def marked_operand(node: Expr) -> Expr | None:
-    """What ``mark`` was given, if it made this node. A restriction around that is the user's."""
+def twice_restricted(node: Expr, side: Any) -> Expr | None:
+    """What stands within just two restrictions to this side. One around those is the user's."""
     depth = 0
-    while isinstance(node, classes.PositiveRestricted):
+    while isinstance(node, side):
         node, depth = node.ufl_operands[0], depth + 1
     return node if depth == 2 else None
+
+
+def marked_operand(node: Expr) -> Expr | None:
+    """What ``mark`` was given, if it made this node."""
+    return twice_restricted(node, classes.PositiveRestricted)
 
 
 def as_whole(field: Expr) -> Expr:
